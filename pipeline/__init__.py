@@ -1,0 +1,1 @@
+"""The mathematics of polymarch: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Polyhedra, their unions, linear programs and the tolerance policy."""

@@ -1,0 +1,71 @@
+"""A spatial index over boxes of any dimension, finite or not."""
+
+import numpy as np
+import scipy.spatial
+
+from pipeline.arrays import Floats, Integers
+from pipeline.compiled import kernel
+from pipeline.geometry import tolerance
+
+
+class BoxIndex:
+    """A complete binary tree of bounding boxes, whose leaves are in the order of a k-d tree of the boxes' middles."""
+
+    def __init__(self, lower: Floats, upper: Floats, scale: Floats) -> None:
+        count, dimension = lower.shape
+        lower, upper = (
+            bound + side * tolerance.POINT * np.maximum(scale, np.abs(np.nan_to_num(bound, posinf=0, neginf=0)))
+            for bound, side in ((lower, -1), (upper, 1))
+        )
+        middles = np.clip(lower / scale, -tolerance.WIDE, None) + np.clip(upper / scale, None, tolerance.WIDE)
+        self._order = np.arange(count)
+        if count > 8:
+            self._order = scipy.spatial.cKDTree(middles, leafsize=2, compact_nodes=False).indices.astype(np.int64)
+        leaves = 1 << max(count - 1, 0).bit_length()
+        # A node holds its lower bounds and its negated upper bounds, so that a parent is the minimum of its children.
+        self._nodes = np.full((2 * leaves, 2 * dimension), np.nan)
+        # Spreading the boxes evenly over the leaves makes each halving of the tree one of the k-d tree's.
+        places = np.arange(count) * leaves // max(count, 1)
+        self._nodes[leaves + places] = np.hstack([lower, -upper])[self._order]
+        self._items = np.zeros(leaves, np.int64)
+        self._items[places] = self._order
+        while leaves > 1:
+            level = self._nodes[leaves : 2 * leaves]
+            leaves //= 2
+            np.fmin(level[0::2], level[1::2], out=self._nodes[leaves : 2 * leaves])
+
+    def overlapping(self, lower: Floats, upper: Floats, limit: float = np.inf) -> tuple[Integers, Integers]:
+        """Each pair of a given box and an indexed one that touch, sorted by the given box.
+
+        The search ends early once there are more than `limit` pairs.
+        """
+        queries, cursor = np.hstack([upper, -lower]), np.zeros(2, np.int64)
+        pairs = np.empty((2 * len(queries) + len(self._order), 2), np.int64)
+        while not _search(self._nodes, self._items, queries, pairs, cursor) and cursor[1] <= limit:
+            pairs = np.concatenate([pairs, np.empty_like(pairs)])
+        return pairs[: cursor[1], 0].copy(), pairs[: cursor[1], 1].copy()
+
+
+@kernel
+def _search(nodes: Floats, items: Integers, queries: Floats, pairs: Integers, cursor: Integers) -> bool:
+    """Go on from the cursor, which holds the queries done and the pairs found. False when `pairs` is full."""
+    leaves = len(items)
+    for query in range(cursor[0], len(queries)):
+        count, node = cursor[1], 1
+        while node > 0:
+            touches = True
+            for side in range(nodes.shape[1]):
+                touches &= nodes[node, side] <= queries[query, side]
+            if touches and node < leaves:
+                node *= 2
+                continue
+            if touches:
+                if count == len(pairs):
+                    return False
+                pairs[count, 0], pairs[count, 1] = query, items[node - leaves]
+                count += 1
+            while node & 1:  # climb to the first left child, and go on with its sibling
+                node >>= 1
+            node += node > 0
+        cursor[0], cursor[1] = query + 1, count
+    return True

@@ -1,0 +1,233 @@
+"""Compiled: intersections of polyhedra with preimages of others, and hulls of vertices."""
+
+from typing import NamedTuple
+
+from pipeline.arrays import Floats, Integers
+from pipeline.compiled import kernel, step
+from pipeline.geometry import cone as cones
+from pipeline.geometry import tolerance
+from pipeline.geometry.cone import CUT, EMPTY, END, FIRST, FLAT, FULL, KEPT, LINES, SLOTS, STATE_SIZE, Cone
+from pipeline.geometry.faces import find_extent, find_facets, volume_of
+from pipeline.lanes import count_bits
+
+OUT_OF_ROOM = -1
+# Entries of the cursor: pairs done, and results, rows and generators written.
+PAIRS, RESULTS, ROWS, GENERATORS = range(4)
+# Columns of `Found.facts`.
+PAIR, ROW_COUNT, GENERATOR_COUNT, DIMENSION, WAS_CUT, TIED = range(6)
+
+
+class Operand(NamedTuple):
+    normals: Floats
+    offsets: Floats
+    starts: Integers
+    scale: Floats
+
+
+class Pairs(NamedTuple):
+    firsts: Integers
+    seconds: Integers
+    matrix: Floats
+    """One map for each first polyhedron, or none at all for the identity."""
+    shift: Floats
+    keep_flat: bool
+
+
+class Found(NamedTuple):
+    """Results, in coordinates divided by the first operand's scale."""
+
+    facts: Integers
+    extents: Floats
+    volumes: Floats
+    rows: Floats
+    sources: Integers
+    """For each row, its index in the second operand, or -1 if it is from the first."""
+    generators: Floats
+
+
+@step
+def _finish_row(cone: Cone, owner: int) -> float:
+    """Turn the sizes of the pending row's terms, left in its errors, into errors. Returns their sum."""
+    slot, size = cone.state[SLOTS], 0.0
+    for axis in range(cone.rows.shape[1]):
+        size += cone.errors[slot, axis]
+        cone.errors[slot, axis] *= tolerance.SET
+    cone.owners[slot] = owner
+    return size
+
+
+@step
+def _load_plain(cone: Cone, operand: Operand, row: int, scale: Floats) -> None:
+    slot, last = cone.state[SLOTS], len(scale)
+    for axis in range(last):
+        cone.rows[slot, axis] = -operand.normals[row, axis] * scale[axis]
+        cone.errors[slot, axis] = abs(cone.rows[slot, axis])
+    cone.rows[slot, last] = operand.offsets[row]
+    cone.errors[slot, last] = abs(operand.offsets[row])
+
+
+@step
+def _load_mapped(cone: Cone, operand: Operand, row: int, scale: Floats, pairs: Pairs, first: int) -> None:
+    slot, last = cone.state[SLOTS], len(scale)
+    for axis in range(last + 1):
+        value = operand.offsets[row] if axis == last else 0.0
+        size = abs(value)
+        for output in range(operand.normals.shape[1]):
+            entry = pairs.shift[first, output] if axis == last else pairs.matrix[first, output, axis] * scale[axis]
+            value -= operand.normals[row, output] * entry
+            size += abs(operand.normals[row, output] * entry)
+        cone.rows[slot, axis], cone.errors[slot, axis] = value, size
+
+
+@step
+def _holds_with_equality(cone: Cone) -> bool:
+    for generator in range(cone.state[FIRST], cone.state[END]):  # noqa: SIM110 (Numba has no generators)
+        if cone.values[generator] != 0.0:
+            return False
+    return True
+
+
+@step
+def _dimension(cone: Cone, face: Integers) -> int:
+    """The length of a chain of faces from a vertex up to the whole, which takes no arithmetic."""
+    if not cone.state[FLAT]:
+        return cone.points.shape[1] - 1
+    first, words = cone.state[FIRST] + cone.state[LINES], cone.incidence.shape[1]
+    for word in range(words):
+        face[word] = cone.incidence[first, word]
+    dimension = cone.state[LINES]
+    while True:
+        nearest, most = -1, -1
+        for generator in range(first, cone.state[END]):
+            shared, missing = 0, 0
+            for word in range(words):
+                shared += count_bits(face[word] & cone.incidence[generator, word])
+                missing |= face[word] & ~cone.incidence[generator, word]
+            if missing != 0 and shared > most:
+                nearest, most = generator, shared
+        if nearest < 0:
+            return dimension
+        for word in range(words):
+            face[word] &= cone.incidence[nearest, word]
+        dimension += 1
+
+
+@step
+def _write(cone: Cone, facets: Integers, out: Found, cursor: Integers) -> int:
+    """Append the cone's polyhedron. Returns CUT, or EMPTY if it has no point, or OUT_OF_ROOM."""
+    result, width, lines = cursor[RESULTS], cone.points.shape[1], cone.state[LINES]
+    generators = cone.state[END] - cone.state[FIRST] + lines
+    if (
+        result == len(out.facts)
+        or cursor[ROWS] + cone.state[SLOTS] > len(out.rows)
+        or cursor[GENERATORS] + generators > len(out.generators)
+    ):
+        return OUT_OF_ROOM
+    if not find_extent(cone, out.extents[result]):
+        return EMPTY
+    out.facts[result, DIMENSION] = _dimension(cone, facets)
+    count, before = find_facets(cone, facets), cursor[ROWS]
+    out.volumes[result] = 0.0 if cone.state[FLAT] else volume_of(cone, facets, count, out.extents[result])
+    for slot in facets[:count]:
+        if slot != 0:
+            for axis in range(width):
+                out.rows[cursor[ROWS], axis] = cone.rows[slot, axis]
+            out.sources[cursor[ROWS]] = max(cone.owners[slot], -1)
+            cursor[ROWS] += 1
+    for index in range(generators):  # each line comes twice, once each way
+        generator, sign = cone.state[FIRST] + (index - lines if index >= lines else index), 1 - 2 * (index < lines)
+        for axis in range(width):
+            out.generators[cursor[GENERATORS] + index, axis] = sign * cone.points[generator, axis]
+        if cones.lies_on(cone, generator, 0):
+            out.generators[cursor[GENERATORS] + index, width - 1] = 0.0
+    out.facts[result, ROW_COUNT], out.facts[result, GENERATOR_COUNT] = cursor[ROWS] - before, generators
+    cursor[GENERATORS] += generators
+    cursor[RESULTS] += 1
+    return CUT
+
+
+@step
+def _build(cone: Cone, operand: Operand, index: int) -> int:
+    cones.reset(cone)
+    for row in range(operand.starts[index], operand.starts[index + 1]):
+        _load_plain(cone, operand, row, operand.scale)
+        outcome = cones.cut(cone, _finish_row(cone, -2))
+        if outcome >= EMPTY:
+            return outcome
+    return KEPT
+
+
+@step
+def _clip(cone: Cone, scale: Floats, second: Operand, pairs: Pairs, pair: int) -> tuple[int, bool]:
+    """KEPT, CUT, EMPTY or FULL; and whether the map sends the whole polyhedron onto one of the rows."""
+    result, tied, was_flat = KEPT, False, cone.state[FLAT]
+    for row in range(second.starts[pairs.seconds[pair]], second.starts[pairs.seconds[pair] + 1]):
+        if len(pairs.matrix):
+            _load_mapped(cone, second, row, scale, pairs, pairs.firsts[pair])
+        else:
+            _load_plain(cone, second, row, scale)
+        outcome = cones.cut(cone, _finish_row(cone, row))
+        if outcome >= EMPTY:
+            return outcome, False
+        if cone.state[FLAT] > was_flat and not pairs.keep_flat:
+            return EMPTY, False
+        tied |= outcome == KEPT and _holds_with_equality(cone)
+        result = max(result, outcome)
+    return result, tied
+
+
+@kernel
+def clip_pairs(
+    cone: Cone, facets: Integers, saved: Integers, first: Operand, second: Operand, pairs: Pairs, out: Found,
+    cursor: Integers,
+) -> int:  # fmt: skip
+    """Go on from the cursor until all pairs are done (KEPT), the cone is FULL, or `out` is OUT_OF_ROOM."""
+    built, state = -1, KEPT
+    for pair in range(cursor[PAIRS], len(pairs.firsts)):
+        cursor[PAIRS] = pair
+        if pairs.firsts[pair] != built:
+            built = pairs.firsts[pair]
+            state = _build(cone, first, built)
+            for entry in range(STATE_SIZE):
+                saved[entry] = cone.state[entry]
+        if state == FULL:
+            return FULL
+        if state == EMPTY:
+            continue
+        for entry in range(STATE_SIZE):
+            cone.state[entry] = saved[entry]
+        outcome, tied = _clip(cone, first.scale, second, pairs, pair)
+        if outcome == FULL:
+            return FULL
+        written = EMPTY if outcome == EMPTY else _write(cone, facets, out, cursor)
+        if written == OUT_OF_ROOM:
+            return OUT_OF_ROOM
+        if written == CUT:
+            facts = out.facts[cursor[RESULTS] - 1]
+            facts[PAIR], facts[WAS_CUT], facts[TIED] = pair, outcome == CUT, tied
+    return KEPT
+
+
+@kernel
+def wrap(cone: Cone, generators: Floats, starts: Integers, rows: Floats, counts: Integers, cursor: Integers) -> int:
+    """The rows of the hull of each list of generators: the same cuts, with rows and generators trading places."""
+    width = cone.points.shape[1]
+    for item in range(cursor[PAIRS], len(counts)):
+        cursor[PAIRS] = item
+        cones.reset_to_space(cone)
+        for generator in range(starts[item], starts[item + 1]):
+            for axis in range(width):
+                cone.rows[cone.state[SLOTS], axis] = generators[generator, axis]
+                cone.errors[cone.state[SLOTS], axis] = 1.0
+            if cones.cut(cone, _finish_row(cone, generator)) == FULL:
+                return FULL
+        lines = cone.state[LINES]
+        counts[item] = cone.state[END] - cone.state[FIRST] + lines
+        if cursor[ROWS] + counts[item] > len(rows):
+            return OUT_OF_ROOM
+        for index in range(counts[item]):
+            source, sign = cone.state[FIRST] + (index - lines if index >= lines else index), 1 - 2 * (index < lines)
+            for axis in range(width):
+                rows[cursor[ROWS], axis] = sign * cone.points[source, axis]
+            cursor[ROWS] += 1
+    return KEPT

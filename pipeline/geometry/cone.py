@@ -1,0 +1,374 @@
+"""Double description: a polyhedron as the cone over it, cut by one half-space at a time.
+
+A point x is the generator (x, 1) and a direction is (x, 0), so unbounded polyhedra need no box. A half-space is a row
+r with r·g ≥ 0. Each generator carries the set of rows that it lies on as a bit set. A cut appends the new generators
+behind the old ones, so copying `state` is all it takes to return to an earlier polyhedron.
+
+To cut, write the row into the next free slot, then call `evaluate`, `settle` if that reports doubt, and `split`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.arrays import Floats, Integers
+from pipeline.compiled import step
+from pipeline.geometry import tolerance
+from pipeline.lanes import count_bits
+
+# Entries of `Cone.state`. The generators are FIRST up to END, and the first LINES of them point both ways.
+FIRST, END, LINES, SLOTS, BLUR, FLAT, STATE_SIZE = range(7)
+# What `split` reports.
+KEPT, CUT, EMPTY, FULL = range(4)
+# Bits that `evaluate` reports.
+OUTSIDE, UNCLEAR = 1, 2
+
+
+class Cone(NamedTuple):
+    """The working memory of one double description."""
+
+    points: Floats
+    incidence: Integers
+    values: Floats
+    """The pending row at each generator."""
+    sides: Integers
+    rows: Floats
+    errors: Floats
+    """A bound on the rounding error in each coefficient of each row."""
+    owners: Integers
+    """What the caller calls each row."""
+    meets: Integers
+    """For each row, the rows that all of its generators lie on."""
+    state: Integers
+    work: Floats
+    pivots: Integers
+    floor: float
+
+
+def new_cone(width: int, generators: int, slots: int, floor: float) -> Cone:
+    """Room for cones of `width` coordinates, with so many generators over all cuts and so many cutting rows."""
+    words = -(-(slots + 1) // 64)
+    return Cone(
+        points=np.zeros((generators, width)),
+        incidence=np.zeros((generators, words), np.int64),
+        values=np.zeros(generators),
+        sides=np.zeros(generators, np.int64),
+        rows=np.zeros((64 * words, width)),
+        errors=np.zeros((64 * words, width)),
+        owners=np.zeros(64 * words, np.int64),
+        meets=np.zeros((64 * words, words), np.int64),
+        state=np.zeros(STATE_SIZE, np.int64),
+        work=np.zeros((64 * words + 1, 2 * width + 2)),
+        pivots=np.zeros((width, 2), np.int64),
+        floor=floor,
+    )
+
+
+def enlarged(cone: Cone) -> Cone:
+    """An unused cone with more of whatever `cone` ran out of."""
+    generators, width = cone.points.shape
+    slots = len(cone.rows) - 1
+    if cone.state[SLOTS] >= slots:
+        return new_cone(width, generators, 2 * slots, cone.floor)
+    return new_cone(width, 2 * generators, slots, cone.floor)
+
+
+@step
+def reset_to_space(cone: Cone) -> None:
+    """All of the homogeneous space: one line for each coordinate."""
+    width = cone.points.shape[1]
+    for line in range(width):
+        for axis in range(width):
+            cone.points[line, axis] = 1.0 if axis == line else 0.0
+        for word in range(cone.incidence.shape[1]):
+            cone.incidence[line, word] = 0
+    for entry in range(STATE_SIZE):
+        cone.state[entry] = 0
+    cone.state[END] = cone.state[LINES] = width
+
+
+@step
+def reset(cone: Cone) -> None:
+    """The cone over all of Rⁿ. Slot 0 holds the row that keeps the last coordinate from going negative."""
+    reset_to_space(cone)
+    last = cone.points.shape[1] - 1
+    for axis in range(last + 1):
+        cone.rows[0, axis] = 1.0 if axis == last else 0.0
+        cone.errors[0, axis] = tolerance.ROUNDING * cone.rows[0, axis]
+    for line in range(last):
+        cone.incidence[line, 0] = 1
+    cone.owners[0] = -1
+    cone.state[LINES] = last
+    cone.state[SLOTS] = 1
+
+
+@step
+def lies_on(cone: Cone, generator: int, slot: int) -> bool:
+    return (cone.incidence[generator, slot >> 6] >> (slot & 63)) & 1 == 1
+
+
+@step
+def doubt(cone: Cone) -> float:
+    """The share of a row's size below which its value at a generator says nothing."""
+    return max(tolerance.DOUBT, tolerance.DRIFT * cone.state[BLUR])
+
+
+@step
+def evaluate(cone: Cone, threshold: float) -> int:
+    """Evaluate the pending row at every generator, and report what may be OUTSIDE or is UNCLEAR."""
+    slot, first = cone.state[SLOTS], cone.state[FIRST]
+    lowest, nearest = np.inf, np.inf
+    for generator in range(first, cone.state[END]):
+        value = 0.0
+        for axis in range(cone.points.shape[1]):
+            value += cone.rows[slot, axis] * cone.points[generator, axis]
+        cone.values[generator] = value
+        lowest = min(lowest, value)
+        nearest = min(nearest, abs(value))
+    outside = lowest < 0.0 or cone.state[LINES] > 0
+    return (OUTSIDE if outside else 0) | (UNCLEAR if nearest <= threshold else 0)
+
+
+@step
+def settle(cone: Cone, threshold: float) -> None:
+    """Replace each unclear value by its value at the exact meeting point of the generator's rows, or by zero.
+
+    The pending row is a combination of those rows plus a remainder, which is the value sought. It is zero when the
+    errors of the rows, weighted by the combination, can explain it. So the same hyperplanes get the same answer
+    however their vertex was reached.
+    """
+    width = cone.points.shape[1]
+    pending = cone.state[SLOTS]
+    for generator in range(cone.state[FIRST], cone.state[END]):
+        if abs(cone.values[generator]) > threshold:
+            continue
+        count = _load_rows(cone, generator, True)
+        _load_row(cone, count, pending, generator, 1.0)
+        rank = _eliminate(cone, generator, count, count + 1)
+        bound = _error_at(cone, pending, generator)
+        for pivot in range(rank):
+            bound += abs(cone.work[count, width + 2 + pivot])
+        remainder = cone.work[count, width]
+        cone.values[generator] = remainder if abs(remainder) > bound else 0.0
+
+
+@step
+def _error_at(cone: Cone, slot: int, generator: int) -> float:
+    error = 0.0
+    for axis in range(cone.points.shape[1]):
+        error += cone.errors[slot, axis] * (abs(cone.points[generator, axis]) + cone.floor)
+    return error
+
+
+@step
+def _load_row(cone: Cone, target: int, slot: int, generator: int, factor: float) -> None:
+    # A row of `work` is: coefficients, value at the generator, a mark once pivoted on, share of each pivot row.
+    width = cone.points.shape[1]
+    value = 0.0
+    for axis in range(width):
+        cone.work[target, axis] = factor * cone.rows[slot, axis]
+        value += cone.rows[slot, axis] * cone.points[generator, axis]
+    cone.work[target, width] = factor * value
+    for column in range(width + 1, 2 * width + 2):
+        cone.work[target, column] = 0.0
+
+
+@step
+def _load_rows(cone: Cone, generator: int, by_error: bool) -> int:
+    """Put the generator's rows into `work`, each divided by its error or else by its size."""
+    count = 0
+    for slot in range(cone.state[SLOTS]):
+        if lies_on(cone, generator, slot):
+            size = 0.0
+            for axis in range(cone.points.shape[1]):
+                size += abs(cone.rows[slot, axis])
+            _load_row(cone, count, slot, generator, 1.0 / (_error_at(cone, slot, generator) if by_error else size))
+            count += 1
+    return count
+
+
+@step
+def _eliminate(cone: Cone, generator: int, candidates: int, total: int) -> int:
+    """Gaussian elimination of `total` rows of `work`, with complete pivoting among the first `candidates`."""
+    width, work = cone.points.shape[1], cone.work
+    held = 0  # the generator's length is free, so its largest coordinate is never solved for
+    for axis in range(width):
+        if abs(cone.points[generator, axis]) > abs(cone.points[generator, held]):
+            held = axis
+    is_line = cone.state[FIRST] <= generator < cone.state[FIRST] + cone.state[LINES]
+    rank = width - cone.state[LINES] - (0 if is_line else 1)
+    for done in range(rank):
+        largest, pivot, column = 0.0, 0, 0
+        for row in range(candidates):
+            for axis in range(width):
+                if work[row, width + 1] == 0.0 and axis != held and abs(work[row, axis]) > largest:
+                    largest, pivot, column = abs(work[row, axis]), row, axis
+        if largest == 0.0:
+            return done
+        cone.pivots[done, 0], cone.pivots[done, 1] = pivot, column
+        work[pivot, width + 2 + done] = 1.0
+        for row in range(total):
+            if row != pivot and work[row, width + 1] == 0.0:
+                factor = work[row, column] / work[pivot, column]
+                for entry in range(2 * width + 2):
+                    work[row, entry] -= factor * work[pivot, entry]
+                work[row, column] = 0.0
+        work[pivot, width + 1] = 1.0
+    return rank
+
+
+@step
+def _polish(cone: Cone, generator: int) -> None:
+    """Move a generator back onto its rows."""
+    width, work = cone.points.shape[1], cone.work
+    count = _load_rows(cone, generator, False)
+    for done in range(_eliminate(cone, generator, count, count) - 1, -1, -1):
+        pivot, column = cone.pivots[done, 0], cone.pivots[done, 1]
+        correction = work[pivot, width] / work[pivot, column]
+        if column < width - 1 or not lies_on(cone, generator, 0) or cone.owners[0] != -1:
+            cone.points[generator, column] -= correction
+        for earlier in range(done):
+            row = cone.pivots[earlier, 0]
+            work[row, width] -= correction * work[row, column]
+
+
+@step
+def _copy(cone: Cone, source: int, target: int, on_pending: bool) -> None:
+    for axis in range(cone.points.shape[1]):
+        cone.points[target, axis] = cone.points[source, axis]
+    for word in range(cone.incidence.shape[1]):
+        cone.incidence[target, word] = cone.incidence[source, word]
+    if on_pending:
+        cone.incidence[target, cone.state[SLOTS] >> 6] |= 1 << (cone.state[SLOTS] & 63)
+
+
+@step
+def _mix(cone: Cone, one: int, other: int, target: int, size: float) -> float:
+    """Put at `target` the combination of two generators on which the pending row is zero.
+
+    Returns its length before it was scaled to one, as a share of what it would be without cancellation.
+    """
+    slot, width = cone.state[SLOTS], cone.points.shape[1]
+    rise = abs(cone.values[one]) + abs(cone.values[other])
+    share_one = abs(cone.values[other]) / rise
+    share_other = -cone.values[one] / rise if cone.values[other] > 0.0 else cone.values[one] / rise
+    length, run = 0.0, 0.0
+    for axis in range(width):
+        mixed = share_one * cone.points[one, axis] + share_other * cone.points[other, axis]
+        cone.points[target, axis] = mixed
+        length = max(length, abs(mixed))
+        run = max(run, abs(cone.points[one, axis] - cone.points[other, axis]))
+    shrink = 1.0 / length
+    for axis in range(width):
+        cone.points[target, axis] *= shrink
+    for word in range(cone.incidence.shape[1]):
+        cone.incidence[target, word] = cone.incidence[one, word] & cone.incidence[other, word]
+    cone.incidence[target, slot >> 6] |= 1 << (slot & 63)
+    if size * run > cone.state[BLUR] * rise * length:  # a grazing cut places its vertex badly
+        cone.state[BLUR] = int(min(size * run / (rise * length), 2.0**60)) + 1
+    return length
+
+
+@step
+def _split_line(cone: Cone, line: int, size: float) -> int:
+    """The pending row varies along a line: half of the line stays, and all else slides along it onto the row."""
+    first, end, lines = cone.state[FIRST], cone.state[END], cone.state[LINES]
+    target = end
+    for generator in range(first, end):
+        if generator != line:
+            if cone.values[generator] == 0.0:
+                _copy(cone, generator, target, True)
+            else:
+                _mix(cone, generator, line, target, size)
+            target += 1
+    _copy(cone, line, target, False)
+    if cone.values[line] < 0.0:
+        for axis in range(cone.points.shape[1]):
+            cone.points[target, axis] = 0.0 - cone.points[target, axis]
+    cone.state[FIRST], cone.state[END], cone.state[LINES] = end, target + 1, lines - 1
+    cone.state[SLOTS] += 1
+    return CUT
+
+
+@step
+def _spans_edge(cone: Cone, one: int, other: int, needed: int) -> bool:
+    """Whether two generators that share at least `needed` rows are the ends of an edge."""
+    incidence, words = cone.incidence, (cone.state[SLOTS] + 63) >> 6
+    on_one, on_other = 0, 0
+    for word in range(words):
+        on_one += count_bits(incidence[one, word])
+        on_other += count_bits(incidence[other, word])
+    if min(on_one, on_other) == needed + 1:
+        return True
+    for third in range(cone.state[FIRST] + cone.state[LINES], cone.state[END]):
+        missing = 0
+        for word in range(words):
+            missing |= incidence[one, word] & incidence[other, word] & ~incidence[third, word]
+        if missing == 0 and third != one and third != other:
+            return False
+    return True
+
+
+@step
+def split(cone: Cone, size: float) -> int:
+    """Cut by the pending row, whose terms have about the given `size`. A row that removes nothing is not kept."""
+    first, end, lines = cone.state[FIRST], cone.state[END], cone.state[LINES]
+    capacity, incidence = len(cone.points), cone.incidence
+    if 2 * end - first > capacity or cone.state[SLOTS] + 1 >= len(cone.rows):
+        return FULL
+    steepest = first
+    for line in range(first, first + lines):
+        if abs(cone.values[line]) > abs(cone.values[steepest]):
+            steepest = line
+    if lines > 0 and cone.values[steepest] != 0.0:
+        return _split_line(cone, steepest, size)
+
+    inside, outside, target = 0, 0, end
+    for generator in range(first, end):
+        value = cone.values[generator]
+        if value < 0.0:
+            outside += 1
+            cone.sides[end - outside] = generator
+            continue
+        if value > 0.0:
+            cone.sides[first + inside] = generator
+            inside += 1
+        _copy(cone, generator, target, value == 0.0)
+        target += 1
+    if outside == 0:
+        return KEPT
+    if target == end + lines:
+        return EMPTY
+
+    needed, words = cone.points.shape[1] - lines - 2, (cone.state[SLOTS] + 63) >> 6
+    kept, shortest = target, 1.0
+    for lost in range(end - outside, end):
+        other = cone.sides[lost]
+        for stays in range(first, first + inside):
+            one = cone.sides[stays]
+            shared = count_bits(incidence[one, 0] & incidence[other, 0])
+            for word in range(1, words):
+                shared += count_bits(incidence[one, word] & incidence[other, word])
+            if shared >= needed and _spans_edge(cone, one, other, needed):
+                if target == capacity:
+                    return FULL
+                shortest = min(shortest, _mix(cone, one, other, target, size))
+                target += 1
+    cone.state[FIRST], cone.state[END] = end, target
+    cone.state[SLOTS] += 1
+    if inside == 0:
+        cone.state[FLAT] = 1
+    if shortest < tolerance.CANCELLATION:
+        for generator in range(kept, target):
+            _polish(cone, generator)
+    return CUT
+
+
+@step
+def cut(cone: Cone, size: float) -> int:
+    """All three steps, for a pending row whose errors are filled in."""
+    threshold = doubt(cone) * size
+    found = evaluate(cone, threshold)
+    if found & UNCLEAR:
+        settle(cone, threshold)
+    return split(cone, size) if found else KEPT

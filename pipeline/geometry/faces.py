@@ -1,0 +1,143 @@
+"""What a finished double description says of its polyhedron: facets, bounds, an inner point and the volume."""
+
+import numpy as np
+
+from pipeline.arrays import Floats, Integers
+from pipeline.compiled import step
+from pipeline.geometry.cone import END, FIRST, LINES, SLOTS, Cone, lies_on
+from pipeline.lanes import lowest_bit
+
+
+@step
+def _has(cone: Cone, row: int, slot: int) -> bool:
+    return (cone.meets[row, slot >> 6] >> (slot & 63)) & 1 == 1
+
+
+@step
+def find_facets(cone: Cone, facets: Integers) -> int:
+    """List the slots that the cone needs: one for each facet, and those that hold with equality throughout."""
+    slots, meets = cone.state[SLOTS], cone.meets
+    words = (slots + 63) >> 6
+    everywhere, somewhere = slots, len(cone.rows)  # two bit sets, kept in spare room of `meets` and `facets`
+    for word in range(words):
+        for slot in range(slots + 1):
+            meets[slot, word] = -1
+        facets[somewhere + word] = 0
+    for generator in range(cone.state[FIRST] + cone.state[LINES], cone.state[END]):
+        for word in range(words):
+            remaining = cone.incidence[generator, word]
+            meets[everywhere, word] &= remaining
+            facets[somewhere + word] |= remaining
+            while remaining:
+                slot = 64 * word + lowest_bit(remaining)
+                remaining &= remaining - 1
+                for shared in range(words):
+                    meets[slot, shared] &= cone.incidence[generator, shared]
+    count = 0
+    lone_ray = cone.state[END] - cone.state[FIRST] - cone.state[LINES] == 1
+    for slot in range(slots):
+        touched = (facets[somewhere + (slot >> 6)] >> (slot & 63)) & 1 == 1
+        if (touched or lone_ray) and (_has(cone, everywhere, slot) or _is_maximal(cone, slot, everywhere)):
+            facets[count] = slot
+            count += 1
+    return count
+
+
+@step
+def _is_maximal(cone: Cone, slot: int, everywhere: int) -> bool:
+    """Whether no other row holds more of the generators of `slot`, and no earlier row holds just the same."""
+    for word in range((cone.state[SLOTS] + 63) >> 6):
+        others = cone.meets[slot, word] & ~cone.meets[everywhere, word]
+        while others:
+            other = 64 * word + lowest_bit(others)
+            others &= others - 1
+            if other < slot or (other < cone.state[SLOTS] and not _has(cone, other, slot)):
+                return False
+    return True
+
+
+def new_facet_list(cone: Cone) -> Integers:
+    """Room for what `find_facets` lists and needs."""
+    return np.zeros(len(cone.rows) + cone.incidence.shape[1], np.int64)
+
+
+@step
+def find_extent(cone: Cone, extent: Floats) -> bool:
+    """Write the lower bounds, the upper bounds and an inner point as three rows. False if there is no point."""
+    last = cone.points.shape[1] - 1
+    for axis in range(last):
+        extent[0, axis], extent[1, axis], extent[2, axis] = np.inf, -np.inf, 0.0
+    weight = 0.0
+    for generator in range(cone.state[FIRST], cone.state[END]):
+        is_line = generator < cone.state[FIRST] + cone.state[LINES]
+        height = 0.0 if lies_on(cone, generator, 0) else cone.points[generator, last]
+        weight += height
+        for axis in range(last):
+            value = cone.points[generator, axis]
+            if not is_line:
+                extent[2, axis] += value
+            if height > 0.0:
+                extent[0, axis] = min(extent[0, axis], value / height)
+                extent[1, axis] = max(extent[1, axis], value / height)
+            elif value != 0.0:
+                if is_line or value < 0.0:
+                    extent[0, axis] = -np.inf
+                if is_line or value > 0.0:
+                    extent[1, axis] = np.inf
+    for axis in range(last):
+        extent[2, axis] /= weight
+    return weight > 0.0
+
+
+@step
+def _offset(cone: Cone, generator: int, axis: int, center: Floats) -> float:
+    return cone.points[generator, axis] / cone.points[generator, cone.points.shape[1] - 1] - center[axis]
+
+
+@step
+def _triple_product(cone: Cone, first: int, second: int, third: int, center: Floats) -> float:
+    product = 0.0
+    for axis in range(3):
+        after, before = (axis + 1) % 3, (axis + 2) % 3
+        product += _offset(cone, first, axis, center) * (
+            _offset(cone, second, after, center) * _offset(cone, third, before, center)
+            - _offset(cone, second, before, center) * _offset(cone, third, after, center)
+        )
+    return product
+
+
+@step
+def _ends(cone: Cone, slot: int, other_slot: int) -> tuple[int, int]:
+    """The first and the last generator that lie on both rows."""
+    first, last = -1, -1
+    for generator in range(cone.state[FIRST], cone.state[END]):
+        if lies_on(cone, generator, slot) and lies_on(cone, generator, other_slot):
+            last = generator
+            if first < 0:
+                first = generator
+    return first, last
+
+
+@step
+def volume_of(cone: Cone, facets: Integers, count: int, extent: Floats) -> float:
+    """The volume of a full-dimensional polyhedron, by simplices around its inner point. NaN above three dimensions."""
+    dimension, center = cone.points.shape[1] - 1, extent[2]
+    box = 1.0
+    for axis in range(dimension):
+        box *= extent[1, axis] - extent[0, axis]
+    if dimension <= 1 or box == np.inf:
+        return box
+    if dimension > 3:
+        return np.nan
+    volume = 0.0
+    for facet in range(count):
+        one, other = _ends(cone, facets[facet], facets[facet])
+        if dimension == 2:
+            area = _offset(cone, one, 0, center) * _offset(cone, other, 1, center)
+            volume += abs(area - _offset(cone, one, 1, center) * _offset(cone, other, 0, center)) / 2
+            continue
+        for neighbor in range(count):
+            start, finish = _ends(cone, facets[facet], facets[neighbor])
+            if neighbor != facet and start != finish:
+                volume += abs(_triple_product(cone, one, start, finish, center)) / 6
+    return volume

@@ -1,0 +1,205 @@
+"""Coordinates fitted to a domain, in which it has full dimension and about unit size."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from pipeline.arrays import Flags, Floats, power_of_two
+from pipeline.errors import InputError
+from pipeline.geometry import tolerance
+from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
+from pipeline.geometry.polyhedron import Polyhedron
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The domain as x = origin + basis @ u, with one coordinate of u for each of its dimensions."""
+
+    origin: Floats
+    basis: Floats
+    chart: Floats
+    """The way back: u = chart @ (x - origin)."""
+    walls: Polyhedron
+    """The domain's inequalities, in the user's units."""
+    equalities: Polyhedron
+    """The rows that make the domain flat."""
+    inner: Floats
+    """A point u well inside."""
+    bounded: bool
+
+    @property
+    def dimension(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def flat(self) -> bool:
+        return self.dimension < len(self.origin)
+
+    @cached_property
+    def scale(self) -> Floats:
+        """The size of each of the user's coordinates."""
+        return power_of_two(np.abs(self.origin) + np.abs(self.basis).sum(axis=1))
+
+    @cached_property
+    def stretch(self) -> float:
+        """The volume, within the domain's own dimension, of the unit cube of u."""
+        return float(np.abs(np.diag(np.linalg.qr(self.basis, mode="r"))).prod())
+
+    def pull(self, matrix: Floats, shift: Floats) -> tuple[Floats, Floats]:
+        """The functions matrix @ x + shift as rows over (u, 1), and the summed size of each coefficient's terms."""
+        embedding = np.column_stack([self.basis, self.origin])
+        rows, sizes = matrix @ embedding, np.abs(matrix) @ np.abs(embedding)
+        rows[:, -1] += shift
+        sizes[:, -1] += np.abs(shift)
+        return rows, sizes
+
+    def push(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Rows over (u, 1) as matrices and shifts over x."""
+        flat_rows = rows.reshape(-1, rows.shape[-1])
+        matrix = flat_rows[:, :-1] @ self.chart
+        shift = flat_rows[:, -1] - matrix @ self.origin
+        return matrix.reshape(*rows.shape[:-1], len(self.origin)), shift.reshape(rows.shape[:-1])
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The domain's bounding box."""
+        lower, upper = self.origin.copy(), self.origin.copy()
+        program = LinearProgram(*unit_rows(self.walls.A @ self.basis, self.walls.b - self.walls.A @ self.origin))
+        for axis in np.flatnonzero(self.basis.any(axis=1)):
+            length = np.linalg.norm(self.basis[axis])
+            lower[axis] -= length * program.maximize(-self.basis[axis] / length).value
+            upper[axis] += length * program.maximize(self.basis[axis] / length).value
+        return lower, upper
+
+    def coordinates(self, points: Floats) -> Floats:
+        return (points - self.origin) @ self.chart.T
+
+
+def fit_frame(domain: Polyhedron, landmarks: Polyhedron | None = None) -> Frame:
+    """Refuses an empty domain. The hyperplanes of `landmarks` set the scale where the domain is open or very wide."""
+    lower, upper = _stated_bounds(domain)
+    entries = np.count_nonzero(domain.A, axis=1)
+    fixed = lower == upper
+    equal = (entries == 1) & (domain.A[:, fixed] != 0).any(axis=1)
+    known = domain if landmarks is None else domain & landmarks
+    natural = _natural_box(known if landmarks is None else landmarks, known, np.where(fixed, lower, 0.0), ~fixed)
+    origin, scale = _fit_box(lower, upper, *natural)
+    basis, chart = np.diag(scale)[:, ~fixed], np.diag(1 / scale)[~fixed]
+    low, high = chart.sum(axis=1) * (lower - origin)[~fixed], chart.sum(axis=1) * (upper - origin)[~fixed]
+    inner = (np.clip(-1.0, low, np.maximum(low, high - 1)) + np.clip(1.0, np.minimum(high, low + 1), high)) / 2
+    if (entries > 1).any():
+        for _ in range(2):  # the first pass finds the scale in which the second is accurate
+            origin, basis, chart, equal, inner = _find_hull(domain, origin, basis, chart, equal)
+            if not inner.size:
+                break
+            low, high = LinearProgram(*_walls(domain, origin, basis, ~equal)).bounds()
+            center, stretch = _fit_box(low, high, inner, np.ones(len(inner)))
+            origin, basis, chart = origin + basis @ center, basis * stretch, chart / stretch[:, None]
+            inner = (inner - center) / stretch
+    wall = ~equal & (np.abs(domain.A @ basis) > tolerance.SET * np.abs(domain.A) @ np.abs(basis)).any(axis=1)
+    return Frame(
+        origin, basis, chart,
+        walls=Polyhedron(domain.A[wall], domain.b[wall]),
+        equalities=_needed_equalities(domain, equal, fixed, lower, scale),
+        inner=inner,
+        bounded=bool(np.isfinite(low).all() and np.isfinite(high).all()) or not inner.size,
+    )  # fmt: skip
+
+
+def _stated_bounds(domain: Polyhedron) -> tuple[Floats, Floats]:
+    """The box given by the rows that hold one coordinate each. These need no solver and no tolerance."""
+    entries = np.count_nonzero(domain.A, axis=1)
+    if (domain.b[entries == 0] < 0).any():
+        raise InputError("the domain is empty: a row of A is zero and its b is negative")
+    single, offsets = domain.A[entries == 1], domain.b[entries == 1, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        limits = offsets / single
+    lower = np.where(single < 0, limits, -np.inf).max(axis=0, initial=-np.inf)
+    upper = np.where(single > 0, limits, np.inf).min(axis=0, initial=np.inf)
+    for axis in np.flatnonzero(lower > upper):
+        raise InputError(
+            f"the domain is empty: input {axis + 1} must be at least {lower[axis]:g} and at most {upper[axis]:g}"
+        )
+    return lower, upper
+
+
+def _natural_box(landmarks: Polyhedron, known: Polyhedron, pinned: Floats, free: Flags) -> tuple[Floats, Floats]:
+    """Where the landmarks' hyperplanes pass, and how far apart they are along each axis."""
+    center, units = pinned.copy(), np.ones(len(pinned))
+    balanced = np.abs(known.A[:, free])
+    balanced = balanced[np.count_nonzero(balanced, axis=1) > 1]
+    for _ in range(8 if len(balanced) else 0):
+        balanced /= balanced.max(axis=1, keepdims=True)
+        column = np.sqrt((balanced**2).sum(axis=0) / np.maximum(np.count_nonzero(balanced, axis=0), 1))
+        column[column == 0] = 1.0
+        balanced /= column
+        units[free] /= column
+    normals, offsets = unit_rows(landmarks.A[:, free] * units[free], landmarks.b - landmarks.A @ pinned)
+    normals, offsets = normals[normals.any(axis=1)], offsets[normals.any(axis=1)]
+    if not len(offsets):
+        return center, units
+    nearest = np.linalg.lstsq(normals, offsets, rcond=1 / tolerance.WIDE)[0]
+    reach = max(float(np.median(np.abs(offsets - normals @ nearest))), np.abs(nearest).max() / tolerance.WIDE**2)
+    if len(offsets) <= np.linalg.matrix_rank(normals) or reach == 0:
+        reach = max(np.abs(offsets).max(), 1.0 if reach == 0 else 0.0)
+    center[free] = np.where(np.abs(nearest) > 4 * reach, nearest, 0.0) * units[free]
+    return center, units * reach
+
+
+def _fit_box(lower: Floats, upper: Floats, center: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """The middle and half-width of a box, or the given ones along the axes where it is open or far wider."""
+    nearest = np.clip(center, lower, upper)
+    reach = np.maximum(reach, np.abs(nearest - center) / tolerance.WIDE)
+    with np.errstate(invalid="ignore"):
+        half = upper / 2 - lower / 2
+        wide = half > tolerance.WIDE * reach
+        return np.where(wide, nearest, lower / 2 + upper / 2), power_of_two(np.where(wide, reach, half))
+
+
+def _walls(domain: Polyhedron, origin: Floats, basis: Floats, chosen: Flags) -> tuple[Floats, Floats]:
+    normals = domain.A[chosen] @ basis
+    varies = (np.abs(normals) > tolerance.SET * np.abs(domain.A[chosen]) @ np.abs(basis)).any(axis=1)
+    return unit_rows(normals[varies], (domain.b[chosen] - domain.A[chosen] @ origin)[varies])
+
+
+def _find_hull(
+    domain: Polyhedron, origin: Floats, basis: Floats, chart: Floats, equal: Flags
+) -> tuple[Floats, Floats, Floats, Flags, Floats]:
+    """Shrink the frame to the domain's affine hull: rows that leave no room for a ball are equalities."""
+    equal = equal.copy()
+    while True:
+        normals, offsets = domain.A @ basis, domain.b - domain.A @ origin
+        noise = tolerance.SET * (np.abs(domain.A) @ (np.abs(origin) + np.abs(basis).sum(axis=1)) + np.abs(domain.b))
+        varies = (np.abs(normals) > tolerance.SET * np.abs(domain.A) @ np.abs(basis)).any(axis=1)
+        if (offsets[~varies] < -noise[~varies]).any():
+            raise InputError("the domain is empty: its constraints contradict each other")
+        rows = np.flatnonzero(varies & ~equal)
+        if not len(rows):
+            return origin, basis, chart, equal, np.zeros(basis.shape[1])
+        lengths = np.linalg.norm(normals[rows], axis=1)
+        unit_normals = normals[rows] / lengths[:, None]
+        ball = deepest_point(unit_normals, offsets[rows] / lengths)
+        blur = ball.multipliers @ (noise[rows] / lengths) * (1 + np.abs(ball.point).max())
+        if ball.value < -blur:
+            raise InputError("the domain is empty: its constraints contradict each other")
+        if ball.value > blur:
+            return origin, basis, chart, equal, ball.point
+        tight = ball.multipliers > np.sqrt(tolerance.SOLVER)
+        equal[rows[tight]] = True
+        within = scipy.linalg.null_space(unit_normals[tight], rcond=tolerance.POINT)
+        within[np.abs(within) < tolerance.ROUNDING] = 0.0
+        onto = np.linalg.lstsq(unit_normals[tight], (offsets[rows] / lengths)[tight], rcond=tolerance.POINT)[0]
+        origin, basis, chart = origin + basis @ onto, basis @ within, within.T @ chart
+
+
+def _needed_equalities(domain: Polyhedron, equal: Flags, fixed: Flags, values: Floats, scale: Floats) -> Polyhedron:
+    """Independent equations of the affine hull, each as two opposite rows."""
+    normals, offsets = np.eye(domain.dimension)[fixed], values[fixed]
+    slanted = equal & (domain.A[:, ~fixed] != 0).any(axis=1)
+    if slanted.any():
+        candidates, _ = unit_rows((domain.A * scale)[slanted][:, ~fixed], domain.b[slanted])
+        triangle, order = scipy.linalg.qr(candidates.T, mode="r", pivoting=True)
+        chosen = np.flatnonzero(slanted)[order[: np.count_nonzero(np.abs(np.diag(triangle)) > tolerance.POINT)]]
+        normals, offsets = np.vstack([normals, domain.A[chosen]]), np.concatenate([offsets, domain.b[chosen]])
+    return Polyhedron(np.vstack([normals, -normals]) + 0.0, np.concatenate([offsets, -offsets]) + 0.0)

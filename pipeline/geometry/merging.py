@@ -1,0 +1,72 @@
+"""Fewer pieces for the same union."""
+
+import numpy as np
+
+from pipeline.arrays import Flags, Integers, gather, reduce_each
+from pipeline.geometry import tolerance
+from pipeline.geometry.difference import covered, near_pairs
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import Generators, Shapes, describe_each
+
+_AT_ONCE = 50_000
+
+
+def merge(shapes: Shapes, groups: Integers | None = None) -> tuple[Shapes, Integers]:
+    """Join pairs whose union is convex until none is left. Only shapes of one group join; returns the groups too."""
+    groups = np.zeros(len(shapes), np.int64) if groups is None else groups
+    fresh = np.ones(len(shapes), bool)
+    while fresh.any():
+        ones, others = near_pairs(shapes, shapes)
+        worth = (ones < others) & (groups[ones] == groups[others]) & (fresh[ones] | fresh[others])
+        ones, others = ones[worth], others[worth]
+        parts = [_convex_unions(shapes, ones[i : i + _AT_ONCE], others[i : i + _AT_ONCE])
+                 for i in range(0, len(ones), _AT_ONCE)]  # fmt: skip
+        if not parts:
+            break
+        unions = Shapes.join([part[0] for part in parts])
+        ones, others = (np.concatenate([part[side] for part in parts]) for side in (1, 2))
+        chosen = _matching(len(shapes), ones, others)
+        unused, fresh = np.ones(len(shapes), bool), np.zeros(len(shapes), bool)
+        unused[ones[chosen]] = unused[others[chosen]] = False
+        shapes = Shapes.join([shapes.take(unused), unions.take(chosen)])
+        groups = np.concatenate([groups[unused], groups[ones[chosen]]])
+        fresh = np.concatenate([fresh[unused], np.ones(chosen.sum(), bool)])
+    return shapes, groups
+
+
+def _valid_rows(polyhedra: Polyhedra, generators: Generators) -> Flags:
+    """Which rows of polyhedron k hold at all of the k-th generators."""
+    points, starts = gather(generators.starts, polyhedra.owners)
+    rows = np.repeat(np.arange(len(polyhedra.offsets)), np.diff(starts))
+    corners = generators.points[points]
+    beyond = np.einsum("ij,ij->i", polyhedra.normals[rows], corners[:, :-1]) - polyhedra.offsets[rows] * corners[:, -1]
+    return reduce_each(np.maximum, beyond, starts, -np.inf) <= tolerance.SET * polyhedra.row_sizes
+
+
+def _convex_unions(shapes: Shapes, ones: Integers, others: Integers) -> tuple[Shapes, Integers, Integers]:
+    """A union is convex exactly when it fills its envelope: the rows of each that the other satisfies too."""
+    halves = []
+    for own, other in ((ones, others), (others, ones)):
+        polyhedra = shapes.polyhedra.take(own)
+        halves.append(polyhedra.keep_rows(_valid_rows(polyhedra, shapes.generators.take(other))))
+    envelopes, kept = describe_each(halves[0].each_with(halves[1]))
+    ones, others = ones[kept], others[kept]
+    too_large = envelopes.volume > (shapes.volume[ones] + shapes.volume[others]) * (1 + np.sqrt(tolerance.VOLUME))
+    envelopes, ones, others = envelopes.take(~too_large), ones[~too_large], others[~too_large]
+    pairs = np.repeat(np.arange(len(ones)), 2), np.column_stack([ones, others]).ravel()
+    filled = covered(envelopes, shapes, pairs)
+    return envelopes.take(filled), ones[filled], others[filled]
+
+
+def _matching(count: int, ones: Integers, others: Integers) -> Flags:
+    """A maximal set of pairs of which no two share a shape."""
+    chosen, free = np.zeros(len(ones), bool), np.ones(count, bool)
+    ranks = np.random.default_rng(0).permutation(len(ones))
+    while (open_pairs := np.flatnonzero(free[ones] & free[others])).size:
+        best = np.full(count, len(ones))
+        for ends in (ones, others):
+            np.minimum.at(best, ends[open_pairs], ranks[open_pairs])
+        wins = open_pairs[(best[ones[open_pairs]] == ranks[open_pairs]) & (best[others[open_pairs]] == ranks[open_pairs])]
+        chosen[wins] = True
+        free[ones[wins]] = free[others[wins]] = False
+    return chosen

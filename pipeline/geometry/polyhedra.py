@@ -1,0 +1,129 @@
+"""Many polyhedra in one set of arrays."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.arrays import Array, Floats, Integers, gather, owners_of, power_of_two, reduce_each, starts_of
+from pipeline.geometry import tolerance
+from pipeline.geometry.polyhedron import Polyhedron
+
+
+@dataclass(frozen=True, repr=False)
+class Polyhedra:
+    """Polyhedron k is normals[s] @ x ≤ offsets[s] for s from starts[k] up to starts[k + 1]."""
+
+    normals: Floats
+    offsets: Floats
+    starts: Integers
+    scale: Floats
+    """The size of each coordinate, which tolerances are relative to."""
+
+    @classmethod
+    def of(cls, polyhedra: Sequence[Polyhedron], scale: Floats | None = None) -> "Polyhedra":
+        """There must be a polyhedron or a scale, to tell the dimension."""
+        dimension = polyhedra[0].dimension if scale is None else len(scale)
+        normals = np.vstack([np.zeros((0, dimension)), *(polyhedron.A for polyhedron in polyhedra)])
+        offsets = np.concatenate([np.zeros(0), *(polyhedron.b for polyhedron in polyhedra)])
+        starts = starts_of([len(polyhedron.b) for polyhedron in polyhedra])
+        return cls(normals, offsets, starts, _guess_scale(normals, offsets) if scale is None else scale)
+
+    @classmethod
+    def boxes(cls, lower: Floats, upper: Floats, scale: Floats) -> "Polyhedra":
+        """One finite box for each row of corners."""
+        count, dimension = lower.shape
+        normals = np.tile(np.vstack([-np.eye(dimension), np.eye(dimension)]), (count, 1))
+        return cls(normals, np.hstack([-lower, upper]).ravel(), 2 * dimension * np.arange(count + 1), scale)
+
+    @classmethod
+    def join(cls, parts: Sequence["Polyhedra"]) -> "Polyhedra":
+        scales = [part.scale for part in parts if len(part)] or [parts[0].scale]
+        return cls(
+            np.concatenate([part.normals for part in parts]),
+            np.concatenate([part.offsets for part in parts]),
+            starts_of(np.concatenate([part.counts for part in parts])),
+            np.max(scales, axis=0),
+        )
+
+    @property
+    def dimension(self) -> int:
+        return self.normals.shape[1]
+
+    @property
+    def counts(self) -> Integers:
+        return np.diff(self.starts)
+
+    @property
+    def owners(self) -> Integers:
+        return owners_of(self.starts)
+
+    @property
+    def row_sizes(self) -> Floats:
+        """The summed size of each row's terms."""
+        return np.abs(self.normals) @ self.scale + np.abs(self.offsets)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def rows(self, index: int) -> tuple[Floats, Floats]:
+        rows = slice(self.starts[index], self.starts[index + 1])
+        return self.normals[rows], self.offsets[rows]
+
+    def __iter__(self) -> Iterator[Polyhedron]:
+        return (Polyhedron(*self.rows(index)) for index in range(len(self)))
+
+    def take(self, items: Array) -> "Polyhedra":
+        """The polyhedra at some indices, or under a mask."""
+        rows, starts = gather(self.starts, items)
+        return Polyhedra(self.normals[rows], self.offsets[rows], starts, self.scale)
+
+    def keep_rows(self, kept: Array) -> "Polyhedra":
+        """The same number of polyhedra, with only the rows under a mask."""
+        return Polyhedra(self.normals[kept], self.offsets[kept], starts_of(kept)[self.starts], self.scale)
+
+    def each_with(self, others: "Polyhedra") -> "Polyhedra":
+        """Polyhedron k with the rows of the k-th of `others` behind its own."""
+        order = np.argsort(np.concatenate([self.owners, others.owners]), kind="stable")
+        normals, offsets = np.vstack([self.normals, others.normals]), np.concatenate([self.offsets, others.offsets])
+        return Polyhedra(normals[order], offsets[order], self.starts + others.starts, self.scale)
+
+    def within(self, common: Polyhedron) -> "Polyhedra":
+        """Each polyhedron with the rows of `common` behind its own."""
+        if not len(common.b):
+            return self
+        return self.each_with(Polyhedra.of([common], self.scale).take(np.zeros(len(self), np.int64)))
+
+    def substituted(self, basis: Floats, origin: Floats, scale: Floats) -> "Polyhedra":
+        """The polyhedra over u, where x = origin + basis @ u."""
+        return Polyhedra(self.normals @ basis, self.offsets - self.normals @ origin, self.starts, scale)
+
+    def widened(self, share: float | Floats) -> "Polyhedra":
+        """Each row moved outward by a share of its size; one share for all, or one for each polyhedron."""
+        shares = np.repeat(np.broadcast_to(share, len(self)), self.counts)
+        return Polyhedra(self.normals, self.offsets + shares * self.row_sizes, self.starts, self.scale)
+
+    def excess(self, points: Floats) -> Floats:
+        """How far point k is outside polyhedron k, as a share of the rows' sizes. Negative inside."""
+        each = np.repeat(points, self.counts, axis=0)
+        sizes = (np.abs(self.normals) * np.maximum(np.abs(each), self.scale)).sum(axis=1) + np.abs(self.offsets)
+        beyond = (np.einsum("ij,ij->i", self.normals, each) - self.offsets) / np.where(sizes > 0, sizes, 1.0)
+        return reduce_each(np.maximum, beyond, self.starts, -np.inf)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} polyhedra in R^{self.dimension}>"
+
+
+def _guess_scale(normals: Floats, offsets: Floats) -> Floats:
+    """Where the rows typically cross each axis. Rows that hold one coordinate say it best."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        crossings = np.abs(offsets[:, None] / normals)
+    alone = np.count_nonzero(normals, axis=1) == 1
+    scale = np.ones(normals.shape[1])
+    for axis, column in enumerate(crossings.T):
+        usable = np.isfinite(column) & (column > 0)
+        values = column[usable & alone] if (usable & alone).any() else column[usable]
+        if len(values):
+            # A crossing that is all but zero is the noise of a row through the origin.
+            scale[axis] = np.median(values[values > tolerance.POINT * np.median(values[values >= np.median(values)])])
+    return power_of_two(scale)

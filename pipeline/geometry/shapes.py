@@ -1,0 +1,223 @@
+"""Polyhedra together with their vertices, bounds and volumes, and the operations that produce them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.spatial
+
+from pipeline.arrays import Array, Flags, Floats, Integers, gather, owners_of, power_of_two, reduce_each, starts_of
+from pipeline.geometry import clipping, tolerance
+from pipeline.geometry.cone import FULL, KEPT, STATE_SIZE, enlarged, new_cone
+from pipeline.geometry.faces import new_facet_list
+from pipeline.geometry.lp import unit_rows
+from pipeline.geometry.polyhedra import Polyhedra
+
+
+class Maps(NamedTuple):
+    """Affine maps x ↦ matrix[k] @ x + shift[k]."""
+
+    matrix: Floats
+    shift: Floats
+
+    def take(self, items: Array) -> "Maps":
+        return Maps(self.matrix[items], self.shift[items])
+
+    def after(self, inner: "Maps") -> "Maps":
+        return Maps(self.matrix @ inner.matrix, self.apply(inner.shift))
+
+    def apply(self, points: Floats) -> Floats:
+        """Map k at point k."""
+        return np.einsum("kij,kj->ki", self.matrix, points) + self.shift
+
+    @classmethod
+    def same(cls, count: int, matrix: Floats) -> "Maps":
+        return cls(np.repeat(matrix[None], count, axis=0), np.zeros((count, len(matrix))))
+
+
+class Generators(NamedTuple):
+    """For each of some polyhedra, its vertices as (x, 1) and its unbounded directions as (x, 0)."""
+
+    points: Floats
+    starts: Integers
+
+    def take(self, items: Array) -> "Generators":
+        rows, starts = gather(self.starts, items)
+        return Generators(self.points[rows], starts)
+
+    def mapped(self, maps: Maps) -> "Generators":
+        owners, heights = owners_of(self.starts), self.points[:, -1:]
+        images = heights * maps.shift[owners]
+        sizes = np.abs(images)
+        for axis in range(self.points.shape[1] - 1):
+            terms = maps.matrix[owners, :, axis] * self.points[:, axis, None]
+            images += terms
+            sizes += np.abs(terms)
+        # Noise must not survive: in a direction, the least bit of it reaches infinity.
+        images[np.abs(images) <= tolerance.SET * sizes * (heights == 0)] = 0.0
+        return Generators(np.hstack([images, heights]), self.starts)
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        values, is_point = self.points[:, :-1], self.points[:, -1:] > 0
+        low = np.where(is_point, values, np.where(values < 0, -np.inf, np.inf))
+        high = np.where(is_point, values, np.where(values > 0, np.inf, -np.inf))
+        return reduce_each(np.minimum, low, self.starts, np.inf), reduce_each(np.maximum, high, self.starts, -np.inf)
+
+
+@dataclass(frozen=True, repr=False)
+class Shapes:
+    """Non-empty polyhedra, each with only the rows it needs, of unit length."""
+
+    polyhedra: Polyhedra
+    generators: Generators
+    lower: Floats
+    upper: Floats
+    center: Floats
+    volume: Floats
+    """0 if flat, inf if unbounded, and otherwise NaN above three dimensions."""
+    dimension: Integers
+
+    def __len__(self) -> int:
+        return len(self.volume)
+
+    @property
+    def scale(self) -> Floats:
+        return self.polyhedra.scale
+
+    def _plain(self) -> tuple[Array, ...]:
+        return self.lower, self.upper, self.center, self.volume, self.dimension
+
+    def take(self, items: Array) -> "Shapes":
+        return Shapes(self.polyhedra.take(items), self.generators.take(items), *(c[items] for c in self._plain()))
+
+    @classmethod
+    def join(cls, parts: Sequence["Shapes"]) -> "Shapes":
+        counts = np.concatenate([np.diff(part.generators.starts) for part in parts])
+        generators = Generators(np.concatenate([part.generators.points for part in parts]), starts_of(counts))
+        columns = (np.concatenate(column) for column in zip(*(part._plain() for part in parts), strict=True))
+        return cls(Polyhedra.join([part.polyhedra for part in parts]), generators, *columns)
+
+
+class Overlaps(NamedTuple):
+    """The non-empty results of `intersect`."""
+
+    shapes: Shapes
+    firsts: Integers
+    seconds: Integers
+    was_cut: Flags
+    """False where all of the first polyhedron is left."""
+    tied: Flags
+    """True where the result lies, or is mapped, wholly on the second one's boundary."""
+    sources: Integers
+    """For each row of the results, its index among the second operand's rows, or -1."""
+
+    def take(self, items: Array) -> "Overlaps":
+        sources = self.sources[gather(self.shapes.polyhedra.starts, items)[0]]
+        plain = self.firsts[items], self.seconds[items], self.was_cut[items], self.tied[items]
+        return Overlaps(self.shapes.take(items), *plain, sources)
+
+
+def intersect(
+    first: Polyhedra,
+    second: Polyhedra,
+    firsts: Integers,
+    seconds: Integers,
+    maps: Maps | None = None,
+    *,
+    keep_flat: bool = False,
+) -> Overlaps:
+    """For each pair (i, j), the states of first[i] that maps[i] sends into second[j]. Pairs should be sorted by i.
+
+    Unless `keep_flat`, a result is dropped where a full-dimensional first[i] is left with no interior.
+    """
+    width, scale, count = first.dimension + 1, first.scale, len(firsts)
+    matrix, shift = (np.zeros((0, 0, 0)), np.zeros((0, 0))) if maps is None else maps
+    pairs = clipping.Pairs(*map(_plain_array, (firsts, seconds, matrix, shift)), keep_flat)  # type: ignore[call-arg]
+    room = min(count, max(count // 4, 4096)) + 1
+    out = clipping.Found(
+        np.empty((room, 6), np.int64),
+        np.empty((room, 3, width - 1)),
+        np.empty(room),
+        np.empty((2 * width * room + 64, width)),
+        np.empty(2 * width * room + 64, np.int64),
+        np.empty((2 * width * room + 64, width)),
+    )
+    cone, cursor, saved = new_cone(width, 512, 63, 1.0), np.zeros(4, np.int64), np.zeros(STATE_SIZE, np.int64)
+    operands = _operand(first), _operand(second)
+    while (outcome := clipping.clip_pairs(cone, new_facet_list(cone), saved, *operands, pairs, out, cursor)) != KEPT:
+        if outcome == FULL:
+            cone = enlarged(cone)
+        else:
+            out = clipping.Found._make(_doubled(part) for part in out)
+
+    facts, extents, volumes = (part[: cursor[clipping.RESULTS]] for part in out[:3])
+    rows, points = out.rows[: cursor[clipping.ROWS]], out.generators[: cursor[clipping.GENERATORS]]
+    normals, offsets = unit_rows(0.0 - rows[:, :-1] / scale, rows[:, -1])
+    points = points * np.append(scale, 1.0) / np.where(points[:, -1:] > 0, points[:, -1:], 1.0)
+    lower, upper, center = (extents * scale).transpose(1, 0, 2)
+    shapes = Shapes(
+        Polyhedra(normals, offsets, starts_of(facts[:, clipping.ROW_COUNT]), scale),
+        Generators(points, starts_of(facts[:, clipping.GENERATOR_COUNT])),
+        lower, upper, center,
+        volume=np.where(volumes == 0, 0.0, volumes * scale.prod()),
+        dimension=facts[:, clipping.DIMENSION].copy(),
+    )  # fmt: skip
+    done, flags = facts[:, clipping.PAIR], facts[:, [clipping.WAS_CUT, clipping.TIED]].T == 1
+    return Overlaps(shapes, firsts[done], seconds[done], flags[0], flags[1], out.sources[: len(rows)].copy())
+
+
+def describe_each(polyhedra: Polyhedra) -> tuple[Shapes, Integers]:
+    """The shapes of the polyhedra that are not empty, and which those are."""
+    space = Polyhedra(polyhedra.normals[:0], polyhedra.offsets[:0], np.zeros(2, np.int64), polyhedra.scale)
+    found = intersect(polyhedra, space, np.arange(len(polyhedra)), np.zeros(len(polyhedra), np.int64))
+    return found.shapes, found.firsts
+
+
+def describe(polyhedra: Polyhedra) -> Shapes:
+    return describe_each(polyhedra)[0]
+
+
+def hull(generators: Generators, scale: Floats) -> Polyhedra:
+    """The convex hull of each list of vertices and directions. It may be flat or unbounded."""
+    points = generators.points / np.append(scale, 1.0)
+    lengths = np.abs(points).max(axis=1, keepdims=True, initial=0.0)
+    points = points / np.where(lengths > 0, lengths, 1.0)
+    counts, cursor = np.zeros(len(generators.starts) - 1, np.int64), np.zeros(4, np.int64)
+    cone, rows = new_cone(len(scale) + 1, 512, 63, 1.0), np.empty((len(points) + 64, len(scale) + 1))
+    while (outcome := clipping.wrap(cone, points, generators.starts, rows, counts, cursor)) != KEPT:
+        cone, rows = (enlarged(cone), rows) if outcome == FULL else (cone, _doubled(rows))
+    rows = rows[: cursor[clipping.ROWS]]
+    rows[np.abs(rows) < tolerance.ROUNDING] = 0.0
+    return Polyhedra(0.0 - rows[:, :-1] / scale, rows[:, -1], starts_of(counts), scale)
+
+
+def image_scale(maps: Maps, scale: Floats) -> Floats:
+    """The size of the terms of each output."""
+    return power_of_two((np.abs(maps.matrix) @ scale + np.abs(maps.shift)).max(axis=0, initial=0.0))
+
+
+def volumes_by_hull(shapes: Shapes) -> Floats:
+    """The shapes' volumes, from Qhull where there are too many dimensions for the kernel."""
+    volumes = shapes.volume.copy()
+    for index in np.flatnonzero(np.isnan(volumes)):
+        corners = shapes.generators.take(np.array([index])).points[:, :-1] - shapes.center[index]
+        _, spreads, axes = np.linalg.svd(corners, full_matrices=False)
+        volumes[index] = scipy.spatial.ConvexHull(corners @ axes.T / spreads).volume * spreads.prod()
+    return volumes
+
+
+def _plain_array(array: Array) -> Array:
+    """Contiguous and writable, so that the kernel is compiled for one kind of array only."""
+    return np.require(array, requirements=["C", "W"])
+
+
+def _operand(polyhedra: Polyhedra) -> clipping.Operand:
+    parts = polyhedra.normals, polyhedra.offsets, polyhedra.starts, polyhedra.scale
+    return clipping.Operand._make(map(_plain_array, parts))
+
+
+def _doubled(array: Array) -> Array:
+    larger = np.empty((2 * len(array), *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger

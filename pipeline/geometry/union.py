@@ -1,0 +1,166 @@
+"""A union of polyhedra."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.arrays import Floats
+from pipeline.errors import InputError
+from pipeline.geometry import tolerance
+from pipeline.geometry.boxes import BoxIndex
+from pipeline.geometry.components import component_labels
+from pipeline.geometry.difference import disjoint, near_pairs, subtract
+from pipeline.geometry.merging import merge
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron, as_points
+from pipeline.geometry.shapes import Shapes, describe, intersect, volumes_by_hull
+
+_POINTS_AT_ONCE = 50_000
+_MAX_HULLS = 200
+
+
+class PolyhedralSet:
+    """A closed set made of convex polyhedra, which may overlap, be flat or be unbounded. Iterating gives them.
+
+    >>> square = PolyhedralSet([Polyhedron.box([0, 0], [2, 2])])
+    >>> corner = Polyhedron.box([1, 1], [3, 3])
+    >>> (square - corner).volume, (square & corner).volume, (square | corner).volume
+    (3.0, 1.0, 7.0)
+    """
+
+    def __init__(self, polyhedra: Iterable[Polyhedron] | Shapes, dimension: int | None = None) -> None:
+        """`dimension` is needed only when there is no polyhedron to tell it."""
+        self._is_disjoint = False
+        if isinstance(polyhedra, Shapes):
+            self._shapes = polyhedra
+            return
+        given = list(polyhedra)
+        dimensions = {polyhedron.dimension for polyhedron in given} | ({dimension} if dimension else set())
+        if len(dimensions) != 1:
+            raise InputError(f"a set needs polyhedra of one dimension, but has those of {sorted(dimensions)}")
+        self._shapes = describe(Polyhedra.of(given, None if given else np.ones(dimensions.pop())))
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of the surrounding space."""
+        return len(self._shapes.scale)
+
+    def __len__(self) -> int:
+        return len(self._shapes)
+
+    def __iter__(self) -> Iterator[Polyhedron]:
+        return iter(self._shapes.polyhedra)
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self)
+
+    @property
+    def lower(self) -> Floats:
+        """The least value of each coordinate; inf for an empty set."""
+        return self._shapes.lower.min(axis=0, initial=np.inf)
+
+    @property
+    def upper(self) -> Floats:
+        """The greatest value of each coordinate; -inf for an empty set."""
+        return self._shapes.upper.max(axis=0, initial=-np.inf)
+
+    @cached_property
+    def volume(self) -> float | None:
+        """Overlaps count once, and flat parts not at all. Above three dimensions, None unless there are few pieces."""
+        solid = self._shapes.take(self._shapes.volume != 0)
+        if np.isinf(solid.volume).any():
+            return float("inf")
+        if self.dimension > 3 and len(solid) and (len(solid) > _MAX_HULLS or self.dimension > 6):
+            return None
+        return float(volumes_by_hull(solid if self._is_disjoint else disjoint(solid)[0]).sum())
+
+    def components(self) -> list["PolyhedralSet"]:
+        """The connected parts, those of most volume first. Parts that touch in a point are connected."""
+        labels = component_labels(self._shapes)
+        order = np.argsort(labels, kind="stable")
+        parts = [self._part(members) for members in np.split(order, np.cumsum(np.bincount(labels))[:-1]) if len(members)]
+        return sorted(parts, key=lambda part: -(part.volume or 0.0))
+
+    def contains(self, points: ArrayLike) -> Any:
+        """For a point, or for each row of points, whether it is inside or within rounding of the boundary."""
+        states = as_points(points, self.dimension)
+        rows = np.atleast_2d(states)
+        inside = np.zeros(len(rows), bool)
+        for start in range(0, len(rows), _POINTS_AT_ONCE):
+            some = rows[start : start + _POINTS_AT_ONCE]
+            asked, pieces = self._index.overlapping(some, some)
+            inside[start + asked[self._shapes.polyhedra.take(pieces).excess(some[asked]) <= tolerance.SET]] = True
+        return inside if states.ndim == 2 else inside[0]
+
+    def intersection(self, other: "SetLike") -> "PolyhedralSet":
+        """The states in both. Where the two only touch, the result is flat."""
+        theirs = shapes_of(other, self.dimension)
+        pairs = near_pairs(self._shapes, theirs)
+        return PolyhedralSet(intersect(self._shapes.polyhedra, theirs.polyhedra, *pairs, keep_flat=True).shapes)
+
+    def union(self, other: "SetLike") -> "PolyhedralSet":
+        return PolyhedralSet(Shapes.join([self._shapes, shapes_of(other, self.dimension)]))
+
+    def difference(self, other: "SetLike") -> "PolyhedralSet":
+        """The closure of the states that are not in `other`, so taking a flat set from a solid one changes nothing."""
+        result = PolyhedralSet(subtract(self._shapes, shapes_of(other, self.dimension))[0])
+        result._is_disjoint = self._is_disjoint
+        return result
+
+    __and__, __or__, __sub__ = intersection, union, difference
+
+    def point_outside(self, other: "SetLike") -> Floats | None:
+        """A state of this set that is not in `other`, or None if there is none: the witness for `issubset`."""
+        theirs = PolyhedralSet(shapes_of(other, self.dimension))
+        rest = (self - theirs)._shapes
+        if not len(rest):
+            return None
+        # A centre may lie on a flat part of `other`, which a point toward a vertex then avoids.
+        roomiest = np.argsort(rest.polyhedra.excess(rest.center))
+        points = rest.generators.take(roomiest[:1]).points
+        mixed = np.random.default_rng(0).uniform(0.5, 1.5, (8, len(points))) @ points
+        candidates = np.vstack([rest.center[roomiest[:1]], mixed[:, :-1] / mixed[:, -1:], rest.center[roomiest[1:64]]])
+        return np.array(candidates[np.argmin(theirs.contains(candidates))])
+
+    def issubset(self, other: "SetLike") -> bool:
+        return self.point_outside(other) is None
+
+    def merged(self) -> "PolyhedralSet":
+        """The same set in fewer pieces: no two of them have a convex union."""
+        result = PolyhedralSet(merge(self._shapes)[0])
+        result._is_disjoint = self._is_disjoint
+        return result
+
+    @cached_property
+    def _index(self) -> BoxIndex:
+        return BoxIndex(self._shapes.lower, self._shapes.upper, self._shapes.scale)
+
+    def _part(self, members: np.ndarray) -> "PolyhedralSet":
+        part = PolyhedralSet(self._shapes.take(members))
+        part._is_disjoint = self._is_disjoint
+        return part
+
+    def __repr__(self) -> str:
+        return f"<PolyhedralSet of {len(self):,} polyhedra in R^{self.dimension}>"
+
+
+SetLike = PolyhedralSet | Polyhedron | Iterable[Polyhedron]
+
+
+def shapes_of(states: SetLike, dimension: int, name: str = "the other set", scale: Floats | None = None) -> Shapes:
+    """The pieces of whatever a user gave as a set, judged in `scale` if there is one."""
+    if isinstance(states, PolyhedralSet):
+        if states.dimension == dimension:
+            return states._shapes
+        raise InputError(f"{name} must have {dimension} dimensions, but has {states.dimension}")
+    given = list(states) if isinstance(states, Iterable) else [states]
+    for polyhedron in given:
+        if not isinstance(polyhedron, Polyhedron):
+            raise InputError(f"{name} must be a Polyhedron or a PolyhedralSet, not {type(polyhedron).__name__}")
+        if polyhedron.dimension != dimension:
+            raise InputError(f"{name} must have {dimension} dimensions, but has {polyhedron.dimension}")
+    return describe(Polyhedra.of(given, scale if given or scale is not None else np.ones(dimension)))

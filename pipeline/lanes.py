@@ -1,0 +1,115 @@
+"""Eight floats handled as one value inside kernels, and bit counting.
+
+Layers are often too narrow for LLVM's loop vectoriser to pay off. These intrinsics state the vectors outright, and
+LLVM maps them to whatever registers the processor has.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_LANES = _LanesType()
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        prototype = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
+        return builder.call(cgutils.get_or_insert_function(builder.module, prototype, f"{name}.v{WIDTH}f64"), arguments)
+
+    return build
+
+
+@intrinsic
+def load(typing: Any, array: Any, position: Any) -> Any:
+    """The eight floats of a contiguous array from the flat index `position` on."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _LANES(array, types.int64), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, position: Any, value: Any) -> Any:
+    """The inverse of `load`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, _LANES), build
+
+
+@intrinsic
+def spread(typing: Any, value: Any) -> Any:
+    """One float in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        empty = ir.Constant(_VECTOR, ir.Undefined)
+        first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+
+    return _LANES(types.float64), build
+
+
+@intrinsic
+def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """`left * right + addend` in each lane."""
+    return _LANES(_LANES, _LANES, _LANES), _llvm("llvm.fmuladd")
+
+
+@intrinsic
+def absolute(typing: Any, value: Any) -> Any:
+    """The absolute value of each lane."""
+    return _LANES(_LANES), _llvm("llvm.fabs")
+
+
+@intrinsic
+def exceeds(typing: Any, left: Any, right: Any) -> Any:
+    """A byte whose bit i says that lane i of `left` is greater than that of `right`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(WIDTH))
+        return builder.zext(mask, ir.IntType(64))
+
+    return types.int64(_LANES, _LANES), build
+
+
+@intrinsic
+def count_bits(typing: Any, word: Any) -> Any:
+    """How many bits of `word` are set."""
+    return types.int64(types.int64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The index of the lowest set bit of a non-zero `word`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), build

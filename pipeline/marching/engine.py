@@ -1,0 +1,68 @@
+"""What the walk asks of an engine, and the form in which an engine answers."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.arrays import Bytes, Floats, Integers
+from pipeline.geometry.frame import Frame
+from pipeline.network.network import Network
+
+
+class Expansion(NamedTuple):
+    """The regions of some patterns, in the frame's coordinates."""
+
+    facet_counts: Integers
+    """-1 for a pattern that has no full-dimensional region."""
+    maps: Floats
+    extents: Floats
+    """For each region its lower bounds, its upper bounds and an inner point."""
+    volumes: Floats
+    rows: Floats
+    """For each facet a row r with r·(u, 1) ≥ 0 inside."""
+    owners: Integers
+    """For each facet the pattern bit of the first neuron that switches there, or -2 - k for the domain's wall k."""
+    neighbors: Bytes
+    """For each facet that is no wall, the pattern across it."""
+
+
+class Engine(ABC):
+    """Turns activation patterns into regions. Patterns are padded with zeros to a multiple of eight bytes."""
+
+    def __init__(self, network: Network, frame: Frame) -> None:
+        self.network, self.frame = network, frame
+        self.pattern_size = int(network.pattern_starts[-1]) // 8 * 8 + 8
+        self.walls = np.stack(frame.pull(-frame.walls.A, frame.walls.b), axis=1)
+        """For each wall of the domain, its row and the sizes of that row's terms."""
+
+    @abstractmethod
+    def expand(self, patterns: Bytes) -> Expansion:
+        """Each pattern's essential rows, affine map and neighbours. Safe to call from several threads."""
+
+    @abstractmethod
+    def pattern_from(self, probes: Floats) -> Bytes:
+        """The pattern at the first homogeneous point, with ties broken by each later one in turn."""
+
+    def pattern_at(self, point: Floats | None = None) -> Bytes:
+        """The pattern of a region whose closure holds `point`, which is in the domain; by default, of some region."""
+        dimension = self.frame.dimension
+        rows = self.walls[:, 0]
+        room = np.min((rows @ np.append(self.frame.inner, 1)) / np.abs(rows[:, :-1]).sum(axis=1), initial=1.0)
+        # Round numbers tend to lie on facets, so the inner point is moved off them.
+        inside = self.frame.inner + room * np.random.default_rng(0).uniform(-0.25, 0.25, dimension)
+        points = [inside] if point is None else [self.frame.coordinates(point), inside]
+        probes = np.vstack([np.column_stack([points, np.ones(len(points))]), np.eye(dimension, dimension + 1)])
+        return self.pattern_from(probes / np.abs(probes).max(axis=1, keepdims=True))
+
+    def new_expansion(self, regions: int, facets: int) -> Expansion:
+        width = self.frame.dimension + 1
+        return Expansion(
+            facet_counts=np.empty(regions, np.int64),
+            maps=np.empty((regions, self.network.outputs, width)),
+            extents=np.empty((regions, 3, width - 1)),
+            volumes=np.empty(regions),
+            rows=np.empty((facets, width)),
+            owners=np.empty(facets, np.int64),
+            neighbors=np.empty((facets, self.pattern_size), np.uint8),
+        )

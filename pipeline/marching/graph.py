@@ -1,0 +1,153 @@
+"""The graph of regions as analyses see it, wherever it is kept."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.arrays import Array, as_floats
+from pipeline.errors import InputError
+from pipeline.geometry import tolerance
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.marching.keys import ID
+from pipeline.marching.regions import Edges, Region, Regions, determinants, spectral_radii
+from pipeline.marching.terrain import Terrain
+from pipeline.network.network import Network
+
+if TYPE_CHECKING:
+    import networkx
+
+
+class RegionGraph(ABC):
+    """An atlas: the regions of one network over one domain, and which of them share a facet.
+
+    Iterating gives each `Region`, and `atlas[id]` gives one.
+    """
+
+    terrain: Terrain
+    complete: bool
+    """Whether the regions cover the domain and passed the closing check."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def scan(self) -> Iterator[Regions]:
+        """All regions, a batch at a time."""
+
+    @abstractmethod
+    def scan_edges(self) -> Iterator[Edges]:
+        """All edges, each once, a batch at a time."""
+
+    @abstractmethod
+    def fetch(self, ids: Array) -> Regions:
+        """Those of the given regions that the atlas has, sorted by id."""
+
+    @abstractmethod
+    def edges_at(self, ids: Array) -> Edges:
+        """The edges that have an end among the given regions, each once."""
+
+    @property
+    def id(self) -> str:
+        return self.terrain.id
+
+    @property
+    def network(self) -> Network:
+        return self.terrain.network
+
+    @property
+    def domain(self) -> Polyhedron:
+        return self.terrain.domain
+
+    @cached_property
+    def regions(self) -> Regions:
+        """All regions at once, sorted by id, so that results do not depend on the order of the walk."""
+        regions = Regions.join(list(self.scan()) or [self.terrain.no_regions()])
+        return regions.take(np.argsort(regions.ids))
+
+    @cached_property
+    def edges(self) -> Edges:
+        return Edges.join([Edges.none(), *self.scan_edges()])
+
+    def __iter__(self) -> Iterator[Region]:
+        for regions in self.scan():
+            yield from self._whole(regions)
+
+    def __getitem__(self, region: str) -> Region:
+        for found in self._whole(self.fetch(as_ids([region]))):
+            return found
+        raise KeyError(region)
+
+    def neighbors(self, region: str) -> list[str]:
+        """The ids of the regions that share a facet with `region`."""
+        return sorted({end for edge in self.edges_at(as_ids([self[region].id])) for end in edge} - {region})
+
+    def locate(self, state: ArrayLike) -> Region | None:
+        """The region of a state, found through its activation pattern. On a facet, one of the regions there.
+
+        None if the state is outside the domain, or in a part that a partial atlas has not reached.
+        """
+        point = as_floats(state, "the state", 1)
+        if len(point) != self.network.inputs:
+            raise InputError(f"the state has {len(point)} coordinates, but the network has {self.network.inputs} inputs")
+        if Polyhedra.of([self.domain], self.terrain.frame.scale).excess(point[None])[0] > tolerance.ROUNDING:
+            return None
+        return next(self._whole(self.fetch(as_ids([self.terrain.id_at(point)]))), None)
+
+    def measures(self, regions: Regions) -> dict[str, Array]:
+        """The numbers that the graph gives each region. NaN stands for one that does not apply."""
+        square = self.network.inputs == self.network.outputs and not self.terrain.frame.flat
+        missing = np.full(len(regions), np.nan)
+        return {
+            "volume": regions.volume,
+            "box_volume": regions.box_volume,
+            "facets": regions.polyhedra.counts,
+            "degree": regions.degree,
+            "determinant": determinants(regions.matrix)[0] if square else missing,
+            "spectral_radius": spectral_radii(regions.matrix) if square else missing,
+            "on_boundary": regions.on_boundary,
+        }
+
+    def to_networkx(self) -> "networkx.Graph":
+        """Nodes are ids, with A, b, C, d, center and the measures. Edges have layer and neuron."""
+        import networkx
+
+        graph = networkx.Graph(id=self.id)
+        for regions in self.scan():
+            measures = {name: values.tolist() for name, values in self.measures(regions).items()}
+            for index, region in enumerate(self._whole(regions)):
+                numbers = {name: values[index] for name, values in measures.items()}
+                graph.add_node(region.id, A=region.A, b=region.b, C=region.C, d=region.d, center=region.center, **numbers)
+        for edges in self.scan_edges():
+            for ends, layer, neuron in zip(edges, edges.layer.tolist(), edges.neuron.tolist(), strict=True):
+                graph.add_edge(*ends, layer=layer, neuron=neuron)
+        return graph
+
+    def _whole(self, regions: Regions) -> Iterator[Region]:
+        """Each region, with the equations of a flat domain among its rows."""
+        equalities = self.terrain.frame.equalities
+        for region in regions:
+            if len(equalities.b):
+                region = region._replace(A=np.vstack([region.A, equalities.A]), b=np.append(region.b, equalities.b))
+            yield region
+
+    def __repr__(self) -> str:
+        state = "" if self.complete else ", incomplete"
+        return f"<Atlas {self.id}: {len(self):,} regions of R^{self.network.inputs} → R^{self.network.outputs}{state}>"
+
+
+def as_ids(ids: Iterable[str]) -> Array:
+    """Text that cannot be an id matches nothing."""
+    return np.array([text for text in ids if text.isascii() and len(text) == ID.itemsize], ID)
+
+
+def positions(sorted_ids: Array, ids: Array) -> Array:
+    """Where each of `ids` stands in `sorted_ids`, or -1."""
+    if not len(sorted_ids):
+        return np.full(len(ids), -1)
+    places = np.minimum(np.searchsorted(sorted_ids, ids), len(sorted_ids) - 1)
+    return np.where(sorted_ids[places] == ids, places, -1)

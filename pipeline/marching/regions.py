@@ -1,0 +1,148 @@
+"""Regions and edges as structs of arrays, in the user's units."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pipeline.arrays import Array, Bytes, Flags, Floats, Integers
+from pipeline.geometry import tolerance
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.marching.keys import ID
+
+
+class Region(NamedTuple):
+    """One region A x ≤ b, on which the network is C x + d."""
+
+    id: str
+    A: Floats
+    b: Floats
+    C: Floats
+    d: Floats
+    center: Floats
+    volume: float
+
+
+class _Columns:
+    """A dataclass whose fields all have one entry for each item."""
+
+    def _columns(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)]  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self._columns()[0])
+
+    def take(self, items: Array) -> Self:
+        """The items at some indices, or under a mask."""
+        return type(self)(*(c.take(items) if isinstance(c, Polyhedra) else c[items] for c in self._columns()))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        columns = zip(*(part._columns() for part in parts), strict=True)
+        return cls(*(Polyhedra.join(c) if isinstance(c[0], Polyhedra) else np.concatenate(c) for c in columns))
+
+
+@dataclass(frozen=True, repr=False)
+class Edges(_Columns):
+    """Pairs of regions that share a facet. Iterating gives pairs of ids."""
+
+    sources: Array
+    targets: Array
+    layer: Integers
+    neuron: Integers
+    """With `layer`, the first neuron that switches at the facet. Both count from 0."""
+
+    @classmethod
+    def none(cls) -> "Edges":
+        return cls(np.empty(0, ID), np.empty(0, ID), np.empty(0, np.int64), np.empty(0, np.int64))
+
+    def pairs(self) -> Array:
+        """One value for each edge that is the same whichever way it points."""
+        forward = self.sources < self.targets
+        return np.char.add(np.where(forward, self.sources, self.targets), np.where(forward, self.targets, self.sources))
+
+    def __iter__(self) -> Iterator[tuple[str, str]]:
+        return zip(self.sources.astype(str).tolist(), self.targets.astype(str).tolist(), strict=True)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} edges>"
+
+
+@dataclass(frozen=True, repr=False)
+class Regions(_Columns):
+    """Many regions. On a flat domain the rows leave out the domain's equations, which all regions share."""
+
+    ids: Array
+    """As ASCII bytes."""
+    patterns: Bytes
+    polyhedra: Polyhedra
+    matrix: Floats
+    shift: Floats
+    center: Floats
+    volume: Floats
+    """Within the domain's own dimension; inf if unbounded, and NaN above three dimensions."""
+    box_volume: Floats
+    degree: Integers
+    """The number of facets that are not on the domain's edge."""
+
+    @property
+    def on_boundary(self) -> Flags:
+        return self.degree < self.polyhedra.counts
+
+    def __iter__(self) -> Iterator[Region]:
+        return (self.region(index) for index in range(len(self)))
+
+    def region(self, index: int) -> Region:
+        normals, offsets = self.polyhedra.rows(index)
+        rest = self.matrix[index], self.shift[index], self.center[index], float(self.volume[index])
+        return Region(self.ids[index].decode(), normals, offsets, *rest)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} regions>"
+
+
+@dataclass(frozen=True)
+class RegionBatch:
+    """New regions of a walk, and their edges to each other and to the regions of earlier batches."""
+
+    regions: Regions
+    edges: Edges
+
+    @property
+    def ids(self) -> list[str]:
+        return self.regions.ids.astype(str).tolist()
+
+    def __len__(self) -> int:
+        return len(self.regions)
+
+    def __iter__(self) -> Iterator[Region]:
+        return iter(self.regions)
+
+    @classmethod
+    def join(cls, parts: Sequence["RegionBatch"]) -> "RegionBatch":
+        return cls(Regions.join([part.regions for part in parts]), Edges.join([part.edges for part in parts]))
+
+
+def determinants(matrices: Floats) -> tuple[Floats, Floats]:
+    """Each determinant, made zero where it is only rounding noise, and its size as a share of the most it could be.
+
+    Rows and columns are balanced first, so the share does not depend on units.
+    """
+    balanced = matrices
+    for axis in (2, 1, 2):
+        largest = np.abs(balanced).max(axis=axis, keepdims=True)
+        balanced = balanced / np.where(largest > 0, largest, 1.0)
+    shares = np.abs(np.linalg.det(balanced))
+    return np.where(shares <= tolerance.ROUNDING * matrices.shape[1], 0.0, np.linalg.det(matrices)), shares
+
+
+def spectral_radii(matrices: Floats) -> Floats:
+    if matrices.shape[1] != 2:
+        return np.abs(np.linalg.eigvals(matrices)).max(axis=1)
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)  # the closed form is twenty times faster than LAPACK
+    mean, discriminant = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
+    root = np.sqrt(np.abs(discriminant))
+    return np.where(discriminant >= 0, np.abs(mean) + root, np.hypot(mean, root))

@@ -1,0 +1,134 @@
+"""A network over a domain, made ready to march: its id, its frame and its engine."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+
+from pipeline.arrays import Array, Bytes, Floats, Integers, starts_of
+from pipeline.errors import InputError, PolymarchWarning
+from pipeline.geometry import tolerance
+from pipeline.geometry.frame import fit_frame
+from pipeline.geometry.lp import unit_rows
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.geometry.shapes import describe, volumes_by_hull
+from pipeline.marching.engine import Engine, Expansion
+from pipeline.marching.keys import atlas_id, ids_of, keys_of, seeds_of
+from pipeline.marching.lp_engine import LinearProgramEngine
+from pipeline.marching.regions import Regions
+from pipeline.marching.vertex_engine import VertexEngine
+from pipeline.network.network import Network
+
+ENGINES = {"vertex": VertexEngine, "lp": LinearProgramEngine}
+MAX_VERTEX_DIMENSION = 9
+"""Above this many free inputs a region has too many vertices, and linear programs are faster."""
+_MAX_HULL_DIMENSION = 7
+
+
+class Terrain:
+    def __init__(self, network: Network, domain: Polyhedron | None = None, engine: str = "auto") -> None:
+        if not isinstance(network, Network):
+            raise InputError(f"network must be a Network, not {type(network).__name__}")
+        domain = Polyhedron.space(network.inputs) if domain is None else domain
+        if not isinstance(domain, Polyhedron):
+            raise InputError(f"domain must be a Polyhedron, not {type(domain).__name__}")
+        if domain.dimension != network.inputs:
+            raise InputError(f"the domain has {domain.dimension} dimensions, but the network has {network.inputs} inputs")
+        if engine != "auto" and engine not in ENGINES:
+            raise InputError(f"engine must be 'auto', 'vertex' or 'lp', not {engine!r}")
+        self.network, self.domain = network, domain
+        first = network.layers[0]
+        self.frame = fit_frame(domain, Polyhedron(first.weights[: first.neurons], -first.bias[: first.neurons]))
+        self.id = atlas_id(network, domain)
+        self.seeds = seeds_of(self.id)
+        self._engine_name = engine
+        self._pattern_starts = network.pattern_starts
+
+    @cached_property
+    def engine(self) -> Engine:
+        automatic = "vertex" if self.frame.dimension <= MAX_VERTEX_DIMENSION else "lp"
+        return ENGINES[automatic if self._engine_name == "auto" else self._engine_name](self.network, self.frame)
+
+    @cached_property
+    def volume(self) -> float:
+        """The domain's volume within its own dimension; NaN where that is too costly to find."""
+        frame = self.frame
+        if not frame.bounded:
+            return np.inf
+        normals, offsets = frame.walls.A @ frame.basis, frame.walls.b - frame.walls.A @ frame.origin
+        if (np.count_nonzero(normals, axis=1) == 1).all():
+            with np.errstate(divide="ignore"):
+                room = (offsets - normals @ frame.inner)[:, None] / np.abs(normals)
+            up, down = (np.where(side * normals > 0, room, np.inf).min(axis=0, initial=np.inf) for side in (1, -1))
+            return float((up + down).prod() * frame.stretch)
+        if frame.dimension > _MAX_HULL_DIMENSION:
+            return np.nan
+        shapes = describe(Polyhedra.of([Polyhedron(normals, offsets)], np.ones(frame.dimension)))
+        return float(volumes_by_hull(shapes).sum() * frame.stretch)
+
+    def volume_defect(self, total: float) -> str | None:
+        """What is wrong with the summed volume of all regions, where they have one."""
+        if not np.isfinite([total, self.volume]).all() or self.frame.dimension > 3:
+            return None
+        # Far from the origin, the domain's own rows place its walls less sharply.
+        remoteness = np.abs(self.frame.chart) @ np.abs(self.frame.origin)
+        if abs(total - self.volume) <= (tolerance.VOLUME + tolerance.SET * remoteness.sum()) * self.volume:
+            return None
+        return f"the regions' volumes add up to {total!r}, but the domain's is {self.volume!r}"
+
+    def warn_beyond_limits(self) -> None:
+        """Warn if the domain goes beyond the input limits that the network's file declares."""
+        if self.network.input_limits is None:
+            return
+        lower, upper = self.frame.bounds()
+        least, most = self.network.input_limits
+        room = tolerance.MARGIN * self.frame.scale
+        for axis in np.flatnonzero((lower < least - room) | (upper > most + room))[:1]:
+            message = (
+                f"input {axis + 1} of the domain spans [{lower[axis]:g}, {upper[axis]:g}], beyond the limits "
+                f"[{least[axis]:g}, {most[axis]:g}] in the network's file: other readers clip there, polymarch does not"
+            )
+            warnings.warn(message, PolymarchWarning, stacklevel=4)
+
+    def id_at(self, point: Floats) -> str:
+        """The id of a region whose closure holds a point of the domain."""
+        return str(ids_of(keys_of(self.engine.pattern_at(point)[None], self.seeds))[0].decode())
+
+    def padded(self, patterns: Bytes) -> Bytes:
+        """Stored patterns as engines take them."""
+        return np.pad(patterns, ((0, 0), (0, self.engine.pattern_size - patterns.shape[1])))
+
+    def neurons(self, bits: Integers) -> tuple[Integers, Integers]:
+        """The layer, and the place within it, of each bit of a pattern."""
+        layers = np.searchsorted(8 * self._pattern_starts, bits, side="right") - 1
+        return layers, bits - 8 * self._pattern_starts[layers]
+
+    def regions(self, ids: Array, patterns: Bytes, expansion: Expansion, degrees: Integers) -> Regions:
+        """An engine's answer in the user's units."""
+        frame = self.frame
+        slopes, offsets = frame.push(expansion.rows)
+        normals, on_wall = 0.0 - slopes, expansion.owners < 0
+        walls = -2 - expansion.owners[on_wall]
+        normals[on_wall], offsets[on_wall] = frame.walls.A[walls], frame.walls.b[walls]
+        polyhedra = Polyhedra(*unit_rows(normals, offsets), starts_of(expansion.facet_counts), frame.scale)
+        lower, upper, inner = expansion.extents.transpose(1, 0, 2)
+        return Regions(
+            ids,
+            patterns[:, : self._pattern_starts[-1]],
+            polyhedra,
+            *frame.push(expansion.maps),
+            center=frame.origin + inner @ frame.basis.T,
+            volume=expansion.volumes * frame.stretch,
+            box_volume=(upper - lower).prod(axis=1) * frame.stretch,
+            degree=degrees,
+        )
+
+    def no_regions(self) -> Regions:
+        patterns = np.zeros((0, self.engine.pattern_size), np.uint8)
+        ids = ids_of(np.zeros((0, 2), np.uint64))
+        return self.regions(ids, patterns, self.engine.new_expansion(0, 0), np.zeros(0, np.int64))
+
+    def cells(self, regions: Regions) -> Polyhedra:
+        """The regions' polyhedra, with the equations of a flat domain."""
+        return regions.polyhedra.within(self.frame.equalities)

@@ -1,0 +1,1 @@
+"""Networks: their layers, their composition, and one reader for each file format."""

@@ -1,0 +1,222 @@
+"""A piecewise affine network, and the ways to make one from others."""
+
+import io
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.arrays import Bytes, Floats, as_floats, fingerprint, starts_of
+from pipeline.errors import InputError
+from pipeline.geometry import tolerance
+from pipeline.geometry.polyhedron import as_points
+
+MAX_UNITS = 1_000_000
+MAX_WEIGHTS = 250_000_000
+
+
+@dataclass(frozen=True)
+class Layer:
+    """z = weights @ x + bias, then z if it is positive and leak·z if not.
+
+    The first `len(leak)` units are neurons; a leak of 0 makes a ReLU. The others only carry their value on, and split
+    nothing.
+    """
+
+    weights: Floats
+    bias: Floats
+    leak: Floats
+
+    @property
+    def neurons(self) -> int:
+        return len(self.leak)
+
+    @property
+    def off_gain(self) -> Floats:
+        """What each unit multiplies by when its pattern bit is 0."""
+        return np.concatenate([self.leak, np.ones(len(self.bias) - self.neurons)])
+
+
+class Network:
+    """A feed-forward network, given as (weights, bias) pairs with a ReLU between each pair and the next.
+
+    Weights have one row for each output. Everything is held and computed in float64.
+
+    >>> absolute = Network([([[1], [-1]], [0, 0]), ([[1, 1]], [0])])
+    >>> absolute([[-2.0], [3.0]]).tolist()
+    [[2.0], [3.0]]
+    """
+
+    def __init__(self, layers: Iterable[Layer | tuple[ArrayLike, ArrayLike]]) -> None:
+        given = list(layers)
+        if not given:
+            raise InputError("a network needs at least one layer")
+        self.layers = tuple(_checked(layer, number, number == len(given)) for number, layer in enumerate(given, 1))
+        for number, (before, after) in enumerate(pairwise(self.layers), 1):
+            if after.weights.shape[1] != len(before.bias):
+                raise InputError(
+                    f"the layers do not chain: layer {number} has {len(before.bias)} outputs, "
+                    f"but layer {number + 1} takes {after.weights.shape[1]} inputs"
+                )
+        check_size(sum(len(layer.bias) for layer in self.layers), sum(layer.weights.size for layer in self.layers))
+        self._sha256: str | None = None
+        self.input_limits: tuple[Floats, Floats] | None = None
+        """The box of inputs that the network's file declares, if any."""
+        self.normalization: dict[str, Floats] | None = None
+        """The means and deviations that are folded into the first and last layers, if any."""
+
+    @property
+    def inputs(self) -> int:
+        return self.layers[0].weights.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return len(self.layers[-1].bias)
+
+    @property
+    def neurons(self) -> int:
+        return sum(layer.neurons for layer in self.layers)
+
+    @property
+    def sha256(self) -> str:
+        """A hash of the weights. A derived network hashes its recipe, since products round differently by machine."""
+        if self._sha256 is None:
+            parts = [array for layer in self.layers for array in (layer.weights, layer.bias, layer.leak)]
+            self._sha256 = fingerprint("network", *parts)
+        return self._sha256
+
+    def __call__(self, points: ArrayLike) -> Floats:
+        """The outputs at one point, or at each row of points."""
+        values = as_points(points, self.inputs)
+        for layer in self.layers:
+            values = values @ layer.weights.T + layer.bias
+            neurons = values[..., : layer.neurons]
+            np.multiply(neurons, layer.leak, out=neurons, where=neurons < 0)
+        return values + 0.0
+
+    def then(self, other: "Network") -> "Network":
+        """The network x ↦ other(self(x))."""
+        if other.inputs != self.outputs:
+            raise InputError(f"cannot feed {self.outputs} outputs into a network of {other.inputs} inputs")
+        layers = [*self.layers[:-1], _fold(self.layers[-1], other.layers[0]), *other.layers[1:]]
+        return derived(layers, "then", self.sha256, other.sha256, limits_of=self)
+
+    def repeat(self, steps: int) -> "Network":
+        """The network applied `steps` times in a row."""
+        if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 1:
+            raise InputError(f"steps must be a whole number of at least 1, not {steps!r}")
+        if steps == 1:
+            return self
+        if self.inputs != self.outputs:
+            raise InputError(f"cannot repeat a network that has {self.inputs} inputs but {self.outputs} outputs")
+        if len(self.layers) == 1:
+            twice = self.then(self).repeat(steps // 2)
+            layers = list((twice.then(self) if steps % 2 else twice).layers)
+        else:
+            later = [_fold(self.layers[-1], self.layers[0]), *self.layers[1:-1]]
+            check_size(steps * sum(len(layer.bias) for layer in later), steps * sum(x.weights.size for x in later))
+            layers = [*self.layers[:-1], *later * (steps - 1), self.layers[-1]]
+        return derived(layers, "repeat", self.sha256, str(steps), limits_of=self)
+
+    def normalized(self, x_mean: ArrayLike, x_std: ArrayLike, y_mean: ArrayLike, y_std: ArrayLike) -> "Network":
+        """The network x ↦ y_mean + y_std · self((x - x_mean) / x_std), which works in physical units."""
+        given = {"X_mean": x_mean, "X_std": x_std, "Y_mean": y_mean, "Y_std": y_std}
+        scaling = {}
+        for name, values in given.items():
+            array, size = as_floats(values, name).ravel(), self.inputs if name[0] == "X" else self.outputs
+            if len(array) not in (1, size):
+                side = "inputs" if name[0] == "X" else "outputs"
+                raise InputError(f"{name} has {len(array)} entries, but the network has {size} {side}")
+            scaling[name] = np.broadcast_to(array, size).copy()
+        if not scaling["X_std"].all():
+            raise InputError("X_std holds a zero, which cannot be divided by")
+        layers, first = list(self.layers), self.layers[0]
+        weights = first.weights / scaling["X_std"]
+        layers[0] = Layer(weights, first.bias - weights @ scaling["X_mean"], first.leak)
+        last = layers[-1]
+        bias = last.bias * scaling["Y_std"] + scaling["Y_mean"]
+        layers[-1] = Layer(last.weights * scaling["Y_std"][:, None], bias, last.leak)
+        network = derived(layers, "normalized", self.sha256, *scaling.values())
+        network.normalization = scaling
+        return network
+
+    @property
+    def pattern_starts(self) -> np.ndarray:
+        """The byte at which each hidden layer starts in a pattern, and the pattern's length.
+
+        Unit j of a layer is bit j % 8 of the layer's byte j // 8. It is set when the unit is a neuron and positive.
+        """
+        return starts_of([-(-len(layer.bias) // 8) for layer in self.layers[:-1]])
+
+    def gains(self, patterns: Bytes) -> list[Floats]:
+        """For each hidden layer, what each unit multiplies by under each pattern."""
+        bits = np.unpackbits(patterns, axis=-1, bitorder="little")
+        return [
+            np.where(bits[..., 8 * start : 8 * start + len(layer.bias)], 1.0, layer.off_gain)
+            for layer, start in zip(self.layers[:-1], self.pattern_starts, strict=False)
+        ]
+
+    def to_bytes(self) -> bytes:
+        """The network as an .npz archive, for `from_bytes`."""
+        arrays: dict[str, ArrayLike] = {"sha256": self.sha256}
+        for number, layer in enumerate(self.layers):
+            arrays |= {f"weights_{number}": layer.weights, f"bias_{number}": layer.bias, f"leak_{number}": layer.leak}
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Network":
+        with np.load(io.BytesIO(data)) as arrays:
+            numbers = range(len(arrays) // 3)
+            network = cls(Layer(arrays[f"weights_{n}"], arrays[f"bias_{n}"], arrays[f"leak_{n}"]) for n in numbers)
+            network._sha256 = str(arrays["sha256"])
+        return network
+
+    def __repr__(self) -> str:
+        widths = [self.inputs, *(len(layer.bias) for layer in self.layers)]
+        shape = "-".join(map(str, widths)) if len(widths) <= 12 else f"{self.inputs}-…-{self.outputs}"
+        return f"<Network {shape}, {self.neurons} neurons in {len(self.layers) - 1} hidden layers>"
+
+
+def derived(layers: Iterable[Layer], *recipe: str | ArrayLike, limits_of: Network | None = None) -> Network:
+    """A network that is identified by how it was made."""
+    network = Network(layers)
+    network._sha256 = fingerprint(*recipe)
+    network.input_limits = limits_of.input_limits if limits_of else None
+    return network
+
+
+def check_size(units: int, weights: int) -> None:
+    if units > MAX_UNITS:
+        raise InputError(f"the network has {units:,} neurons, more than the limit of {MAX_UNITS:,}")
+    if weights > MAX_WEIGHTS:
+        raise InputError(f"the network has {weights:,} weights, more than the limit of {MAX_WEIGHTS:,}")
+
+
+def product(left: Floats, right: Floats, addend: Floats | float = 0.0) -> Floats:
+    """left @ right + addend, with entries that are only the noise of cancellation made zero."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = left @ right + addend
+        noise = tolerance.ROUNDING * (np.abs(left) @ np.abs(right) + np.abs(addend))
+    return np.where(np.abs(result) < noise, 0.0, result)
+
+
+def _fold(first: Layer, second: Layer) -> Layer:
+    return Layer(product(second.weights, first.weights), product(second.weights, first.bias, second.bias), second.leak)
+
+
+def _checked(layer: Layer | tuple[ArrayLike, ArrayLike], number: int, is_last: bool) -> Layer:
+    given = (layer.weights, layer.bias) if isinstance(layer, Layer) else layer
+    weights = as_floats(given[0], f"the weight matrix of layer {number}", 2)
+    bias = as_floats(given[1], f"the bias of layer {number}", 1)
+    if len(bias) != len(weights):
+        raise InputError(f"layer {number} has {len(weights)} rows of weights but {len(bias)} biases")
+    if not weights.size:
+        raise InputError(f"layer {number} is empty")
+    leak = layer.leak if isinstance(layer, Layer) else np.zeros(0 if is_last else len(bias))
+    if is_last and len(leak):
+        raise InputError("the last layer must be affine")
+    return Layer(weights, bias, as_floats(leak, f"the leak of layer {number}", 1))
