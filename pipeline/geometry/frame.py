@@ -76,15 +76,15 @@ class Frame:
         return (points - self.origin) @ self.chart.T
 
 
-def fit_frame(domain: Polyhedron, landmarks: Polyhedron | None = None) -> Frame:
+def fit_frame(domain: Polyhedron, landmarks: Polyhedron) -> Frame:
     """Refuses an empty domain. The hyperplanes of `landmarks` set the scale where the domain is open or very wide."""
     lower, upper = _stated_bounds(domain)
     entries = np.count_nonzero(domain.A, axis=1)
     fixed = lower == upper
     equal = (entries == 1) & (domain.A[:, fixed] != 0).any(axis=1)
-    known = domain if landmarks is None else domain & landmarks
-    natural = _natural_box(known if landmarks is None else landmarks, known, np.where(fixed, lower, 0.0), ~fixed)
-    origin, scale = _fit_box(lower, upper, *natural)
+    anchor, slanted = np.clip(0.0, lower, upper), Polyhedron(domain.A[entries > 1], domain.b[entries > 1])
+    reach = _natural_scale(landmarks & slanted, anchor, upper / 2 - lower / 2)
+    origin, scale = _fit_box(lower, upper, anchor, reach)
     basis, chart = np.diag(scale)[:, ~fixed], np.diag(1 / scale)[~fixed]
     low, high = chart.sum(axis=1) * (lower - origin)[~fixed], chart.sum(axis=1) * (upper - origin)[~fixed]
     inner = (np.clip(-1.0, low, np.maximum(low, high - 1)) + np.clip(1.0, np.minimum(high, low + 1), high)) / 2
@@ -124,37 +124,27 @@ def _stated_bounds(domain: Polyhedron) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def _natural_box(landmarks: Polyhedron, known: Polyhedron, pinned: Floats, free: Flags) -> tuple[Floats, Floats]:
-    """Where the landmarks' hyperplanes pass, and how far apart they are along each axis."""
-    center, units = pinned.copy(), np.ones(len(pinned))
-    balanced = np.abs(known.A[:, free])
-    balanced = balanced[np.count_nonzero(balanced, axis=1) > 1]
-    for _ in range(8 if len(balanced) else 0):
-        balanced /= balanced.max(axis=1, keepdims=True)
-        column = np.sqrt((balanced**2).sum(axis=0) / np.maximum(np.count_nonzero(balanced, axis=0), 1))
-        column[column == 0] = 1.0
-        balanced /= column
-        units[free] /= column
-    normals, offsets = unit_rows(landmarks.A[:, free] * units[free], landmarks.b - landmarks.A @ pinned)
-    normals, offsets = normals[normals.any(axis=1)], offsets[normals.any(axis=1)]
-    if not len(offsets):
-        return center, units
-    nearest = np.linalg.lstsq(normals, offsets, rcond=1 / tolerance.WIDE)[0]
-    reach = max(float(np.median(np.abs(offsets - normals @ nearest))), np.abs(nearest).max() / tolerance.WIDE**2)
-    if len(offsets) <= np.linalg.matrix_rank(normals) or reach == 0:
-        reach = max(np.abs(offsets).max(), 1.0 if reach == 0 else 0.0)
-    center[free] = np.where(np.abs(nearest) > 4 * reach, nearest, 0.0) * units[free]
-    return center, units * reach
+def _natural_scale(landmarks: Polyhedron, anchor: Floats, halves: Floats) -> Floats:
+    """How far from `anchor` most of the landmarks' hyperplanes cross each axis."""
+    weights, gaps = np.abs(landmarks.A), np.abs(landmarks.b - landmarks.A @ anchor)
+    gaps[gaps <= tolerance.SET * (weights @ np.abs(anchor))] = 0.0
+
+    def crossing(axis: int, terms: Floats, default: float) -> float:
+        usable = (terms > 0) & (weights[:, axis] > 0)
+        return float(np.quantile(terms[usable] / weights[usable, axis], 0.75)) if usable.any() else default
+
+    scale = np.array([crossing(axis, gaps, half) if half else 0.0 for axis, half in enumerate(halves)])
+    for axis in np.flatnonzero(np.isinf(scale)):  # all pass through the anchor: balance against the other axes
+        scale[axis] = crossing(axis, weights @ np.where(np.isinf(scale), 0.0, np.minimum(scale, halves)), 1.0)
+    return scale
 
 
-def _fit_box(lower: Floats, upper: Floats, center: Floats, reach: Floats) -> tuple[Floats, Floats]:
+def _fit_box(lower: Floats, upper: Floats, anchor: Floats, reach: Floats) -> tuple[Floats, Floats]:
     """The middle and half-width of a box, or the given ones along the axes where it is open or far wider."""
-    nearest = np.clip(center, lower, upper)
-    reach = np.maximum(reach, np.abs(nearest - center) / tolerance.WIDE)
     with np.errstate(invalid="ignore"):
         half = upper / 2 - lower / 2
         wide = half > tolerance.WIDE * reach
-        return np.where(wide, nearest, lower / 2 + upper / 2), power_of_two(np.where(wide, reach, half))
+        return np.where(wide, anchor, lower / 2 + upper / 2), power_of_two(np.where(wide, reach, half))
 
 
 def _walls(domain: Polyhedron, origin: Floats, basis: Floats, chosen: Flags) -> tuple[Floats, Floats]:

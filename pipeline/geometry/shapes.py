@@ -201,10 +201,17 @@ def volumes_by_hull(shapes: Shapes) -> Floats:
     """The shapes' volumes, from Qhull where there are too many dimensions for the kernel."""
     volumes = shapes.volume.copy()
     for index in np.flatnonzero(np.isnan(volumes)):
-        corners = shapes.generators.take(np.array([index])).points[:, :-1] - shapes.center[index]
-        _, spreads, axes = np.linalg.svd(corners, full_matrices=False)
-        volumes[index] = scipy.spatial.ConvexHull(corners @ axes.T / spreads).volume * spreads.prod()
+        volumes[index] = hull_volume(shapes.generators.take(np.array([index])).points[:, :-1])
     return volumes
+
+
+def hull_volume(corners: Floats) -> float:
+    """Qhull's volume, taken in coordinates in which even a sliver is round."""
+    rounded, spreads, _ = np.linalg.svd(corners - corners.mean(axis=0), full_matrices=False)
+    try:
+        return float(scipy.spatial.ConvexHull(rounded).volume * spreads.prod())
+    except scipy.spatial.QhullError:  # facets with very many vertices can defeat its merging
+        return float(scipy.spatial.ConvexHull(rounded, qhull_options="QJ").volume * spreads.prod())
 
 
 def _plain_array(array: Array) -> Array:

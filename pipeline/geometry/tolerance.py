@@ -32,3 +32,6 @@ VOLUME = 1e-9
 
 WIDE = 2.0**10
 """A domain this many times wider than the network's own scale is treated in the network's scale."""
+
+STRETCH = 2.0**20
+"""A proof that follows sets forward gives up once they are stretched this much, as dropped slivers could then matter."""

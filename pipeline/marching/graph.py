@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -72,6 +72,11 @@ class RegionGraph(ABC):
     @cached_property
     def edges(self) -> Edges:
         return Edges.join([Edges.none(), *self.scan_edges()])
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """Where analyses keep what they have worked out from the regions, for the next one to use."""
+        return {}
 
     def __iter__(self) -> Iterator[Region]:
         for regions in self.scan():

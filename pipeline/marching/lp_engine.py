@@ -7,11 +7,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.spatial
 
 from pipeline.arrays import Bytes, Flags, Floats
+from pipeline.errors import PolymarchError
 from pipeline.geometry import tolerance
 from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
+from pipeline.geometry.shapes import hull_volume
 from pipeline.marching.engine import Engine, Expansion
 
 Decision = Callable[[slice, Floats, Floats], Flags]
@@ -114,62 +117,66 @@ def _multiples(rows: Floats, errors: Floats, row: Floats, row_errors: Floats) ->
 def _essential(rows: Floats, errors: Floats) -> _Polytope | None:
     """Algorithm 2: drop duplicate rows, then each row that the others keep from being crossed."""
     dimension = rows.shape[1] - 1
+    everywhere = np.repeat([[-np.inf], [np.inf], [0.0]], dimension, axis=1)
     if not len(rows):
-        extent = np.repeat([[-np.inf], [np.inf], [0.0]], dimension, axis=1)
-        return _Polytope(np.zeros(0, np.int64), extent, np.inf if dimension else 1.0)
+        return _Polytope(np.zeros(0, np.int64), everywhere, np.inf if dimension else 1.0)
     ball = deepest_point(*unit_rows(-rows[:, :-1], rows[:, -1]))
-    if ball.value <= 0 or (rows @ np.append(ball.point, 1.0) <= 0).any():
+    center = np.append(ball.point, 1.0)
+    if ball.value <= 0 or (rows @ center <= 0).any():
         return None
-    center, axes = _round_off(rows, ball.point)
-    slack = rows @ np.append(center, 1.0)
-    lengths = np.linalg.norm(rows[:, :-1] @ axes, axis=1)
-    normals, offsets = -rows[:, :-1] @ axes / lengths[:, None], slack / lengths
-    program = LinearProgram(normals, offsets)
+    # The last row keeps the homogeneous coordinate positive: it is the face at infinity.
+    rows, errors = np.vstack([rows, np.eye(dimension + 1)[-1]]), np.vstack([errors, np.zeros(dimension + 1)])
+    rows, errors = rows / (rows @ center)[:, None], errors / (rows @ center)[:, None]
+    normals, axes = _round_off(rows, errors)
+    program = LinearProgram(normals, np.ones(len(rows)))
 
-    lower, upper = program.bounds()
-    with np.errstate(invalid="ignore"):  # the paper's bounding-box heuristic
-        reach = np.where(normals == 0, 0.0, np.maximum(normals * lower, normals * upper)).sum(axis=1)
-    kept = reach >= offsets * (1 - np.sqrt(tolerance.SOLVER))
-    for index in np.flatnonzero(kept):
+    lower, upper = program.bounds()  # the paper's bounding-box heuristic
+    kept = np.maximum(normals * lower, normals * upper).sum(axis=1) >= 1 - np.sqrt(tolerance.SOLVER)
+    for index in np.flatnonzero(kept[:-1]):
         if kept[index]:
             multiples, is_multiple = _multiples(rows[index + 1 :], errors[index + 1 :], rows[index], errors[index])
             kept[index + 1 :] &= ~(is_multiple & (multiples > 0))
     for index in np.flatnonzero(~kept):
         program.set_offset(index, np.inf)
-    for index in np.flatnonzero(kept)[::-1]:
-        program.set_offset(index, 2 * offsets[index])
+
+    def overshoot(index: int) -> float:
+        """How far row `index` can be crossed, in units of the rounding error of that figure."""
+        program.set_offset(index, 2.0)
         best = program.maximize(normals[index])
-        noise = errors @ (np.abs(np.append(center + axes @ best.point, 1.0)) + np.abs(np.append(center, 0.0))) / lengths
-        kept[index] = best.value - offsets[index] > noise[index] + best.multipliers @ noise
-        program.set_offset(index, offsets[index] if kept[index] else np.inf)
+        if np.isinf(best.value):
+            raise PolymarchError("HiGHS found no optimum for a bounded, feasible linear program")
+        # The multipliers carry the solver's point to the exact vertex, and the rows' errors to the value there.
+        point, weights = center + axes @ best.point, best.multipliers.copy()
+        weights[index] = -1.0
+        noise = np.abs(weights) @ errors @ (np.abs(point) + np.abs(center)) + tolerance.ROUNDING
+        return np.inf if best.value > 1.5 else float(weights @ (rows @ point) / noise)
 
-    lengths = np.linalg.norm(axes, axis=1)
-    low, high = ([side * program.maximize(side * axis).value for axis in axes / lengths[:, None]] for side in (-1, 1))
-    extent = np.array([center + lengths * low, center + lengths * high, center])
-    volume = float(np.prod(extent[1] - extent[0]))
-    if dimension > 1 and np.isfinite(volume):
-        volume = _volume(normals[kept], offsets[kept]) * abs(np.linalg.det(axes)) if dimension <= 3 else np.nan
-    return _Polytope(np.flatnonzero(kept), extent, volume)
+    bounded = axes.shape[1] == dimension and (not kept[-1] or overshoot(len(rows) - 1) < -1)
+    program.set_offset(len(rows) - 1, 1.0)
+    for index in np.flatnonzero(kept[:-1])[::-1]:
+        kept[index] = overshoot(index) > 1
+        program.set_offset(index, 1.0 if kept[index] else np.inf)
+    facets = np.flatnonzero(kept[:-1])
+    if not bounded:
+        return _Polytope(facets, np.vstack([everywhere[:2], ball.point]), np.inf)
+    if dimension not in (2, 3):
+        lower, upper = LinearProgram(*unit_rows(-rows[facets, :-1], rows[facets, -1])).bounds()
+        return _Polytope(facets, np.array([lower, upper, ball.point]), upper[0] - lower[0] if dimension == 1 else np.nan)
+    halfspaces = np.column_stack([normals[facets], -np.ones(len(facets))])
+    corners = center + scipy.spatial.HalfspaceIntersection(halfspaces, np.zeros(dimension)).intersections @ axes.T
+    corners = corners[:, :-1] / corners[:, -1:]
+    return _Polytope(facets, np.array([corners.min(axis=0), corners.max(axis=0), ball.point]), hull_volume(corners))
 
 
-def _round_off(rows: Floats, center: Floats) -> tuple[Floats, Floats]:
-    """Coordinates u = center + axes @ v in which even a sliver is round, so that the solver's tolerance is harmless.
+def _round_off(rows: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    """A projective chart center + axes @ v in which the region is normals @ v ≤ 1: bounded, and round.
 
-    These are a few Newton steps toward the analytic centre, and the ellipsoid there.
+    So the solver's tolerance harms neither a sliver nor a cone. Each of `rows` is 1 at the centre, and the chart keeps
+    their mean at 1. Directions along which no row changes are left out.
     """
-    dimension = len(center)
-    for remaining in range(24, -1, -1):
-        scaled = rows[:, :-1] / (rows @ np.append(center, 1.0))[:, None]
-        # The extra rows hold the ellipsoid to the frame's size where the region is unbounded.
-        walls = np.eye(dimension) / (1 + np.abs(center).max())
-        axes = np.linalg.inv(np.linalg.qr(np.vstack([scaled, walls]), mode="r"))
-        move = axes.T @ (scaled.sum(axis=0) - len(rows) * walls @ walls @ center)
-        if not remaining or np.linalg.norm(move) < 0.5:
-            break
-        center = center + axes @ move / (1 + np.linalg.norm(move))
-    return center, axes
-
-
-def _volume(normals: Floats, offsets: Floats) -> float:
-    corners = scipy.spatial.HalfspaceIntersection(np.column_stack([normals, -offsets]), np.zeros(normals.shape[1]))
-    return float(scipy.spatial.ConvexHull(corners.intersections).volume)
+    mean = rows.mean(axis=0)
+    level = scipy.linalg.null_space(mean[None])
+    left, spreads, right = np.linalg.svd(rows @ level, full_matrices=False)
+    axes = level @ right.T
+    varies = spreads > np.linalg.norm(errors @ np.abs(axes), axis=0) + tolerance.ROUNDING * spreads[0]
+    return -left[:, varies], axes[:, varies] / spreads[varies]

@@ -17,12 +17,10 @@ from pipeline.marching.engine import Engine, Expansion
 from pipeline.marching.keys import atlas_id, ids_of, keys_of, seeds_of
 from pipeline.marching.lp_engine import LinearProgramEngine
 from pipeline.marching.regions import Regions
-from pipeline.marching.vertex_engine import VertexEngine
+from pipeline.marching.vertex_engine import MAX_DIMENSION, VertexEngine
 from pipeline.network.network import Network
 
 ENGINES = {"vertex": VertexEngine, "lp": LinearProgramEngine}
-MAX_VERTEX_DIMENSION = 9
-"""Above this many free inputs a region has too many vertices, and linear programs are faster."""
 _MAX_HULL_DIMENSION = 7
 
 
@@ -47,7 +45,7 @@ class Terrain:
 
     @cached_property
     def engine(self) -> Engine:
-        automatic = "vertex" if self.frame.dimension <= MAX_VERTEX_DIMENSION else "lp"
+        automatic = "vertex" if self.frame.dimension <= MAX_DIMENSION else "lp"
         return ENGINES[automatic if self._engine_name == "auto" else self._engine_name](self.network, self.frame)
 
     @cached_property

@@ -17,6 +17,9 @@ from pipeline.marching.forms import Forms, PackedNetwork, drop_noise, layer_of, 
 from pipeline.marching.region import Trail, find_region, new_trail
 from pipeline.network.network import Network
 
+MAX_DIMENSION = 9
+"""Above this many free inputs a region has too many vertices, and linear programs are faster."""
+
 # Entries of the cursor: how many patterns are done, and how many facets and neighbours they gave.
 _REGIONS, _FACETS, _NEIGHBORS = range(3)
 _OUT_OF_ROOM = -1

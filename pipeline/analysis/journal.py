@@ -1,0 +1,27 @@
+"""How a long analysis reports its steps and picks up from a saved one, without knowing who listens."""
+
+from collections.abc import Callable
+
+from pipeline.arrays import Array
+from pipeline.geometry.polyhedra import Polyhedra
+
+Snapshot = dict[str, Array]
+
+
+class Journal:
+    """This one remembers nothing."""
+
+    def recall(self) -> Snapshot | None:
+        """The last snapshot of this same analysis, if there is one."""
+        return None
+
+    def record(self, note: str, snapshot: Callable[[], Snapshot]) -> None:
+        """A step is done. The snapshot stays valid until the next call."""
+
+
+def pack_polyhedra(polyhedra: Polyhedra) -> Snapshot:
+    return dict(vars(polyhedra))
+
+
+def unpack_polyhedra(snapshot: Snapshot) -> Polyhedra:
+    return Polyhedra(snapshot["normals"], snapshot["offsets"], snapshot["starts"], snapshot["scale"])

@@ -1,0 +1,153 @@
+"""The t-step region of attraction: the states that are in a seed after exactly t steps, never leaving the domain."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.analysis.cells import (
+    Cells,
+    Explorer,
+    all_cells,
+    index_of,
+    require_complete,
+    require_square,
+    require_steps,
+    without_repeats,
+)
+from pipeline.analysis.fixed_points import FixedPoint, fixed_points
+from pipeline.analysis.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
+from pipeline.analysis.seed import Seed, automatic_seed, proved_seed, spell
+from pipeline.analysis.state_set import FirstSteps, StateSet, membership_of
+from pipeline.analysis.unrolled import march_unrolled
+from pipeline.arrays import Array, Integers
+from pipeline.errors import InputError, PolymarchError
+from pipeline.geometry import tolerance
+from pipeline.geometry.difference import covered
+from pipeline.geometry.polyhedron import as_points
+from pipeline.geometry.shapes import Shapes, describe_each
+from pipeline.geometry.union import PolyhedralSet, SetLike, shapes_of
+from pipeline.marching.graph import RegionGraph, positions
+
+METHODS = ("complete", "connected", "unrolled")
+MAX_PIECES = 10_000_000
+
+
+def grow_roa(
+    atlas: RegionGraph, fixed: FixedPoint, steps: int, method: str, given: Shapes | None, journal: Journal
+) -> StateSet:
+    require_complete(atlas)
+    require_steps(steps, 0)
+    if method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    seed = automatic_seed(atlas, fixed) if given is None else proved_seed(atlas, fixed, given)
+    facts: dict[str, Any] = {"fixed_point": fixed.point.tolist(), "steps": int(steps), "method": method}
+    if method == "unrolled" and steps:
+        return _unrolled(atlas, fixed, seed, facts)
+    growth = _Growth(atlas, fixed, seed.shapes, connected=method != "complete")
+    saved = journal.recall()
+    if saved is not None and saved["step"] <= steps:
+        growth.restore(saved)
+    while growth.step < steps:
+        growth.advance()
+        journal.record(f"step {growth.step} of {steps}: {len(growth.pieces):,} polyhedra", growth.snapshot)
+    # A step keeps all that the last one had if the seed is invariant, and each piece maps into the last step's set.
+    facts["invariant"] = seed.invariant
+    membership = membership_of(growth.cells, growth.pieces, growth.owners, growth.first_steps)
+    return StateSet(growth.pieces, "roa", facts, membership, is_disjoint=True)
+
+
+def choose_fixed_point(
+    atlas: RegionGraph, wanted: FixedPoint | ArrayLike | None, seed: Shapes | None, known: list[FixedPoint] | None = None
+) -> FixedPoint:
+    """The stable fixed point that was named, or lies in the seed, or is the only one."""
+    require_square(atlas, "a region of attraction")
+    candidates = [wanted] if isinstance(wanted, FixedPoint) else fixed_points(atlas) if known is None else known
+    if wanted is not None and not isinstance(wanted, FixedPoint):
+        point = as_points(wanted, atlas.network.inputs)
+        gaps = [np.abs((fixed.point - point) / atlas.terrain.frame.scale).max() for fixed in candidates]
+        if min(gaps, default=np.inf) > 1 / tolerance.WIDE:
+            raise InputError(f"there is no fixed point at {spell(point.ravel())}")
+        candidates = [candidates[int(np.argmin(gaps))]]
+    if seed is not None:
+        candidates = [fixed for fixed in candidates if PolyhedralSet(seed).contains(fixed.point)]
+        if len(candidates) != 1:
+            raise InputError(f"the seed is refused: it must hold one fixed point, but holds {len(candidates)}")
+    stable = [fixed for fixed in candidates if fixed.stability == "stable"]
+    if len(candidates) == 1 and not stable:
+        prefix = "" if seed is None else "the seed is refused: "
+        raise InputError(f"{prefix}the fixed point {spell(candidates[0].point)} is {candidates[0].stability}, not stable")
+    if len(stable) != 1:
+        raise InputError(f"the network has {len(stable)} stable fixed points, so a `fixed_point` must be named")
+    return stable[0]
+
+
+def seed_shapes(atlas: RegionGraph, seed: SetLike | None) -> Shapes | None:
+    return None if seed is None else shapes_of(seed, atlas.network.inputs, "the seed", atlas.terrain.frame.scale)
+
+
+class _Growth:
+    """One preimage after another, over all regions or over those that a traversal from the seed reaches."""
+
+    def __init__(self, atlas: RegionGraph, fixed: FixedPoint, seed: Shapes, connected: bool) -> None:
+        self._atlas, self._explorer = atlas, Explorer(atlas) if connected else None
+        if self._explorer:
+            self._explorer.cover(seed.lower.min(axis=0), seed.upper.max(axis=0), fixed.point)
+        parts = self.cells.meeting(seed)
+        self.step, self.pieces, self.owners, self.first_steps = 0, parts.shapes, parts.seconds, FirstSteps()
+        self._target = seed
+        self.first_steps.note(self.cells.ids[np.unique(self.owners)], 0)
+
+    @property
+    def cells(self) -> Cells:
+        return self._explorer.cells if self._explorer else all_cells(self._atlas)
+
+    def advance(self) -> None:
+        index, parts, owners = index_of(self._target), [], []
+
+        def pull_back(cells: Cells) -> Integers:
+            found = cells.preimage(self._target, index)
+            pieces, origins = without_repeats(found)
+            parts.append(pieces)
+            owners.append(len(self.cells) - len(cells) + found.firsts[origins])  # a frontier is the last cells read
+            return found.firsts
+
+        if self._explorer:
+            self._explorer.spread(pull_back)
+        else:
+            pull_back(self.cells)
+        if sum(map(len, parts)) > MAX_PIECES:
+            raise PolymarchError(
+                f'step {self.step + 1} has over {MAX_PIECES:,} polyhedra: ask for fewer steps, or for "converge"'
+            )
+        self.step, self.pieces, self.owners = self.step + 1, Shapes.join(parts), np.concatenate(owners)
+        self._target = self.pieces
+        self.first_steps.note(self.cells.ids[np.unique(self.owners)], self.step)
+
+    def snapshot(self) -> Snapshot:
+        history = {"ids": self.first_steps.ids, "steps": self.first_steps.steps, "read": self.cells.ids[:0]}
+        if self._explorer:
+            history["read"] = self.cells.ids
+        owners = positions(self.first_steps.ids, self.cells.ids)[self.owners]
+        return {"step": np.array(self.step), "owners": owners, **history, **pack_polyhedra(self.pieces.polyhedra)}
+
+    def restore(self, saved: Snapshot) -> None:
+        if self._explorer:
+            self._explorer.visit(saved["read"])
+        self.step, self.first_steps = int(saved["step"]), FirstSteps(saved["ids"], saved["steps"])
+        self.pieces, kept = describe_each(unpack_polyhedra(saved))
+        self._target, self.owners = self.pieces, _places(self.cells.ids, saved["ids"])[saved["owners"][kept]]
+
+
+def _places(ids: Array, wanted: Array) -> Integers:
+    order = np.argsort(ids)
+    return order[positions(ids[order], wanted)]
+
+
+def _unrolled(atlas: RegionGraph, fixed: FixedPoint, seed: Seed, facts: dict[str, Any]) -> StateSet:
+    pieces, facts["explored"] = march_unrolled(atlas.terrain, fixed.point, seed.shapes, facts["steps"])
+    cells = Explorer(atlas).cover(pieces.lower.min(axis=0), pieces.upper.max(axis=0), fixed.point)
+    parts = cells.meeting(pieces)
+    # Keeping only a connected part can cost invariance, so it is checked on the result.
+    facts["invariant"] = seed.invariant and bool(covered(pieces, cells.preimage(pieces).shapes).all())
+    return StateSet(pieces, "roa", facts, membership_of(cells, parts.shapes, parts.seconds, facts["steps"]), is_disjoint=True)

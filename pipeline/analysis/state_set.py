@@ -1,0 +1,86 @@
+"""The result of an analysis: a set of states, what is known of it, and the regions that it meets."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pipeline.analysis.cells import Cells
+from pipeline.arrays import Array, Flags, Integers
+from pipeline.geometry import tolerance
+from pipeline.geometry.difference import covered
+from pipeline.geometry.shapes import Shapes
+from pipeline.geometry.union import PolyhedralSet
+from pipeline.marching.graph import positions
+from pipeline.marching.keys import ID
+
+
+class Membership(NamedTuple):
+    ids: Array
+    step: Integers
+    """The first step at which the growing set met the region."""
+    whole: Flags
+
+    @classmethod
+    def none(cls) -> "Membership":
+        return cls(np.empty(0, ID), np.empty(0, np.int64), np.empty(0, bool))
+
+
+class StateSet(PolyhedralSet):
+    """A `PolyhedralSet` from an analysis. `facts` holds what the summary says of it, such as `steps` and `invariant`.
+
+    Each fact is an attribute too.
+    """
+
+    def __init__(
+        self, shapes: Shapes, kind: str, facts: dict[str, Any], membership: Membership, *, is_disjoint: bool = False
+    ) -> None:
+        super().__init__(shapes)
+        self.kind, self.facts, self.membership = kind, facts, membership
+        self._is_disjoint = is_disjoint
+
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("facts", ()):
+            return self.facts[name]
+        raise AttributeError(f"this set has no attribute or fact {name!r}")
+
+    def __repr__(self) -> str:
+        facts = "".join(f", {name}={self.facts[name]}" for name in ("steps", "invariant") if name in self.facts)
+        volume = "" if self.volume is None else f", volume {self.volume:.6g}"
+        return f"<StateSet {self.kind}: {len(self):,} polyhedra in R^{self.dimension}{volume}{facts}>"
+
+
+class FirstSteps:
+    """When each region was first met."""
+
+    def __init__(self, ids: Array | None = None, steps: Integers | None = None) -> None:
+        self.ids = np.empty(0, ID) if ids is None else ids
+        self.steps = np.empty(0, np.int64) if steps is None else steps
+
+    def note(self, ids: Array, step: int) -> None:
+        new = np.unique(ids[positions(self.ids, ids) < 0])
+        places = np.searchsorted(self.ids, new)
+        self.ids, self.steps = np.insert(self.ids, places, new), np.insert(self.steps, places, step)
+
+    def of(self, ids: Array) -> Integers:
+        return self.steps[positions(self.ids, ids)]
+
+
+def membership_of(cells: Cells, pieces: Shapes, owners: Integers, steps: FirstSteps | int) -> Membership:
+    """The cells that hold pieces, where piece k lies in cell owners[k]."""
+    members, ranks = np.unique(owners, return_inverse=True)
+    regions = cells.shapes.take(members)
+    filled = np.bincount(ranks, pieces.volume, len(members))
+    # Volume rules most regions out cheaply, but only coverage rules one in.
+    possible = np.flatnonzero(~(filled < regions.volume * (1 - np.sqrt(tolerance.VOLUME))))
+    candidates = np.flatnonzero(np.isin(ranks, possible))
+    candidates = candidates[np.argsort(ranks[candidates], kind="stable")]
+    whole = np.zeros(len(members), bool)
+    whole[possible] = covered(regions.take(possible), pieces, (np.searchsorted(possible, ranks[candidates]), candidates))
+    ids = cells.ids[members]
+    return Membership(ids, steps.of(ids) if isinstance(steps, FirstSteps) else np.full(len(ids), steps), whole)
+
+
+def membership_by_search(cells: Cells, states: Shapes, steps: FirstSteps | int) -> Membership:
+    """The same for pieces that may span several cells."""
+    parts = cells.meeting(states)
+    return membership_of(cells, parts.shapes, parts.seconds, steps)

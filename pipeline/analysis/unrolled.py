@@ -1,0 +1,57 @@
+"""The paper's way to a t-step region of attraction: a connected march on the network concatenated t times."""
+
+import numpy as np
+
+from pipeline.analysis.cells import Cells, index_of, solid, without_repeats
+from pipeline.arrays import Bytes, Flags, Floats
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import Maps, Shapes, intersect
+from pipeline.marching.regions import Regions
+from pipeline.marching.terrain import Terrain
+from pipeline.marching.walk import Walk
+from pipeline.network.network import Network
+
+
+def march_unrolled(terrain: Terrain, point: Floats, seed: Shapes, steps: int) -> tuple[Shapes, int]:
+    """The connected part around `point` of the states that are in `seed` after `steps`, and the regions explored."""
+    unrolled, index = Terrain(terrain.network.repeat(steps), terrain.domain), index_of(seed)
+    parts = [seed.take(np.zeros(0, np.int64))]
+
+    def reaches_seed(regions: Regions) -> Flags:
+        cells = Cells.of(unrolled, regions)
+        found = cells.preimage(seed, index)
+        pieces, origins = without_repeats(found)
+        owners = np.flatnonzero(np.isin(regions.ids, cells.ids))[found.firsts[origins]]
+        pieces, staying = _staying_inside(terrain, pieces, regions.patterns[owners], steps)
+        parts.append(pieces)
+        return np.isin(np.arange(len(regions)), owners[staying])
+
+    walk = Walk(unrolled).start(point)
+    for _ in walk.batches(reaches_seed):
+        pass
+    return Shapes.join(parts), walk.explored
+
+
+def _staying_inside(terrain: Terrain, pieces: Shapes, patterns: Bytes, steps: int) -> tuple[Shapes, np.ndarray]:
+    """Cut away the states that leave the domain on the way, which the concatenated network does not see."""
+    network, domain, count = terrain.network, terrain.domain, len(pieces)
+    if steps == 1 or not len(domain.b) or not count:
+        return pieces, np.arange(count)
+    size, maps, path = int(network.pattern_starts[-1]), Maps.same(count, np.eye(network.inputs)), []
+    for step in range(steps - 1):
+        maps = _local_maps(network, patterns[:, step * size : (step + 1) * size]).after(maps)
+        path.append(maps)
+    states = Maps._make(np.concatenate(column, axis=1) for column in zip(*path, strict=True))
+    walls = np.kron(np.eye(steps - 1), domain.A), np.tile(domain.b, steps - 1)
+    corridor = Polyhedra(*walls, np.array([0, len(walls[1])]), np.tile(pieces.scale, steps - 1))
+    found = solid(intersect(pieces.polyhedra, corridor, np.arange(count), np.zeros(count, np.int64), states), pieces)
+    return found.shapes, found.firsts
+
+
+def _local_maps(network: Network, patterns: Bytes) -> Maps:
+    forms = np.tile(np.eye(network.inputs + 1, network.inputs), (len(patterns), 1, 1))
+    for layer, gains in zip(network.layers, [*network.gains(patterns), np.ones((1, 1))], strict=True):
+        forms = forms @ layer.weights.T
+        forms[:, -1] += layer.bias
+        forms *= gains[:, None]
+    return Maps(forms[:, :-1].transpose(0, 2, 1), forms[:, -1])
