@@ -1,0 +1,1 @@
+"""One store interface, on Neo4j and on the embedded Ladybug; the local servers; the exports."""

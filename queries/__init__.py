@@ -1,0 +1,52 @@
+"""Every Cypher statement, as a file, and their loader.
+
+`store/` holds the statements that the stores run, and `library/` the named queries. NAME.cypher serves both stores,
+unless there is a NAME.neo4j.cypher or NAME.ladybug.cypher. A library file starts with comment lines: its purpose, then
+one line for each parameter, as `// $name: type = default, meaning`.
+"""
+
+import functools
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+__all__ = ["NamedQuery", "Parameter", "library", "statement", "statements"]
+
+_FOLDER = Path(__file__).parent
+_PARAMETER = re.compile(r"// \$(\w+): (text|integer)(?: = (\S+))?, (.+)")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    type: str
+    default: str | None
+    meaning: str
+
+
+@dataclass(frozen=True)
+class NamedQuery:
+    name: str
+    purpose: str
+    parameters: tuple[Parameter, ...]
+    text: str
+
+
+@functools.cache
+def statement(name: str, dialect: str, folder: str = "store") -> str:
+    variant = _FOLDER / folder / f"{name}.{dialect}.cypher"
+    return (variant if variant.exists() else _FOLDER / folder / f"{name}.cypher").read_text(encoding="utf-8")
+
+
+def statements(name: str, dialect: str) -> list[str]:
+    """The parts of a file that holds several statements."""
+    return [part.strip() for part in statement(name, dialect).split(";\n") if part.strip()]
+
+
+def library(dialect: str) -> dict[str, NamedQuery]:
+    queries = {}
+    for name in sorted({path.name.split(".")[0] for path in (_FOLDER / "library").glob("*.cypher")}):
+        text = statement(name, dialect, "library")
+        parameters = tuple(Parameter(*match.groups()) for match in _PARAMETER.finditer(text))
+        queries[name] = NamedQuery(name, text.splitlines()[0].removeprefix("// "), parameters, text)
+    return queries

@@ -36,7 +36,7 @@ class StateSet(PolyhedralSet):
     ) -> None:
         super().__init__(shapes)
         self.kind, self.facts, self.membership = kind, facts, membership
-        self._is_disjoint = is_disjoint
+        self.is_disjoint = is_disjoint
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("facts", ()):

@@ -33,7 +33,8 @@ class PolyhedralSet:
 
     def __init__(self, polyhedra: Iterable[Polyhedron] | Shapes, dimension: int | None = None) -> None:
         """`dimension` is needed only when there is no polyhedron to tell it."""
-        self._is_disjoint = False
+        self.is_disjoint = False
+        """Whether the pieces are known not to overlap."""
         if isinstance(polyhedra, Shapes):
             self._shapes = polyhedra
             return
@@ -76,7 +77,10 @@ class PolyhedralSet:
             return float("inf")
         if self.dimension > 3 and len(solid) and (len(solid) > _MAX_HULLS or self.dimension > 6):
             return None
-        return float(volumes_by_hull(solid if self._is_disjoint else disjoint(solid)[0]).sum())
+        return float(volumes_by_hull(solid if self.is_disjoint else disjoint(solid)[0]).sum())
+
+    def count_components(self) -> int:
+        return int(component_labels(self._shapes).max(initial=-1)) + 1
 
     def components(self) -> list["PolyhedralSet"]:
         """The connected parts, those of most volume first. Parts that touch in a point are connected."""
@@ -108,7 +112,7 @@ class PolyhedralSet:
     def difference(self, other: "SetLike") -> "PolyhedralSet":
         """The closure of the states that are not in `other`, so taking a flat set from a solid one changes nothing."""
         result = PolyhedralSet(subtract(self._shapes, shapes_of(other, self.dimension))[0])
-        result._is_disjoint = self._is_disjoint
+        result.is_disjoint = self.is_disjoint
         return result
 
     __and__, __or__, __sub__ = intersection, union, difference
@@ -132,7 +136,7 @@ class PolyhedralSet:
     def merged(self) -> "PolyhedralSet":
         """The same set in fewer pieces: no two of them have a convex union."""
         result = PolyhedralSet(merge(self._shapes)[0])
-        result._is_disjoint = self._is_disjoint
+        result.is_disjoint = self.is_disjoint
         return result
 
     @cached_property
@@ -141,7 +145,7 @@ class PolyhedralSet:
 
     def _part(self, members: np.ndarray) -> "PolyhedralSet":
         part = PolyhedralSet(self._shapes.take(members))
-        part._is_disjoint = self._is_disjoint
+        part.is_disjoint = self.is_disjoint
         return part
 
     def __repr__(self) -> str:

@@ -74,7 +74,7 @@ class RegionGraph(ABC):
         return Edges.join([Edges.none(), *self.scan_edges()])
 
     @cached_property
-    def derived(self) -> dict[str, Any]:
+    def derived(self) -> dict[Any, Any]:
         """Where analyses keep what they have worked out from the regions, for the next one to use."""
         return {}
 

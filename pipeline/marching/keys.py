@@ -38,6 +38,12 @@ def ids_of(keys: Array) -> Array:
     return text.view(ID).ravel()
 
 
+def in_order(ones: Array, others: Array) -> tuple[Array, Array]:
+    """The lesser and the greater key of each pair."""
+    swap = (ones[:, :1] > others[:, :1]) | ((ones[:, :1] == others[:, :1]) & (ones[:, 1:] > others[:, 1:]))
+    return np.where(swap, others, ones), np.where(swap, ones, others)
+
+
 def keys_from(ids: Array) -> Array:
     """The inverse of `ids_of`."""
     digits = np.ascontiguousarray(ids, ID).view(np.uint8).reshape(-1, ID.itemsize)[:, 1:]

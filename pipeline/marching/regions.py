@@ -47,7 +47,7 @@ class _Columns:
 
 @dataclass(frozen=True, repr=False)
 class Edges(_Columns):
-    """Pairs of regions that share a facet. Iterating gives pairs of ids."""
+    """Pairs of regions that share a facet, the lesser id first. Iterating gives pairs of ids."""
 
     sources: Array
     targets: Array
@@ -60,9 +60,8 @@ class Edges(_Columns):
         return cls(np.empty(0, ID), np.empty(0, ID), np.empty(0, np.int64), np.empty(0, np.int64))
 
     def pairs(self) -> Array:
-        """One value for each edge that is the same whichever way it points."""
-        forward = self.sources < self.targets
-        return np.char.add(np.where(forward, self.sources, self.targets), np.where(forward, self.targets, self.sources))
+        """One value for each edge, to sort and compare by."""
+        return np.char.add(self.sources, self.targets)
 
     def __iter__(self) -> Iterator[tuple[str, str]]:
         return zip(self.sources.astype(str).tolist(), self.targets.astype(str).tolist(), strict=True)

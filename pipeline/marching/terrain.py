@@ -1,6 +1,7 @@
 """A network over a domain, made ready to march: its id, its frame and its engine."""
 
 import warnings
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +43,13 @@ class Terrain:
         self.seeds = seeds_of(self.id)
         self._engine_name = engine
         self._pattern_starts = network.pattern_starts
+
+    def to_arrays(self) -> dict[str, Array]:
+        return self.network.to_arrays() | {"domain_A": self.domain.A, "domain_b": self.domain.b}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Terrain":
+        return cls(Network.from_arrays(arrays), Polyhedron(arrays["domain_A"], arrays["domain_b"]))
 
     @cached_property
     def engine(self) -> Engine:
@@ -123,7 +131,7 @@ class Terrain:
         )
 
     def no_regions(self) -> Regions:
-        patterns = np.zeros((0, self.engine.pattern_size), np.uint8)
+        patterns = np.zeros((0, self._pattern_starts[-1]), np.uint8)
         ids = ids_of(np.zeros((0, 2), np.uint64))
         return self.regions(ids, patterns, self.engine.new_expansion(0, 0), np.zeros(0, np.int64))
 

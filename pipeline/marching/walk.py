@@ -11,7 +11,7 @@ import numpy as np
 from pipeline.arrays import Array, Bytes, Flags, Floats, Integers, starts_of
 from pipeline.errors import InputError
 from pipeline.marching.engine import Expansion
-from pipeline.marching.keys import ID, ids_of, keys_from, keys_of
+from pipeline.marching.keys import ID, ids_of, in_order, keys_from, keys_of
 from pipeline.marching.ledger import EDGE, NEW, Ledger
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
@@ -163,8 +163,8 @@ class Walk:
             return
         chunk, is_edge = _join([chunk for chunk, _ in held]), np.concatenate([flags for _, flags in held])
         regions, owners = self._regions(chunk), chunk.expansion.owners
-        later = np.repeat(regions.ids, chunk.degrees)[is_edge]
-        edges = Edges(ids_of(chunk.neighbor_keys[is_edge]), later, *self.terrain.neurons(owners[owners >= 0][is_edge]))
+        ends = np.repeat(chunk.keys, chunk.degrees, axis=0)[is_edge], chunk.neighbor_keys[is_edge]
+        edges = Edges(*map(ids_of, in_order(*ends)), *self.terrain.neurons(owners[owners >= 0][is_edge]))
         if self.explored - len(regions) < len(self._known_regions):  # stored regions are the first in the queue
             regions = regions.take(~np.isin(regions.ids, self._known_regions))
             edges = edges.take(~np.isin(edges.pairs(), self._known_edges))

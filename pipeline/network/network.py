@@ -1,14 +1,13 @@
 """A piecewise affine network, and the ways to make one from others."""
 
-import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Bytes, Floats, as_floats, fingerprint, starts_of
+from pipeline.arrays import Array, Bytes, Floats, as_floats, fingerprint, starts_of
 from pipeline.errors import InputError
 from pipeline.geometry import tolerance
 from pipeline.geometry.polyhedron import as_points
@@ -158,21 +157,18 @@ class Network:
             for layer, start in zip(self.layers[:-1], self.pattern_starts, strict=False)
         ]
 
-    def to_bytes(self) -> bytes:
-        """The network as an .npz archive, for `from_bytes`."""
-        arrays: dict[str, ArrayLike] = {"sha256": self.sha256}
+    def to_arrays(self) -> dict[str, Array]:
+        """The network as it is stored, for `from_arrays`."""
+        arrays = {"sha256": np.array(self.sha256), "layers": np.array(len(self.layers))}
         for number, layer in enumerate(self.layers):
             arrays |= {f"weights_{number}": layer.weights, f"bias_{number}": layer.bias, f"leak_{number}": layer.leak}
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **arrays)
-        return buffer.getvalue()
+        return arrays
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Network":
-        with np.load(io.BytesIO(data)) as arrays:
-            numbers = range(len(arrays) // 3)
-            network = cls(Layer(arrays[f"weights_{n}"], arrays[f"bias_{n}"], arrays[f"leak_{n}"]) for n in numbers)
-            network._sha256 = str(arrays["sha256"])
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Network":
+        numbers = range(int(arrays["layers"]))
+        network = cls(Layer(arrays[f"weights_{n}"], arrays[f"bias_{n}"], arrays[f"leak_{n}"]) for n in numbers)
+        network._sha256 = str(arrays["sha256"])
         return network
 
     def __repr__(self) -> str:

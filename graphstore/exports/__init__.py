@@ -1,0 +1,37 @@
+"""Exports of an atlas or a set. They read the store a page at a time, and a file appears whole or not at all."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from graphstore.exports import arrays, graphml, parquet, text
+from pipeline.errors import InputError, nearest_hint
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.marching.graph import RegionGraph
+
+__all__ = ["FORMATS", "check_format", "export_atlas", "export_set"]
+
+FORMATS: dict[str, tuple[Callable[[RegionGraph, Path], None], Callable[[Polyhedra, Path], None] | None]] = {
+    "json": (text.atlas_json, text.set_json),
+    "npz": (arrays.atlas_npz, arrays.set_npz),
+    "graphml": (graphml.atlas_graphml, None),
+    "parquet": (parquet.atlas_parquet, parquet.set_parquet),
+    "mat": (arrays.atlas_mat, arrays.set_mat),
+    "geojson": (text.atlas_geojson, text.set_geojson),
+}
+
+
+def check_format(form: str) -> str:
+    if form.lower() not in FORMATS:
+        raise InputError(f"there is no export format {form!r}{nearest_hint(form, FORMATS)}")
+    return form.lower()
+
+
+def export_atlas(atlas: RegionGraph, form: str, path: Path) -> None:
+    FORMATS[check_format(form)][0](atlas, path)
+
+
+def export_set(polyhedra: Polyhedra, form: str, path: Path) -> None:
+    writer = FORMATS[check_format(form)][1]
+    if writer is None:
+        raise InputError(f"{form} holds a graph, and a set is none: leave out --set, or choose another format")
+    writer(polyhedra, path)

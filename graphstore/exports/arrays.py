@@ -1,0 +1,108 @@
+"""NumPy's .npz and MATLAB's .mat.
+
+Both state an array's size before its contents, and their usual writers need everything in memory. So each variable
+is spooled to a temporary file first.
+"""
+
+import shutil
+import struct
+import tempfile
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from graphstore.files import replacing
+from pipeline.arrays import Array, Floats
+from pipeline.errors import InputError
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.marching.graph import RegionGraph, positions
+from pipeline.marching.keys import ID
+
+# Element types and array classes of the level 5 MAT-file format.
+_INT8, _INT32, _UINT32, _DOUBLE, _MATRIX = 1, 5, 6, 9, 14
+_CELL_CLASS, _DOUBLE_CLASS = 1, 6
+_MAT_LIMIT = 2**31
+
+
+def atlas_npz(atlas: RegionGraph, path: Path) -> None:
+    def parts() -> Iterator[dict[str, Array]]:
+        ids, rows = [], 0
+        yield {"starts": np.zeros(1, np.int64)}
+        for regions in atlas.scan():
+            cells = atlas.terrain.cells(regions)
+            yield {"ids": regions.ids.astype(f"U{ID.itemsize}"), "A": cells.normals, "b": cells.offsets}
+            yield {"starts": rows + cells.starts[1:], "C": regions.matrix, "d": regions.shift}
+            yield {"center": regions.center, "volume": regions.volume}
+            ids.append(regions.ids)
+            rows += len(cells.offsets)
+        yield from ({"edges": pairs} for pairs in _edge_indices(atlas, np.concatenate(ids)))
+
+    _write_npz(path, parts())
+
+
+def set_npz(polyhedra: Polyhedra, path: Path) -> None:
+    _write_npz(path, [{"A": polyhedra.normals, "b": polyhedra.offsets, "starts": polyhedra.starts}])
+
+
+def atlas_mat(atlas: RegionGraph, path: Path) -> None:
+    _write_cells(path, "AbCd", ((region.A, region.b, region.C, region.d) for region in atlas))
+
+
+def set_mat(polyhedra: Polyhedra, path: Path) -> None:
+    _write_cells(path, "Ab", map(polyhedra.rows, range(len(polyhedra))))
+
+
+def _edge_indices(atlas: RegionGraph, ids: Array) -> Iterator[Array]:
+    order = np.argsort(ids)
+    for edges in atlas.scan_edges():
+        yield np.column_stack([order[positions(ids[order], ends)] for ends in (edges.sources, edges.targets)])
+
+
+def _write_npz(path: Path, parts: Iterable[dict[str, Array]]) -> None:
+    """Arrays of one name are joined along their first axis."""
+    with replacing(path) as draft, ExitStack() as stack:
+        spools: dict[str, IO[bytes]] = defaultdict(lambda: stack.enter_context(tempfile.TemporaryFile(dir=draft.parent)))
+        headers: dict[str, dict] = {}
+        for part in parts:
+            for name, array in part.items():
+                shape = (len(array) + headers.get(name, {"shape": [0]})["shape"][0], *array.shape[1:])
+                headers[name] = {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
+                spools[name].write(array.tobytes())
+        with zipfile.ZipFile(draft, "w") as archive:
+            for name, spool in spools.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array_header_1_0(member, headers[name])
+                    spool.seek(0)
+                    shutil.copyfileobj(spool, member)
+
+
+def _element(kind: int, data: bytes) -> bytes:
+    return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+
+def _array_header(kind: int, rows: int, columns: int, name: str) -> bytes:
+    flags, shape = struct.pack("<II", kind, 0), struct.pack("<ii", rows, columns)
+    return _element(_UINT32, flags) + _element(_INT32, shape) + _element(_INT8, name.encode())
+
+
+def _write_cells(path: Path, names: str, items: Iterable[tuple[Floats, ...]]) -> None:
+    """One column of cells for each name, with vectors as columns."""
+    with replacing(path) as draft, draft.open("wb") as file, ExitStack() as stack:
+        spools, count = [stack.enter_context(tempfile.TemporaryFile(dir=draft.parent)) for _ in names], 0
+        for count, arrays in enumerate(items, 1):  # noqa: B007 (the last count is the total)
+            for spool, array in zip(spools, arrays, strict=True):
+                header = _array_header(_DOUBLE_CLASS, len(array), array.shape[1] if array.ndim == 2 else 1, "")
+                spool.write(_element(_MATRIX, header + _element(_DOUBLE, array.astype("<f8").tobytes("F"))))
+        file.write(b"MATLAB 5.0 MAT-file, written by polymarch".ljust(116) + bytes(8) + b"\x00\x01IM")
+        for name, spool in zip(names, spools, strict=True):
+            header = _array_header(_CELL_CLASS, count, 1, name)
+            if len(header) + spool.tell() >= _MAT_LIMIT:
+                raise InputError(f"{path}: the variable {name} is over the 2 GB that a .mat file holds: use parquet")
+            file.write(struct.pack("<II", _MATRIX, len(header) + spool.tell()) + header)
+            spool.seek(0)
+            shutil.copyfileobj(spool, file)

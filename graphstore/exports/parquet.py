@@ -1,0 +1,30 @@
+"""Parquet: a folder with a table of regions and a table of edges, or one file for a set."""
+
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from graphstore import tables
+from graphstore.files import replacing
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.marching.graph import RegionGraph
+
+
+def atlas_parquet(atlas: RegionGraph, folder: Path) -> None:
+    about = {"atlas": atlas.id, "inputs": atlas.network.inputs, "outputs": atlas.network.outputs}
+    about_text = {key: str(value).lower() for key, value in (about | {"complete": atlas.complete}).items()}
+    schema = tables.region_table(atlas, atlas.terrain.no_regions()).schema.with_metadata(about_text)
+    with replacing(folder / "regions.parquet") as region_draft, replacing(folder / "edges.parquet") as edge_draft:
+        with pq.ParquetWriter(region_draft, schema) as writer:
+            for regions in atlas.scan():
+                writer.write_table(tables.region_table(atlas, regions, atlas.terrain.cells(regions)))
+        with pq.ParquetWriter(edge_draft, tables.EDGES) as writer:
+            for edges in atlas.scan_edges():
+                writer.write_table(tables.edge_table(edges))
+
+
+def set_parquet(polyhedra: Polyhedra, path: Path) -> None:
+    columns = {name: tables.lists(getattr(polyhedra, name), polyhedra.starts) for name in ("normals", "offsets")}
+    with replacing(path) as draft:
+        pq.write_table(pa.table(columns, metadata={"dimension": str(polyhedra.dimension)}), draft)

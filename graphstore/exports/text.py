@@ -1,0 +1,70 @@
+"""JSON and GeoJSON. Floats are written with the digits that read back to the same bits."""
+
+import json
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from graphstore.files import replacing
+from graphstore.results import plain
+from pipeline.errors import InputError
+from pipeline.geometry.outlines import outlines
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import describe_each
+from pipeline.marching.graph import RegionGraph
+
+
+def atlas_json(atlas: RegionGraph, path: Path) -> None:
+    regions = ({"id": r.id, "A": r.A.tolist(), "b": r.b.tolist(), "C": r.C.tolist(), "d": r.d.tolist()} for r in atlas)
+    edges = (edge for edges in atlas.scan_edges() for edge in edges)
+    _write(path, {"atlas": atlas.id, "complete": atlas.complete}, regions=regions, edges=edges)
+
+
+def set_json(polyhedra: Polyhedra, path: Path) -> None:
+    rows = map(polyhedra.rows, range(len(polyhedra)))
+    _write(path, {}, polyhedra=({"A": normals.tolist(), "b": offsets.tolist()} for normals, offsets in rows))
+
+
+def atlas_geojson(atlas: RegionGraph, path: Path) -> None:
+    def features() -> Iterator[dict[str, Any]]:
+        for regions in atlas.scan():
+            columns = plain({"C": regions.matrix, "d": regions.shift, **atlas.measures(regions)})
+            for index, geometry in _geometries(atlas.terrain.cells(regions)):
+                name = regions.ids[index].decode()
+                properties = {"id": name, **{key: values[index] for key, values in columns.items()}}
+                yield {"type": "Feature", "id": name, "geometry": geometry, "properties": properties}
+
+    _write(path, {"type": "FeatureCollection"}, features=features())
+
+
+def set_geojson(polyhedra: Polyhedra, path: Path) -> None:
+    features = ({"type": "Feature", "geometry": shape, "properties": {}} for _, shape in _geometries(polyhedra))
+    _write(path, {"type": "FeatureCollection"}, features=features)
+
+
+def _geometries(polyhedra: Polyhedra) -> Iterator[tuple[int, dict[str, Any]]]:
+    if polyhedra.dimension != 2:
+        raise InputError(f"geojson holds shapes in the plane, but these have {polyhedra.dimension} dimensions")
+    shapes, kept = describe_each(polyhedra)
+    if not np.isfinite([shapes.lower, shapes.upper]).all():
+        raise InputError("geojson cannot hold an unbounded shape: give the study a bounded domain")
+    corners, starts = outlines(shapes)
+    for index, start, end in zip(kept.tolist(), starts, starts[1:], strict=False):
+        ring = corners[start:end].tolist()
+        if len(ring) > 2:
+            yield index, {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
+        else:
+            yield index, {"type": "LineString", "coordinates": ring} if ring[1:] else {"type": "Point", "coordinates": ring[0]}
+
+
+def _write(path: Path, scalars: dict[str, Any], **lists: Iterable[Any]) -> None:
+    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+        file.write(json.dumps(scalars)[:-1])
+        for number, (key, items) in enumerate(lists.items()):
+            file.write(f'{", " if scalars or number else ""}"{key}": [')
+            for index, item in enumerate(items):
+                file.write((",\n" if index else "\n") + json.dumps(item))
+            file.write("]")
+        file.write("}\n")

@@ -1,0 +1,69 @@
+"""Users' queries: the named ones of the library, and typed Cypher."""
+
+import re
+from typing import Any
+
+import queries
+from graphstore.store import Rows, Store
+from pipeline.errors import InputError, nearest_hint
+
+_NAME = re.compile(r"[\w-]+")
+_NOT_CODE = re.compile(r"""//[^\n]*|/\*.*?\*/|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""", re.DOTALL)
+
+
+def run_query(store: Store, atlas: str, query: str, parameters: dict[str, Any]) -> Rows:
+    """Read-only, with `$atlas` bound."""
+    named = queries.library(store.dialect).get(query)
+    if named is None:
+        if _NAME.fullmatch(query) or not query.strip():
+            raise InputError(f"there is no query named {query!r}{nearest_hint(query, queries.library(store.dialect))}")
+        values = {"atlas": atlas, **parameters}
+        # Ladybug would take a missing parameter for null, and answer with no rows.
+        for name in sorted(set(re.findall(r"\$(\w+)", _NOT_CODE.sub(" ", query))) - set(values)):
+            raise InputError(f"the query needs the parameter {name!r}: give it with -p {name}=VALUE")
+        return store.ask(query, values)
+    values = {"atlas": atlas, **_checked(named, parameters)}
+    _require_subjects(store, named, values)
+    rows = store.ask(named.text, values)
+    return _one_path(store, rows, values) if query == "shortest-path" else rows
+
+
+def _checked(query: queries.NamedQuery, given: dict[str, Any]) -> dict[str, Any]:
+    known = {parameter.name: parameter for parameter in query.parameters}
+    for name in sorted(set(given) - set(known)):
+        raise InputError(f"the query {query.name} has no parameter {name!r}{nearest_hint(name, known)}")
+    values: dict[str, Any] = {}
+    for name, parameter in known.items():
+        value = given.get(name, parameter.default)
+        if value is None:
+            raise InputError(f"the query {query.name} needs -p {name}=VALUE: {parameter.meaning}")
+        if parameter.type == "integer" and not re.fullmatch(r"[0-9]{1,18}", str(value)):
+            raise InputError(f"the parameter {name} must be a whole number, not {value!r}")
+        values[name] = int(value) if parameter.type == "integer" else str(value)
+    return values
+
+
+def _require_subjects(store: Store, query: queries.NamedQuery, values: dict[str, Any]) -> None:
+    """No rows must mean that there are none, not that a name was mistyped or an analysis never ran."""
+    atlas = values["atlas"]
+    for name in {"region", "source", "target"} & set(values):
+        if not any(row["atlas"] == atlas for row in store.rows("regions", ids=[values[name]])):
+            raise InputError(f"atlas {atlas} has no region {values[name]!r}")
+    if "set" in values and values["set"] not in (names := [row["name"] for row in store.rows("sets", atlas=atlas)]):
+        raise InputError(f"atlas {atlas} has no set {values['set']!r}{nearest_hint(values['set'], names)}")
+    if "[transitions]" in query.purpose and not store.rows("finding", id=f"{atlas}-transitions"):
+        raise InputError(f"the query {query.name} needs MAPS_TO edges: add [transitions] to the study and run it")
+
+
+def _one_path(store: Store, rows: Rows, values: dict[str, Any]) -> Rows:
+    """Among the regions on all shortest paths, go on to the least neighbour at each step."""
+    source, target = values["source"], values["target"]
+    between = [row for row in rows.as_dicts() if row["id"] not in (source, target)]
+    path = [source]
+    for step in sorted({row["step"] for row in between}):
+        path.append(min(row["id"] for row in between if row["step"] == step and path[-1] in row["neighbors"]))
+    if source != target:
+        if not between and not any(edge["target"] == target for edge in store.rows("edges-at", ids=[source])):
+            return Rows(["step", "id"], [])
+        path.append(target)
+    return Rows(["step", "id"], [list(pair) for pair in enumerate(path)])

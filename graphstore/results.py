@@ -1,0 +1,150 @@
+"""What analyses write back to an atlas: findings, fixed points, sets, transitions and runs.
+
+Each result carries the recipe that it came from, so that a run can tell whether it has been worked out already. An old
+result is deleted before the new one is inserted in one transaction, so a reader finds a whole result or none.
+"""
+
+import json
+import math
+import secrets
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from graphstore import tables
+from graphstore.atlas import StoredAtlas
+from graphstore.payloads import delete_payload, load_payload, payload_table
+from graphstore.store import Store
+from pipeline.analysis.fixed_points import FixedPoint
+from pipeline.analysis.journal import pack_polyhedra, unpack_polyhedra
+from pipeline.analysis.state_set import Membership, StateSet
+from pipeline.arrays import Array, fingerprint
+from pipeline.errors import InputError, nearest_hint
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import describe
+from pipeline.geometry.union import shapes_of
+
+_MEMBERS = pa.schema({"id": pa.string(), "step": pa.int64(), "whole": pa.bool_()})
+_MEASURES = ("kind", "volume", "polyhedra", "components", "lower", "upper")
+
+
+def plain(value: Any) -> Any:
+    """A value as strict JSON holds it: lists for arrays, and null for what is infinite or NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def load_finding(atlas: StoredAtlas, name: str, recipe: str | None = None) -> Any:
+    """A finding's summary, or None if there is none from that recipe."""
+    rows = atlas.store.rows("finding", id=f"{atlas.id}-{name}")
+    return next((json.loads(row["summary"]) for row in rows if recipe in (None, row["recipe"])), None)
+
+
+def delete_finding(atlas: StoredAtlas, name: str) -> None:
+    atlas.store.write("delete-finding", id=f"{atlas.id}-{name}")
+
+
+def save_finding(atlas: StoredAtlas, name: str, recipe: str, summary: Any, **more: pa.Table) -> None:
+    delete_finding(atlas, name)
+    said = summary if isinstance(summary, dict) else {}
+    words = {key: pa.scalar(said.get(key), pa.string()) for key in ("verdict", "reason")}
+    node = {"id": f"{atlas.id}-{name}", "atlas": atlas.id, "name": name, **words, "recipe": recipe}
+    edge = tables.one_row(source=node["id"], target=atlas.id)
+    atlas.store.insert({"Finding": tables.one_row(**node, summary=json.dumps(summary)), "ABOUT": edge, **more})
+
+
+def save_fixed_points(atlas: StoredAtlas, recipe: str, points: list[FixedPoint], summary: Any) -> None:
+    delete_finding(atlas, "fixed-points")
+    atlas.store.write("delete-fixed-points", atlas=atlas.id)
+    nodes, links = [], []
+    for number, fixed in enumerate(points):
+        node = {"id": f"{atlas.id}-p{number}", "atlas": atlas.id, "number": number, "point": fixed.point.tolist()}
+        nodes.append(node | {key: getattr(fixed, key) for key in ("stability", "spectral_radius", "reason", "dimension")})
+        links += [{"source": node["id"], "target": region} for region in fixed.regions]
+    more = {"FixedPoint": pa.Table.from_pylist(nodes), "LIES_IN": pa.Table.from_pylist(links)}
+    save_finding(atlas, "fixed-points", recipe, summary, **more)
+
+
+def save_transitions(atlas: StoredAtlas, recipe: str, sources: Array, targets: Array, summary: Any) -> None:
+    delete_finding(atlas, "transitions")
+    for page in atlas.pages(atlas.store.batch_rows):
+        atlas.store.write("delete-transitions", **page)
+    edges, size = pa.table({"source": tables.texts(sources), "target": tables.texts(targets)}), 4 * atlas.store.batch_rows
+    for start in range(0, len(edges), size):
+        atlas.store.insert({"MAPS_TO": edges.take(np.arange(start, min(start + size, len(edges))))})
+    save_finding(atlas, "transitions", recipe, summary)
+
+
+def set_records(atlas: StoredAtlas) -> dict[str, dict[str, Any]]:
+    """The id, recipe and summary of each stored set, by name."""
+    rows = atlas.store.rows("sets", atlas=atlas.id)
+    return {row["name"]: row | {"summary": json.loads(row["summary"])} for row in rows}
+
+
+def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> dict[str, Any]:
+    """Returns the set's summary."""
+    measures = {"volume": states.volume, "polyhedra": len(states), "components": states.count_components()}
+    summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
+    store, identity = atlas.store, f"{atlas.id}-s{fingerprint(name)[:16]}"
+    store.write("delete-set", id=identity)
+    delete_payload(store, atlas.id, identity)
+    size = {"volume": pa.scalar(states.volume, pa.float64()), "polyhedra": len(states)}
+    node = tables.one_row(
+        id=identity, atlas=atlas.id, name=name, kind=states.kind, **size, recipe=recipe, summary=json.dumps(summary)
+    )
+    ids, step, whole = states.membership
+    edges = pa.table({"source": tables.texts(ids), "target": pa.repeat(identity, len(ids)), "step": step, "whole": whole})
+    arrays = pack_polyhedra(shapes_of(states, states.dimension).polyhedra) | {"disjoint": np.array(states.is_disjoint)}
+    store.insert({"StateSet": node, "AtlasPayload": payload_table(atlas.id, identity, arrays), "IN_SET": edges})
+    atlas.derived["sets", name] = recipe, states
+    return summary
+
+
+def load_polyhedra(atlas: StoredAtlas, name: str) -> Polyhedra:
+    return unpack_polyhedra(_set_payload(atlas, _set_record(atlas, name)))
+
+
+def load_set(atlas: StoredAtlas, name: str) -> StateSet:
+    record = _set_record(atlas, name)
+    recipe, states = atlas.derived.get(("sets", name), (None, None))
+    if recipe == record["recipe"]:
+        return states
+    arrays, members = _set_payload(atlas, record), atlas.store.table("members", _MEMBERS, id=record["id"])
+    membership = Membership(tables.read_ids(members["id"]), members["step"].to_numpy(), members["whole"].to_numpy())
+    facts = {key: value for key, value in record["summary"].items() if key not in _MEASURES}
+    shapes = describe(unpack_polyhedra(arrays))
+    states = StateSet(shapes, record["summary"]["kind"], facts, membership, is_disjoint=bool(arrays["disjoint"]))
+    atlas.derived["sets", name] = record["recipe"], states
+    return states
+
+
+def save_run(store: Store, summary: dict[str, Any]) -> None:
+    finished = datetime.now(UTC).isoformat(timespec="milliseconds")
+    run = {"id": secrets.token_hex(12), "atlas": summary["atlas"]["id"], "study": summary["study"], "finished": finished}
+    store.insert({"StudyRun": tables.one_row(**run, summary=json.dumps(summary))})
+
+
+def load_runs(store: Store, study: str) -> list[dict[str, Any]]:
+    """The summaries of a study's runs, oldest first, each with the time at which it `finished`."""
+    return [{"finished": row["finished"], **json.loads(row["summary"])} for row in store.rows("runs", study=study)]
+
+
+def _set_record(atlas: StoredAtlas, name: str) -> dict[str, Any]:
+    records = set_records(atlas)
+    if name not in records:
+        raise InputError(f"atlas {atlas.id} has no set {name!r}{nearest_hint(name, records)}")
+    return records[name]
+
+
+def _set_payload(atlas: StoredAtlas, record: dict[str, Any]) -> dict[str, Array]:
+    arrays = load_payload(atlas.store, atlas.id, record["id"])
+    if arrays is None:
+        raise InputError(f"the polyhedra of set {record['name']!r} have been deleted from the store")
+    return arrays

@@ -1,0 +1,185 @@
+"""The server store: Neo4j 5, over Bolt."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, TypeVar
+
+import neo4j
+import pyarrow as pa
+from neo4j import exceptions
+
+import queries
+from graphstore.store import Rows, Store, StoreError
+from pipeline.errors import InputError
+
+Answer = TypeVar("Answer")
+RETRY_SECONDS = 180
+_FAILURES = (exceptions.Neo4jError, exceptions.DriverError, OSError)
+_log = logging.getLogger("polymarch")
+
+
+class ServerStore(Store):
+    dialect, batch_rows, page_rows, shared = "neo4j", 10_000, 20_000, True
+
+    def __init__(self, address: str, username: str, password: str | None, database: str | None) -> None:
+        super().__init__()
+        self.address, self._database = address, database
+        self._locks: dict[str, ExitStack] = {}
+        self._writer = threading.RLock()
+        try:
+            self._driver = neo4j.GraphDatabase.driver(
+                address,
+                auth=None if password is None else (username, password),
+                connection_timeout=10,
+                telemetry_disabled=True,
+                notifications_min_severity="OFF",
+            )
+        except (exceptions.DriverError, ValueError) as error:
+            raise InputError(f"{address}: this is not a Neo4j address: {error}") from None
+        try:
+            with self._session() as session:
+                session.run(queries.statement("atlases", self.dialect)).consume()
+        except (*_FAILURES, ValueError) as error:
+            self._driver.close()
+            raise InputError(f"{address}: {_why_not_connected(error, username, password)}") from None
+        self._has_schema = False
+
+    def rows(self, name: str, **parameters: Any) -> list[dict[str, Any]]:
+        text = queries.statement(name, self.dialect)
+        return self._patiently(lambda transaction, _: transaction.run(text, parameters).data())
+
+    def table(self, name: str, schema: pa.Schema, **parameters: Any) -> pa.Table:
+        def read(transaction: neo4j.Transaction, _: bool) -> Any:
+            result = transaction.run(queries.statement(name, self.dialect), parameters)
+            return result.value()[0] if list(result.keys()) == ["rows"] else result.values()
+
+        rows = self._patiently(read)
+        columns = zip(*rows, strict=True) if rows else [[]] * len(schema)
+        return pa.table([pa.array(column, field.type) for field, column in zip(schema, columns, strict=False)], schema)
+
+    def write(self, name: str, **parameters: Any) -> None:
+        for text in queries.statements(name, self.dialect):
+            self._patiently(lambda transaction, _, text=text: transaction.run(text, parameters).consume())  # type: ignore[misc]
+
+    def insert(self, tables: dict[str, pa.Table]) -> None:
+        columns = {label: table.to_pydict() for label, table in tables.items() if len(table)}
+
+        def add(transaction: neo4j.Transaction, again: bool) -> None:
+            # A commit whose answer was lost may have happened. Then its nodes are refused, and its edges are merged.
+            try:
+                for label, values in columns.items():
+                    text = queries.statement(f"insert-{label}", self.dialect)
+                    transaction.run(text.replace("CREATE (a)", "MERGE (a)") if again else text, values).consume()
+            except exceptions.ConstraintError:
+                if not again:
+                    raise StoreError(f"{self.address}: another run has written the same rows: run again") from None
+
+        self._patiently(add)
+
+    def ask(self, text: str, parameters: dict[str, Any]) -> Rows:
+        def read(transaction: neo4j.Transaction, _: bool) -> Rows:
+            try:
+                result = transaction.run(text, parameters)
+                rows = Rows(list(result.keys()), [_plain(row) for row in result.values()])
+            except (exceptions.ClientError, exceptions.DatabaseError) as error:
+                raise InputError(f"the query is refused: {error.message}") from None
+            transaction.rollback()
+            return rows
+
+        return self._patiently(read, neo4j.READ_ACCESS)
+
+    @contextmanager
+    def writing(self, atlas: str) -> Iterator[None]:
+        with self._writer:
+            if atlas in self._locks:
+                yield
+                return
+            self._create_schema()
+            self._locks[atlas] = self._retry(lambda _: self._lock(atlas))
+            try:
+                yield
+            finally:
+                with suppress(*_FAILURES):
+                    self._locks.pop(atlas).close()
+
+    def close(self) -> None:
+        self._driver.close()
+
+    def _session(self, mode: str = neo4j.WRITE_ACCESS) -> neo4j.Session:
+        return self._driver.session(database=self._database, default_access_mode=mode)
+
+    def _create_schema(self) -> None:
+        if not self._has_schema and not self.rows("schema-present"):
+            self.write("schema")
+        self._has_schema = True
+
+    def _lock(self, atlas: str) -> ExitStack:
+        notice = threading.Timer(2, _log.warning, ["Waiting for another run to finish with atlas %s.", atlas])
+        notice.start()
+        with ExitStack() as held:
+            held.callback(notice.cancel)
+            transaction = held.enter_context(self._session()).begin_transaction(timeout=0)
+            held.callback(transaction.close)
+            transaction.run(queries.statement("lock", self.dialect), atlas=atlas).consume()
+            notice.cancel()
+            return held.pop_all()
+
+    def _patiently(self, work: Callable[[neo4j.Transaction, bool], Answer], mode: str = neo4j.WRITE_ACCESS) -> Answer:
+        """Run `work` in a transaction of its own. It is told whether it has been tried before."""
+
+        def attempt(again: bool) -> Answer:
+            for atlas in list(self._locks) if again else ():  # a lost connection has let go of the locks
+                with suppress(*_FAILURES):
+                    self._locks[atlas].close()
+                self._locks[atlas] = self._lock(atlas)
+            with self._session(mode) as session, session.begin_transaction() as transaction:
+                return work(transaction, again)
+
+        return self._retry(attempt)
+
+    def _retry(self, attempt: Callable[[bool], Answer]) -> Answer:
+        deadline = None
+        while True:
+            try:
+                return attempt(deadline is not None)
+            except _FAILURES as error:
+                cause = getattr(error, "message", None) or str(error).splitlines()[0]
+                if not _may_pass(error) or (deadline is not None and time.monotonic() > deadline):
+                    raise StoreError(f"{self.address}: {cause}") from None
+                if deadline is None:
+                    _log.warning("Lost %s (%s). Trying again for %d s.", self.address, cause, RETRY_SECONDS)
+                    deadline = time.monotonic() + RETRY_SECONDS
+                time.sleep(1)
+
+
+def _may_pass(error: Exception) -> bool:
+    """Whether a failure is of the kind that a restart or a network fault causes."""
+    if isinstance(error, exceptions.ClientError):
+        return error.is_retryable() or (error.code or "").endswith(("Terminated", "LockClientStopped"))
+    return not isinstance(error, exceptions.ConfigurationError) and "Schema" not in (getattr(error, "code", "") or "")
+
+
+def _why_not_connected(error: Exception, username: str, password: str | None) -> str:
+    if isinstance(error, exceptions.AuthError) or "AuthenticationRateLimit" in (getattr(error, "code", "") or ""):
+        if password is None:
+            return "Neo4j wants a password: set NEO4J_PASSWORD"
+        return f"Neo4j refused the password of user {username!r}: check NEO4J_USERNAME and NEO4J_PASSWORD"
+    if isinstance(error, exceptions.Neo4jError):
+        return str(error.message)
+    return "cannot connect: the Neo4j database is unreachable. Is it running?"
+
+
+def _plain(value: Any) -> Any:
+    """A node or edge as its properties, and a path as its nodes."""
+    if isinstance(value, neo4j.graph.Path):
+        return _plain(list(value.nodes))
+    if isinstance(value, neo4j.graph.Entity | dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, bytes | bytearray):
+        return value.hex()
+    return value if isinstance(value, str | int | float | None) else str(value)

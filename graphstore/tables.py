@@ -1,0 +1,128 @@
+"""Regions and edges as Arrow tables, without a Python object for each."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pipeline.arrays import Array, Floats, Integers
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.marching.graph import RegionGraph
+from pipeline.marching.keys import ID
+from pipeline.marching.regions import Edges, Regions
+from pipeline.marching.terrain import Terrain
+
+LONG_LISTS = ("normals", "offsets", "matrix", "shift")
+FLOATS = pa.list_(pa.float64())
+REGIONS = pa.schema(
+    {
+        "id": pa.string(),
+        "pattern": pa.string(),
+        **dict.fromkeys((*LONG_LISTS, "center"), FLOATS),
+        "volume": pa.float64(),
+        "box_volume": pa.float64(),
+        "degree": pa.int64(),
+    }
+)
+EDGES = pa.schema({"source": pa.string(), "target": pa.string(), "layer": pa.int64(), "neuron": pa.int64()})
+
+
+def texts(values: Array, size: int | None = None) -> pa.Array:
+    """ASCII strings that all have one size."""
+    size = values.itemsize if size is None else size
+    offsets = pa.py_buffer(np.arange(len(values) + 1, dtype=np.int32) * size)
+    return pa.StringArray.from_buffers(len(values), offsets, pa.py_buffer(np.ascontiguousarray(values).tobytes()))
+
+
+def lists(values: Floats, starts: Integers | None = None) -> pa.Array:
+    """One flat list for each item of an array, or for each stretch between `starts` of its first axis."""
+    starts = np.arange(len(values) + 1) if starts is None else starts
+    return pa.ListArray.from_arrays((starts * int(np.prod(values.shape[1:]))).astype(np.int32), values.ravel())
+
+
+def numbers(values: Array) -> pa.Array:
+    """NaN becomes null."""
+    return pa.array(values, mask=np.isnan(values) if values.dtype.kind == "f" else None)
+
+
+def one_row(**values: Any) -> pa.Table:
+    """A value may be a typed Arrow scalar, which a null must be."""
+    return pa.table({name: pa.array([value], getattr(value, "type", None)) for name, value in values.items()})
+
+
+def as_bytes(column: pa.ChunkedArray) -> pa.Array:
+    """Lists of floats as their little-endian bytes."""
+    values, starts = _floats(column)
+    buffers = [None, pa.py_buffer((8 * starts).astype(np.int32)), pa.py_buffer(values.astype("<f8", copy=False))]
+    return pa.Array.from_buffers(pa.binary(), len(column), buffers)
+
+
+def region_table(atlas: RegionGraph, regions: Regions, polyhedra: Polyhedra | None = None) -> pa.Table:
+    """The columns of a Region node. `polyhedra` replaces the regions' own rows."""
+    polyhedra = regions.polyhedra if polyhedra is None else polyhedra
+    digits = np.frombuffer(regions.patterns.tobytes().hex().encode(), np.uint8)
+    return pa.table(
+        {
+            "id": texts(regions.ids),
+            "atlas": pa.repeat(atlas.id, len(regions)),
+            "pattern": texts(digits.reshape(len(regions), 2 * regions.patterns.shape[1]), 2 * regions.patterns.shape[1]),
+            "normals": lists(polyhedra.normals, polyhedra.starts),
+            "offsets": lists(polyhedra.offsets, polyhedra.starts),
+            "matrix": lists(regions.matrix),
+            "shift": lists(regions.shift),
+            "center": lists(regions.center),
+            **{name: numbers(values) for name, values in atlas.measures(regions).items()},
+        }
+    )
+
+
+def edge_table(edges: Edges) -> pa.Table:
+    return pa.table([texts(edges.sources), texts(edges.targets), edges.layer, edges.neuron], EDGES)
+
+
+def read_regions(table: pa.Table, terrain: Terrain) -> Regions:
+    """The regions of a table, sorted by id."""
+    count, network = len(table), terrain.network
+    normals, (offsets, starts) = _floats(table["normals"])[0], _floats(table["offsets"])
+    patterns = np.frombuffer(bytes.fromhex(_contents(table["pattern"])[0].tobytes().decode()), np.uint8)
+    regions = Regions(
+        read_ids(table["id"]),
+        patterns.reshape(count, int(network.pattern_starts[-1])),
+        Polyhedra(normals.reshape(-1, network.inputs), offsets, starts, terrain.frame.scale),
+        _floats(table["matrix"])[0].reshape(count, network.outputs, network.inputs),
+        _floats(table["shift"])[0].reshape(count, network.outputs),
+        _floats(table["center"])[0].reshape(count, network.inputs),
+        *(table[name].to_numpy() for name in ("volume", "box_volume", "degree")),
+    )
+    return regions.take(np.argsort(regions.ids))
+
+
+def read_edges(table: pa.Table) -> Edges:
+    """The edges of a table, each with its lesser id first, sorted."""
+    ones, others = read_ids(table["source"]), read_ids(table["target"])
+    ends = np.where(ones < others, ones, others), np.where(ones < others, others, ones)
+    edges = Edges(*ends, table["layer"].to_numpy(), table["neuron"].to_numpy())
+    return edges.take(np.argsort(edges.pairs()))
+
+
+def read_ids(column: pa.ChunkedArray) -> Array:
+    return _contents(column)[0].view(ID)
+
+
+def _contents(column: pa.ChunkedArray) -> tuple[Array, Integers]:
+    """All bytes of a column of strings or blobs, and where each value starts."""
+    array = column.cast(pa.large_binary()).combine_chunks()
+    if not len(array):
+        return np.zeros(0, np.uint8), np.zeros(1, np.int64)
+    _, offsets, data = array.buffers()
+    starts = np.frombuffer(offsets, np.int64)[array.offset : array.offset + len(array) + 1]
+    return np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]].copy(), starts - starts[0]
+
+
+def _floats(column: pa.ChunkedArray) -> tuple[Floats, Integers]:
+    if not pa.types.is_list(column.type):
+        data, starts = _contents(column)
+        return data.view("<f8"), starts // 8
+    array = column.combine_chunks()
+    starts = array.offsets.to_numpy().astype(np.int64) if len(array) else np.zeros(1, np.int64)
+    return array.flatten().to_numpy(zero_copy_only=False), starts - starts[0]

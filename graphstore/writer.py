@@ -1,0 +1,62 @@
+"""Storing batches on a thread of their own while marching goes on."""
+
+import threading
+import time
+from collections import deque
+from types import TracebackType
+
+from graphstore.atlas import StoredAtlas
+from pipeline.marching.regions import RegionBatch
+
+
+class BatchWriter:
+    """Stores batches in the order given, joining those that have queued up. Leaving the block waits for the rest."""
+
+    def __init__(self, atlas: StoredAtlas) -> None:
+        self.seconds = 0.0
+        self._atlas, self._limit = atlas, atlas.store.batch_rows
+        self._queue: deque[RegionBatch] = deque()
+        self._changed = threading.Condition()
+        self._closing = False
+        self._failure: BaseException | None = None
+        self._thread = threading.Thread(target=self._work, name="store", daemon=True)
+
+    def __enter__(self) -> "BatchWriter":
+        self._thread.start()
+        return self
+
+    def add(self, batch: RegionBatch) -> None:
+        """Waits while a whole transaction is queued, which bounds the memory."""
+        with self._changed:
+            self._queue.append(batch)
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._failure or sum(map(len, self._queue)) < self._limit)
+        if self._failure:
+            raise self._failure
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        self._thread.join()
+        if self._failure and error is None:
+            raise self._failure
+
+    def _work(self) -> None:
+        try:
+            while batches := self._take():
+                started = time.perf_counter()
+                self._atlas.append(RegionBatch.join(batches))
+                self.seconds += time.perf_counter() - started
+        except BaseException as failure:
+            with self._changed:
+                self._failure = failure
+                self._changed.notify_all()
+
+    def _take(self) -> list[RegionBatch]:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue or self._closing)
+            batches = list(self._queue)
+            self._queue.clear()
+            self._changed.notify_all()
+            return batches

@@ -1,0 +1,78 @@
+"""A controller and a plant as one network from a state to the next."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pipeline.arrays import Floats, as_floats
+from pipeline.errors import InputError
+from pipeline.network.circuit import Circuit, Signal
+from pipeline.network.network import Network, derived
+
+
+def linear_plant(A: ArrayLike, B: ArrayLike, c: ArrayLike | None = None) -> Network:
+    """The plant x⁺ = A x + B u + c, as a network of the state and then the control."""
+    state, control = as_floats(A, "A", 2), as_floats(B, "B")
+    if state.shape[0] != state.shape[1]:
+        raise InputError(f"A must be square, but has shape {state.shape}")
+    control = control[:, None] if control.ndim == 1 else control
+    if control.ndim != 2 or len(control) != len(state):
+        raise InputError(f"B must have {len(state)} rows, one for each state, but has shape {control.shape}")
+    shift = np.zeros(len(state)) if c is None else as_floats(c, "c", 1)
+    if len(shift) != len(state):
+        raise InputError(f"c must have {len(state)} entries, one for each state, but has {len(shift)}")
+    return Network([(np.hstack([state, control]), shift)])
+
+
+def closed_loop(
+    controller: Network,
+    plant: Network | None = None,
+    *,
+    A: ArrayLike | None = None,
+    B: ArrayLike | None = None,
+    c: ArrayLike | None = None,
+    inputs: Sequence[str] = ("state", "control"),
+    gain: ArrayLike | None = None,
+    control_lower: ArrayLike | None = None,
+    control_upper: ArrayLike | None = None,
+) -> Network:
+    """The map x ↦ plant(x, clip(gain @ controller(x))), for a plant network or for x⁺ = A x + B u + c.
+
+    `inputs` is the order in which a plant network takes the state and the control.
+
+    >>> loop = closed_loop(Network([([[-2.0]], [0.0])]), A=[[1.0]], B=[[1.0]], control_lower=[-1], control_upper=[1])
+    >>> loop([[0.25], [3.0]]).tolist()
+    [[-0.25], [2.0]]
+    """
+    if (plant is None) == (A is None and B is None and c is None) or (plant is None and (A is None or B is None)):
+        raise InputError("a plant is either a network or both of A and B")
+    if sorted(inputs) != ["control", "state"] or (plant is None and inputs[0] != "state"):
+        raise InputError(f'inputs must be "state" and "control", in the order that a plant network takes, not {inputs!r}')
+    plant = linear_plant(A, B, c) if plant is None else plant  # type: ignore[arg-type]
+    mixing = np.eye(controller.outputs) if gain is None else as_floats(gain, "gain", 2)
+    states, controls = controller.inputs, len(mixing)
+    if mixing.shape[1] != controller.outputs:
+        raise InputError(f"gain must have {controller.outputs} columns, one for each output, but has shape {mixing.shape}")
+    if (plant.inputs, plant.outputs) != (states + controls, states):
+        raise InputError(
+            f"the controller has {states} states and {controls} controls, but the plant has {plant.outputs} states and "
+            f"{plant.inputs - plant.outputs} controls"
+        )
+    lower = _limits(control_lower, "control_lower", controls, -np.inf)
+    upper = _limits(control_upper, "control_upper", controls, np.inf)
+    if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
+        raise InputError("control_lower must not be above control_upper")
+
+    circuit = Circuit(states)
+    control = circuit.clip(circuit.weigh(circuit.apply(controller, circuit.input), mixing), lower, upper)
+    joined = Signal.stack([circuit.input if name == "state" else control for name in inputs])
+    layers = circuit.network(circuit.apply(plant, joined)).layers
+    return derived(layers, "loop", controller.sha256, plant.sha256, *inputs, mixing, lower, upper, limits_of=controller)
+
+
+def _limits(given: ArrayLike | None, name: str, count: int, default: float) -> Floats:
+    limits = np.full(count, default) if given is None else as_floats(given, name, allow_infinite=True).ravel()
+    if len(limits) != count:
+        raise InputError(f"{name} must have {count} entries, one for each control, but has {len(limits)}")
+    return limits

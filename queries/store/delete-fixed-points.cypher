@@ -1,0 +1,2 @@
+MATCH (p:FixedPoint) WHERE p.atlas = $atlas
+DETACH DELETE p

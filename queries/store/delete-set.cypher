@@ -1,0 +1,2 @@
+MATCH (s:StateSet {id: $id})
+DETACH DELETE s

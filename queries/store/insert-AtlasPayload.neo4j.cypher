@@ -1,0 +1,2 @@
+UNWIND range(0, size($id) - 1) AS i
+CREATE (:AtlasPayload {id: $id[i], atlas: $atlas[i], name: $name[i], stamp: $stamp[i], part: $part[i], data: $data[i]})

@@ -1,0 +1,2 @@
+// TABLE stands for a name from graphstore.tables.
+COPY TABLE FROM $rows

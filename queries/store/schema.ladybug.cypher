@@ -1,0 +1,23 @@
+CREATE NODE TABLE Atlas(
+  id STRING PRIMARY KEY, name STRING, network_sha256 STRING, inputs INT64, outputs INT64, complete BOOLEAN,
+  format_version INT64, created STRING, regions INT64, edges INT64, volume DOUBLE);
+// Lists load ten times slower than bytes, so the long ones are little-endian float64 in a BLOB.
+CREATE NODE TABLE Region(
+  id STRING PRIMARY KEY, atlas STRING, pattern STRING, normals BLOB, offsets BLOB, matrix BLOB, shift BLOB,
+  center DOUBLE[], volume DOUBLE, box_volume DOUBLE, facets INT64, degree INT64, determinant DOUBLE,
+  spectral_radius DOUBLE, on_boundary BOOLEAN);
+CREATE NODE TABLE FixedPoint(
+  id STRING PRIMARY KEY, atlas STRING, number INT64, point DOUBLE[], stability STRING, spectral_radius DOUBLE,
+  reason STRING, dimension INT64);
+CREATE NODE TABLE StateSet(
+  id STRING PRIMARY KEY, atlas STRING, name STRING, kind STRING, volume DOUBLE, polyhedra INT64, recipe STRING,
+  summary STRING);
+CREATE NODE TABLE Finding(
+  id STRING PRIMARY KEY, atlas STRING, name STRING, verdict STRING, reason STRING, recipe STRING, summary STRING);
+CREATE NODE TABLE AtlasPayload(id STRING PRIMARY KEY, atlas STRING, name STRING, stamp STRING, part INT64, data BLOB);
+CREATE NODE TABLE StudyRun(id STRING PRIMARY KEY, atlas STRING, study STRING, finished STRING, summary STRING);
+CREATE REL TABLE ADJACENT(FROM Region TO Region, layer INT64, neuron INT64);
+CREATE REL TABLE MAPS_TO(FROM Region TO Region);
+CREATE REL TABLE LIES_IN(FROM FixedPoint TO Region);
+CREATE REL TABLE IN_SET(FROM Region TO StateSet, step INT64, whole BOOLEAN);
+CREATE REL TABLE ABOUT(FROM Finding TO Atlas);

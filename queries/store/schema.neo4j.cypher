@@ -1,0 +1,10 @@
+CREATE CONSTRAINT polymarch_atlas IF NOT EXISTS FOR (n:Atlas) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_region IF NOT EXISTS FOR (n:Region) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_fixed_point IF NOT EXISTS FOR (n:FixedPoint) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_state_set IF NOT EXISTS FOR (n:StateSet) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_finding IF NOT EXISTS FOR (n:Finding) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_payload IF NOT EXISTS FOR (n:AtlasPayload) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_run IF NOT EXISTS FOR (n:StudyRun) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_lock IF NOT EXISTS FOR (n:AtlasLock) REQUIRE n.id IS UNIQUE;
+CREATE INDEX polymarch_region_atlas IF NOT EXISTS FOR (n:Region) ON (n.atlas);
+CALL db.awaitIndexes(300);

@@ -1,0 +1,2 @@
+MATCH (a:Atlas {id: $atlas})
+SET a.complete = $complete, a.regions = $regions, a.edges = $edges, a.volume = $volume
