@@ -80,3 +80,14 @@ def power_of_two(values: ArrayLike) -> Floats:
     values = np.asarray(values, dtype=np.float64)
     usable = np.isfinite(values) & (values > 0)
     return np.exp2(np.ceil(np.log2(np.where(usable, values, 1.0))))
+
+
+def kernel_array(array: Array) -> Array:
+    """Contiguous and writable, so that the kernel is compiled for one kind of array only."""
+    return np.require(array, requirements=["C", "W"])
+
+
+def doubled(array: Array) -> Array:
+    larger = np.empty((2 * len(array), *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger

@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pipeline.arrays import Array, Flags, Floats, Integers
+from pipeline.arrays import Array, Flags, Floats, Integers, power_of_two
 from pipeline.errors import InputError
+from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
-from pipeline.geometry.difference import disjoint
-from pipeline.geometry.shapes import Maps, Overlaps, Shapes, describe_each, intersect
+from pipeline.geometry.difference import covered, disjoint
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import Maps, Overlaps, Shapes, describe, describe_each, image_scale, intersect, projection
 from pipeline.marching.graph import RegionGraph, as_ids
 from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
@@ -43,6 +45,13 @@ class Cells:
         return self.shapes.generators.mapped(self.maps).bounds()
 
     @cached_property
+    def output_scale(self) -> Floats:
+        """The size of the outputs."""
+        bounds = np.abs(np.vstack(self.image_bounds))
+        largest = np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0, initial=0.0)
+        return power_of_two(np.maximum(largest, image_scale(self.maps, self.shapes.scale) / tolerance.WIDE))
+
+    @cached_property
     def index(self) -> BoxIndex:
         return index_of(self.shapes)
 
@@ -51,6 +60,27 @@ class Cells:
         pairs = (index or index_of(target)).overlapping(*self.image_bounds)
         found = intersect(self.shapes.polyhedra, target.polyhedra, *pairs, self.maps, keep_flat=keep_flat)
         return found if keep_flat else solid(found, self.shapes)
+
+    def mapping_into(self, target: Shapes) -> tuple[Shapes, Integers]:
+        """The same, flat parts included, and the cell of each piece. A cell that maps into it wholly stays one piece."""
+        found = self.preimage(target, keep_flat=True)
+        members, whole = self.filled_by(found.shapes, found.firsts)
+        partial = ~np.isin(found.firsts, members[whole])
+        shapes = Shapes.join([self.shapes.take(members[whole]), found.shapes.take(partial)])
+        return shapes, np.concatenate([members[whole], found.firsts[partial]])
+
+    def filled_by(self, pieces: Shapes, owners: Integers) -> tuple[Integers, Flags]:
+        """The cells that hold pieces, where piece k lies in cell owners[k], and whether the pieces cover each."""
+        members, ranks = np.unique(owners, return_inverse=True)
+        regions = self.shapes.take(members)
+        filled = np.bincount(ranks, pieces.volume, len(members))
+        # Volume rules most regions out cheaply, but only coverage rules one in.
+        possible = np.flatnonzero(~(filled < regions.volume * (1 - np.sqrt(tolerance.VOLUME))))
+        candidates = np.flatnonzero(np.isin(ranks, possible))
+        candidates = candidates[np.argsort(ranks[candidates], kind="stable")]
+        whole = np.zeros(len(members), bool)
+        whole[possible] = covered(regions.take(possible), pieces, (np.searchsorted(possible, ranks[candidates]), candidates))
+        return members, whole
 
     def meeting(self, states: Shapes) -> Overlaps:
         """The parts of `states` in each cell, but for those where the two only touch."""
@@ -133,6 +163,23 @@ def require_square(graph: RegionGraph, what: str) -> None:
     network = graph.network
     if network.inputs != network.outputs:
         raise InputError(f"{what} needs as many outputs as inputs, not {network.outputs} and {network.inputs}")
+
+
+def state_count(atlas: RegionGraph, controls: int) -> int:
+    """The number of states of a system whose last `controls` inputs are controls."""
+    require_steps(controls, 0, "controls")
+    inputs, outputs = atlas.network.inputs, atlas.network.outputs
+    if inputs - controls != outputs:
+        raise InputError(
+            f"the outputs must be the next state, but there are {outputs} outputs for {inputs} inputs, of which "
+            f"{controls} are controls"
+        )
+    return outputs
+
+
+def state_domain(atlas: RegionGraph, states: int) -> Shapes:
+    """The states that have some admissible control, or without controls the domain itself."""
+    return projection(describe(Polyhedra.of([atlas.domain], atlas.terrain.frame.scale)), states)
 
 
 def require_steps(steps: object, least: int, name: str = "steps") -> None:

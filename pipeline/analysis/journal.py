@@ -15,7 +15,7 @@ class Journal:
         """The last snapshot of this same analysis, if there is one."""
         return None
 
-    def record(self, note: str, snapshot: Callable[[], Snapshot]) -> None:
+    def record(self, note: str, snapshot: Callable[[], Snapshot] | None = None) -> None:
         """A step is done. The snapshot stays valid until the next call."""
 
 

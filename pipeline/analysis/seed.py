@@ -1,6 +1,5 @@
 """The set from which a region of attraction is grown: found automatically, or given and then proved to converge."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +66,7 @@ def proved_seed(atlas: RegionGraph, fixed: FixedPoint, given: Shapes) -> Seed:
     """Follow all of a user's seed forward until it is inside the automatic one. Raises `InputError` if that fails."""
     goal, explorer = automatic_seed(atlas, fixed).shapes, Explorer(atlas)
     domain, scale = describe(Polyhedra.of([atlas.domain], goal.scale)), goal.scale
-    seed = disjoint(describe(replace(given.polyhedra, scale=scale)))[0]
+    seed = disjoint(given)[0]
     pieces, maps, invariant = seed, Maps.same(len(seed), np.eye(len(scale))), False
     corners = seed.generators.points[seed.generators.points[:, -1] > 0, :-1]
     if (stray := _first_stray(atlas, np.vstack([seed.center, corners]), goal)) is not None:

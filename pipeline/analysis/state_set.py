@@ -6,8 +6,6 @@ import numpy as np
 
 from pipeline.analysis.cells import Cells
 from pipeline.arrays import Array, Flags, Integers
-from pipeline.geometry import tolerance
-from pipeline.geometry.difference import covered
 from pipeline.geometry.shapes import Shapes
 from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.graph import positions
@@ -67,15 +65,7 @@ class FirstSteps:
 
 def membership_of(cells: Cells, pieces: Shapes, owners: Integers, steps: FirstSteps | int) -> Membership:
     """The cells that hold pieces, where piece k lies in cell owners[k]."""
-    members, ranks = np.unique(owners, return_inverse=True)
-    regions = cells.shapes.take(members)
-    filled = np.bincount(ranks, pieces.volume, len(members))
-    # Volume rules most regions out cheaply, but only coverage rules one in.
-    possible = np.flatnonzero(~(filled < regions.volume * (1 - np.sqrt(tolerance.VOLUME))))
-    candidates = np.flatnonzero(np.isin(ranks, possible))
-    candidates = candidates[np.argsort(ranks[candidates], kind="stable")]
-    whole = np.zeros(len(members), bool)
-    whole[possible] = covered(regions.take(possible), pieces, (np.searchsorted(possible, ranks[candidates]), candidates))
+    members, whole = cells.filled_by(pieces, owners)
     ids = cells.ids[members]
     return Membership(ids, steps.of(ids) if isinstance(steps, FirstSteps) else np.full(len(ids), steps), whole)
 

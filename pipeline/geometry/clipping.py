@@ -46,7 +46,7 @@ class Found(NamedTuple):
 
 
 @step
-def _finish_row(cone: Cone, owner: int) -> float:
+def finish_row(cone: Cone, owner: int) -> float:
     """Turn the sizes of the pending row's terms, left in its errors, into errors. Returns their sum."""
     slot, size = cone.state[SLOTS], 0.0
     for axis in range(cone.rows.shape[1]):
@@ -67,13 +67,14 @@ def _load_plain(cone: Cone, operand: Operand, row: int, scale: Floats) -> None:
 
 
 @step
-def _load_mapped(cone: Cone, operand: Operand, row: int, scale: Floats, pairs: Pairs, first: int) -> None:
+def load_mapped(cone: Cone, operand: Operand, row: int, scale: Floats, matrix: Floats, shift: Floats) -> None:
+    """Make the preimage of a row under x ↦ matrix @ x + shift the pending row."""
     slot, last = cone.state[SLOTS], len(scale)
     for axis in range(last + 1):
         value = operand.offsets[row] if axis == last else 0.0
         size = abs(value)
         for output in range(operand.normals.shape[1]):
-            entry = pairs.shift[first, output] if axis == last else pairs.matrix[first, output, axis] * scale[axis]
+            entry = shift[output] if axis == last else matrix[output, axis] * scale[axis]
             value -= operand.normals[row, output] * entry
             size += abs(operand.normals[row, output] * entry)
         cone.rows[slot, axis], cone.errors[slot, axis] = value, size
@@ -147,11 +148,11 @@ def _write(cone: Cone, facets: Integers, out: Found, cursor: Integers) -> int:
 
 
 @step
-def _build(cone: Cone, operand: Operand, index: int) -> int:
+def build(cone: Cone, operand: Operand, index: int) -> int:
     cones.reset(cone)
     for row in range(operand.starts[index], operand.starts[index + 1]):
         _load_plain(cone, operand, row, operand.scale)
-        outcome = cones.cut(cone, _finish_row(cone, -2))
+        outcome = cones.cut(cone, finish_row(cone, -2))
         if outcome >= EMPTY:
             return outcome
     return KEPT
@@ -163,10 +164,10 @@ def _clip(cone: Cone, scale: Floats, second: Operand, pairs: Pairs, pair: int) -
     result, tied, was_flat = KEPT, False, cone.state[FLAT]
     for row in range(second.starts[pairs.seconds[pair]], second.starts[pairs.seconds[pair] + 1]):
         if len(pairs.matrix):
-            _load_mapped(cone, second, row, scale, pairs, pairs.firsts[pair])
+            load_mapped(cone, second, row, scale, pairs.matrix[pairs.firsts[pair]], pairs.shift[pairs.firsts[pair]])
         else:
             _load_plain(cone, second, row, scale)
-        outcome = cones.cut(cone, _finish_row(cone, row))
+        outcome = cones.cut(cone, finish_row(cone, row))
         if outcome >= EMPTY:
             return outcome, False
         if cone.state[FLAT] > was_flat and not pairs.keep_flat:
@@ -187,7 +188,7 @@ def clip_pairs(
         cursor[PAIRS] = pair
         if pairs.firsts[pair] != built:
             built = pairs.firsts[pair]
-            state = _build(cone, first, built)
+            state = build(cone, first, built)
             for entry in range(STATE_SIZE):
                 saved[entry] = cone.state[entry]
         if state == FULL:
@@ -219,7 +220,7 @@ def wrap(cone: Cone, generators: Floats, starts: Integers, rows: Floats, counts:
             for axis in range(width):
                 cone.rows[cone.state[SLOTS], axis] = generators[generator, axis]
                 cone.errors[cone.state[SLOTS], axis] = 1.0
-            if cones.cut(cone, _finish_row(cone, generator)) == FULL:
+            if cones.cut(cone, finish_row(cone, generator)) == FULL:
                 return FULL
         lines = cone.state[LINES]
         counts[item] = cone.state[END] - cone.state[FIRST] + lines

@@ -372,3 +372,12 @@ def cut(cone: Cone, size: float) -> int:
     if found & UNCLEAR:
         settle(cone, threshold)
     return split(cone, size) if found else KEPT
+
+
+@step
+def reverse_pending(cone: Cone) -> None:
+    """Turn the evaluated pending row around, so that `split` keeps the other side."""
+    for axis in range(cone.rows.shape[1]):
+        cone.rows[cone.state[SLOTS], axis] *= -1.0
+    for generator in range(cone.state[FIRST], cone.state[END]):
+        cone.values[generator] *= -1.0

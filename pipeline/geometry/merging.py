@@ -5,10 +5,47 @@ import numpy as np
 from pipeline.arrays import Flags, Integers, gather, reduce_each
 from pipeline.geometry import tolerance
 from pipeline.geometry.difference import covered, near_pairs
+from pipeline.geometry.planar import is_planar, planar_union
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Generators, Shapes, describe_each
+from pipeline.geometry.shapes import Generators, Shapes, describe, describe_each, hull, intersect
 
 _AT_ONCE = 50_000
+
+
+def simplified(shapes: Shapes) -> tuple[Shapes, bool]:
+    """The same union in few pieces, given pieces that overlap heavily; and whether they are disjoint now."""
+    shapes = without_covered_flats(shapes)
+    if len(shapes) < 2:
+        return shapes, True
+    if is_planar(shapes):
+        return planar_union(shapes), True
+    shapes = _without_contained(shapes)
+    points = shapes.generators.points
+    whole = describe(hull(Generators(points, np.array([0, len(points)])), shapes.scale))
+    if not whole.volume.sum() > shapes.volume.sum() * (1 + tolerance.VOLUME) and covered(whole, shapes).all():
+        return whole, True
+    return merge(shapes)[0], False
+
+
+def without_covered_flats(shapes: Shapes) -> Shapes:
+    """Drop the pieces that lie within pieces of more dimensions, as where two solid pieces touch."""
+    for dimension in np.unique(shapes.dimension)[:-1]:
+        flat = shapes.dimension == dimension
+        needed = ~flat
+        needed[flat] = ~covered(shapes.take(flat), shapes.take(shapes.dimension > dimension))
+        shapes = shapes.take(needed)
+    return shapes
+
+
+def _without_contained(shapes: Shapes) -> Shapes:
+    inner, outer = near_pairs(shapes, shapes)
+    room = tolerance.POINT * shapes.scale
+    fits = (shapes.lower[inner] >= shapes.lower[outer] - room) & (shapes.upper[inner] <= shapes.upper[outer] + room)
+    inner, outer = (ends[fits.all(axis=1) & (inner != outer)] for ends in (inner, outer))
+    found = intersect(shapes.polyhedra, shapes.polyhedra, inner, outer)
+    inner, outer = found.firsts[~found.was_cut], found.seconds[~found.was_cut]
+    mutual = np.isin(inner * len(shapes) + outer, outer * len(shapes) + inner)
+    return shapes.take(~np.isin(np.arange(len(shapes)), inner[~mutual | (outer < inner)]))
 
 
 def merge(shapes: Shapes, groups: Integers | None = None) -> tuple[Shapes, Integers]:

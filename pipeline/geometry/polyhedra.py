@@ -98,6 +98,11 @@ class Polyhedra:
         """The polyhedra over u, where x = origin + basis @ u."""
         return Polyhedra(self.normals @ basis, self.offsets - self.normals @ origin, self.starts, scale)
 
+    def extruded(self, scale: Floats) -> "Polyhedra":
+        """The polyhedra in a space with further coordinates, which they leave free."""
+        normals = np.pad(self.normals, ((0, 0), (0, len(scale) - self.dimension)))
+        return Polyhedra(normals, self.offsets, self.starts, scale)
+
     def widened(self, share: float | Floats) -> "Polyhedra":
         """Each row moved outward by a share of its size; one share for all, or one for each polyhedron."""
         shares = np.repeat(np.broadcast_to(share, len(self)), self.counts)

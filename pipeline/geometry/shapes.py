@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from pipeline.arrays import Array, Flags, Floats, Integers, gather, owners_of, power_of_two, reduce_each, starts_of
+from pipeline.arrays import Array, Flags, Floats, Integers, doubled, gather, kernel_array, owners_of, power_of_two, reduce_each, starts_of
 from pipeline.geometry import clipping, tolerance
 from pipeline.geometry.cone import FULL, KEPT, STATE_SIZE, enlarged, new_cone
 from pipeline.geometry.faces import new_facet_list
 from pipeline.geometry.lp import unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
+
+_PAIRS_AT_ONCE = 200_000
 
 
 class Maps(NamedTuple):
@@ -131,28 +133,8 @@ def intersect(
 
     Unless `keep_flat`, a result is dropped where a full-dimensional first[i] is left with no interior.
     """
-    width, scale, count = first.dimension + 1, first.scale, len(firsts)
-    matrix, shift = (np.zeros((0, 0, 0)), np.zeros((0, 0))) if maps is None else maps
-    pairs = clipping.Pairs(*map(_plain_array, (firsts, seconds, matrix, shift)), keep_flat)  # type: ignore[call-arg]
-    room = min(count, max(count // 4, 4096)) + 1
-    out = clipping.Found(
-        np.empty((room, 6), np.int64),
-        np.empty((room, 3, width - 1)),
-        np.empty(room),
-        np.empty((2 * width * room + 64, width)),
-        np.empty(2 * width * room + 64, np.int64),
-        np.empty((2 * width * room + 64, width)),
-    )
-    cone, cursor, saved = new_cone(width, 512, 63, 1.0), np.zeros(4, np.int64), np.zeros(STATE_SIZE, np.int64)
-    operands = _operand(first), _operand(second)
-    while (outcome := clipping.clip_pairs(cone, new_facet_list(cone), saved, *operands, pairs, out, cursor)) != KEPT:
-        if outcome == FULL:
-            cone = enlarged(cone)
-        else:
-            out = clipping.Found._make(_doubled(part) for part in out)
-
-    facts, extents, volumes = (part[: cursor[clipping.RESULTS]] for part in out[:3])
-    rows, points = out.rows[: cursor[clipping.ROWS]], out.generators[: cursor[clipping.GENERATORS]]
+    facts, extents, volumes, rows, sources, points = _clip(first, second, firsts, seconds, maps, keep_flat)
+    scale = first.scale
     normals, offsets = unit_rows(0.0 - rows[:, :-1] / scale, rows[:, -1])
     points = points * np.append(scale, 1.0) / np.where(points[:, -1:] > 0, points[:, -1:], 1.0)
     lower, upper, center = (extents * scale).transpose(1, 0, 2)
@@ -164,7 +146,44 @@ def intersect(
         dimension=facts[:, clipping.DIMENSION].copy(),
     )  # fmt: skip
     done, flags = facts[:, clipping.PAIR], facts[:, [clipping.WAS_CUT, clipping.TIED]].T == 1
-    return Overlaps(shapes, firsts[done], seconds[done], flags[0], flags[1], out.sources[: len(rows)].copy())
+    return Overlaps(shapes, firsts[done], seconds[done], flags[0], flags[1], sources.copy())
+
+
+def _clip(
+    first: Polyhedra, second: Polyhedra, firsts: Integers, seconds: Integers, maps: Maps | None, keep_flat: bool
+) -> clipping.Found:
+    """Run the kernel, with more room whenever it asks for that."""
+    width, count = first.dimension + 1, len(firsts)
+    matrix, shift = (np.zeros((0, 0, 0)), np.zeros((0, 0))) if maps is None else maps
+    pairs = clipping.Pairs._make([*map(kernel_array, (firsts, seconds, matrix, shift)), keep_flat])
+    room = min(count, max(count // 4, 4096)) + 1
+    out = clipping.Found(
+        np.empty((room, 6), np.int64),
+        np.empty((room, 3, width - 1)),
+        np.empty(room),
+        np.empty((2 * width * room + 64, width)),
+        np.empty(2 * width * room + 64, np.int64),
+        np.empty((2 * width * room + 64, width)),
+    )
+    cone, cursor, saved = new_cone(width, 512, 63, 1.0), np.zeros(4, np.int64), np.zeros(STATE_SIZE, np.int64)
+    operands = as_operand(first), as_operand(second)
+    while (outcome := clipping.clip_pairs(cone, new_facet_list(cone), saved, *operands, pairs, out, cursor)) != KEPT:
+        if outcome == FULL:
+            cone = enlarged(cone)
+        else:
+            out = clipping.Found._make(doubled(part) for part in out)
+    lengths = cursor[[clipping.RESULTS] * 3 + [clipping.ROWS] * 2 + [clipping.GENERATORS]]
+    return clipping.Found._make(part[:length] for part, length in zip(out, lengths, strict=True))
+
+
+def meets(first: Polyhedra, second: Polyhedra, firsts: Integers, seconds: Integers, maps: Maps | None = None) -> Flags:
+    """For each pair, whether `intersect` would leave anything at all."""
+    met = np.zeros(len(firsts), bool)
+    for start in range(0, len(firsts), _PAIRS_AT_ONCE):
+        some = slice(start, start + _PAIRS_AT_ONCE)
+        facts = _clip(first, second, firsts[some], seconds[some], maps, keep_flat=True).facts
+        met[start + facts[:, clipping.PAIR]] = True
+    return met
 
 
 def describe_each(polyhedra: Polyhedra) -> tuple[Shapes, Integers]:
@@ -186,10 +205,23 @@ def hull(generators: Generators, scale: Floats) -> Polyhedra:
     counts, cursor = np.zeros(len(generators.starts) - 1, np.int64), np.zeros(4, np.int64)
     cone, rows = new_cone(len(scale) + 1, 512, 63, 1.0), np.empty((len(points) + 64, len(scale) + 1))
     while (outcome := clipping.wrap(cone, points, generators.starts, rows, counts, cursor)) != KEPT:
-        cone, rows = (enlarged(cone), rows) if outcome == FULL else (cone, _doubled(rows))
+        cone, rows = (enlarged(cone), rows) if outcome == FULL else (cone, doubled(rows))
     rows = rows[: cursor[clipping.ROWS]]
     rows[np.abs(rows) < tolerance.ROUNDING] = 0.0
     return Polyhedra(0.0 - rows[:, :-1] / scale, rows[:, -1], starts_of(counts), scale)
+
+
+def image(shapes: Shapes, maps: Maps) -> Shapes:
+    """The image of each shape under its map, which may be singular or not square."""
+    return describe(hull(shapes.generators.mapped(maps), image_scale(maps, shapes.scale)))
+
+
+def projection(shapes: Shapes, dimension: int) -> Shapes:
+    """Each shape's shadow on the first coordinates."""
+    if dimension == len(shapes.scale):
+        return shapes
+    points = shapes.generators.points[:, [*range(dimension), -1]]
+    return describe(hull(Generators(points, shapes.generators.starts), shapes.scale[:dimension]))
 
 
 def image_scale(maps: Maps, scale: Floats) -> Floats:
@@ -214,17 +246,6 @@ def hull_volume(corners: Floats) -> float:
         return float(scipy.spatial.ConvexHull(rounded, qhull_options="QJ").volume * spreads.prod())
 
 
-def _plain_array(array: Array) -> Array:
-    """Contiguous and writable, so that the kernel is compiled for one kind of array only."""
-    return np.require(array, requirements=["C", "W"])
-
-
-def _operand(polyhedra: Polyhedra) -> clipping.Operand:
+def as_operand(polyhedra: Polyhedra) -> clipping.Operand:
     parts = polyhedra.normals, polyhedra.offsets, polyhedra.starts, polyhedra.scale
-    return clipping.Operand._make(map(_plain_array, parts))
-
-
-def _doubled(array: Array) -> Array:
-    larger = np.empty((2 * len(array), *array.shape[1:]), array.dtype)
-    larger[: len(array)] = array
-    return larger
+    return clipping.Operand._make(map(kernel_array, parts))

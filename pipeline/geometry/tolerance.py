@@ -18,6 +18,9 @@ FLOOR = 2.0**-34
 SET = 2.0**-42
 """In operations on sets, a feature below this share of the coordinates' size is dropped."""
 
+CRACK = 2.0**-40
+"""In a union of polygons, a gap below this share of the coordinates' size is closed."""
+
 POINT = 2.0**-36
 """A point within this share of the coordinates' size of a polyhedron, or of another point, lies on it."""
 

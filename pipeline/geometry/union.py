@@ -1,6 +1,7 @@
 """A union of polyhedra."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import component_labels
 from pipeline.geometry.difference import disjoint, near_pairs, subtract
-from pipeline.geometry.merging import merge
+from pipeline.geometry.merging import simplified
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron, as_points
 from pipeline.geometry.shapes import Shapes, describe, intersect, volumes_by_hull
@@ -134,10 +135,11 @@ class PolyhedralSet:
         return self.point_outside(other) is None
 
     def merged(self) -> "PolyhedralSet":
-        """The same set in fewer pieces: no two of them have a convex union."""
-        result = PolyhedralSet(merge(self._shapes)[0])
-        result.is_disjoint = self.is_disjoint
-        return result
+        """The same set in fewer pieces, or this one if none can be saved."""
+        shapes, is_disjoint = simplified(self._shapes)
+        result = PolyhedralSet(shapes)
+        result.is_disjoint = is_disjoint
+        return result if len(result) < len(self) else self
 
     @cached_property
     def _index(self) -> BoxIndex:
@@ -155,16 +157,24 @@ class PolyhedralSet:
 SetLike = PolyhedralSet | Polyhedron | Iterable[Polyhedron]
 
 
-def shapes_of(states: SetLike, dimension: int, name: str = "the other set", scale: Floats | None = None) -> Shapes:
-    """The pieces of whatever a user gave as a set, judged in `scale` if there is one."""
+def polyhedra_of(states: SetLike, dimension: int, name: str, scale: Floats | None = None) -> Polyhedra:
+    """The rows of whatever a user gave as a set, to be judged in `scale` if there is one."""
     if isinstance(states, PolyhedralSet):
-        if states.dimension == dimension:
-            return states._shapes
-        raise InputError(f"{name} must have {dimension} dimensions, but has {states.dimension}")
+        _check_dimension(states, dimension, name)
+        return states._shapes.polyhedra if scale is None else replace(states._shapes.polyhedra, scale=scale)
     given = list(states) if isinstance(states, Iterable) else [states]
     for polyhedron in given:
         if not isinstance(polyhedron, Polyhedron):
             raise InputError(f"{name} must be a Polyhedron or a PolyhedralSet, not {type(polyhedron).__name__}")
-        if polyhedron.dimension != dimension:
-            raise InputError(f"{name} must have {dimension} dimensions, but has {polyhedron.dimension}")
-    return describe(Polyhedra.of(given, scale if given or scale is not None else np.ones(dimension)))
+        _check_dimension(polyhedron, dimension, name)
+    return Polyhedra.of(given, scale if given or scale is not None else np.ones(dimension))
+
+
+def shapes_of(states: SetLike, dimension: int, name: str = "the other set", scale: Floats | None = None) -> Shapes:
+    polyhedra = polyhedra_of(states, dimension, name, scale)
+    return states._shapes if isinstance(states, PolyhedralSet) and scale is None else describe(polyhedra)
+
+
+def _check_dimension(states: Polyhedron | PolyhedralSet, dimension: int, name: str) -> None:
+    if states.dimension != dimension:
+        raise InputError(f"{name} must have {dimension} dimensions, but has {states.dimension}")

@@ -1,0 +1,96 @@
+"""A label for every state of the domain, as a forest of `label_trees`, and the step that pulls it back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.analysis import label_trees
+from pipeline.analysis.cells import Cells, solid
+from pipeline.analysis.journal import Snapshot, pack_polyhedra, unpack_polyhedra
+from pipeline.analysis.label_trees import FRAME_SIZE, Forest, Memory, Sources, Targets
+from pipeline.arrays import Array, Floats, Integers, doubled, gather, kernel_array
+from pipeline.geometry.cone import FULL, KEPT, enlarged, new_cone
+from pipeline.geometry.faces import new_facet_list
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import Shapes, as_operand, intersect
+
+
+@dataclass(frozen=True)
+class Labelling:
+    roots: Integers
+    planes: Polyhedra
+    children: Integers
+    undecided: Floats
+    """Each cell's undecided volume; above three dimensions, that of its undecided parts' bounding boxes."""
+
+    @classmethod
+    def uniform(cls, labels: Integers, scale: Floats, undecided: Floats) -> "Labelling":
+        planes = Polyhedra(np.zeros((0, len(scale))), np.zeros(0), np.zeros(len(labels) + 1, np.int64), scale)
+        return cls(labels, planes, np.zeros((0, 2), np.int64), undecided)
+
+    def with_trees(self, cells: Integers, new: "Labelling") -> "Labelling":
+        order = np.arange(len(self.roots))
+        order[cells] = len(order) + np.arange(len(cells))
+        planes = Polyhedra.join([self.planes, new.planes])
+        children = np.concatenate([self.children, new.children])[gather(planes.starts, order)[0]]
+        roots, undecided = np.concatenate([self.roots, new.roots]), np.concatenate([self.undecided, new.undecided])
+        return Labelling(roots[order], planes.take(order), children, undecided[order])
+
+    def leaves(self, cells: Shapes) -> tuple[Shapes, Integers, Integers]:
+        """Convex pieces that tile the cells, with the label and the cell of each."""
+        planes, count = self.planes, len(self.planes.offsets)
+        normals, offsets = np.vstack([planes.normals, -planes.normals]), np.concatenate([planes.offsets, -planes.offsets])
+        halves = Polyhedra(normals, offsets, np.arange(2 * count + 1), planes.scale)
+        pieces, references, owners, finished = cells, self.roots, np.arange(len(cells)), []
+        while len(pieces):
+            is_leaf, inner = references < 0, np.flatnonzero(references >= 0)
+            finished.append((pieces.take(is_leaf), references[is_leaf], owners[is_leaf]))
+            nodes = planes.starts[owners[inner]] + references[inner]
+            pairs = np.repeat(inner, 2), np.column_stack([nodes, nodes + count]).ravel()
+            found = solid(intersect(pieces.polyhedra, halves, *pairs), pieces)
+            pieces, owners = found.shapes, owners[found.firsts]
+            references = self.children.T.ravel()[found.seconds]
+        parts, labels, origins = zip(*finished, strict=True)
+        return Shapes.join(parts), np.concatenate(labels), np.concatenate(origins)
+
+    def snapshot(self) -> Snapshot:
+        return {"roots": self.roots, "children": self.children, "undecided": self.undecided} | pack_polyhedra(self.planes)
+
+    @classmethod
+    def restored(cls, saved: Snapshot) -> "Labelling":
+        return cls(saved["roots"], unpack_polyhedra(saved), saved["children"], saved["undecided"])
+
+
+def pull_back(
+    cells: Cells,
+    candidates: tuple[Integers, Integers],
+    tiles: Shapes,
+    labelling: Labelling,
+    walls: Polyhedra,
+    least_volume: float = 0.0,
+) -> Labelling:
+    """Label each state of `cells` as `labelling` labels its image among `tiles`, or as escaping beyond `walls`.
+
+    `candidates` lists, for each cell, the tiles that its image meets.
+    """
+    scale, count = cells.shapes.scale, len(cells)
+    arrays = map(kernel_array, (*cells.maps, *candidates))
+    sources = Sources._make([as_operand(cells.shapes.polyhedra), *arrays, least_volume / scale.prod()])
+    forest = Forest(kernel_array(labelling.roots), as_operand(labelling.planes), kernel_array(labelling.children))
+    targets = Targets(as_operand(walls), as_operand(tiles.polyhedra), *map(kernel_array, tiles.generators), forest)
+    room = 2 * len(labelling.children) + 1024
+    roots, starts, undecided = np.zeros(count, np.int64), np.zeros(count + 1, np.int64), np.zeros(count)
+    nodes: list[Array] = [np.empty((room, len(scale))), np.empty(room), np.empty((room, 2), np.int64)]
+    work: list[Array] = [np.zeros((256, FRAME_SIZE), np.int64), np.zeros(2**16, np.int64), np.zeros(256)]
+    cone, cursor = new_cone(len(scale) + 1, 2048, 63, 1.0), np.zeros(1, np.int64)
+    while True:
+        memory = Memory._make([*work, new_facet_list(cone), np.zeros((3, len(scale)))])
+        out = Forest(roots, as_operand(Polyhedra(nodes[0], nodes[1], starts, scale)), nodes[2])
+        outcome = label_trees.relabel(cone, memory, sources, targets, out, undecided, cursor)
+        if outcome == KEPT:
+            normals, offsets, children = (part[: starts[-1]] for part in nodes)
+            return Labelling(roots, Polyhedra(normals, offsets, starts, scale), children, undecided * scale.prod())
+        if outcome == FULL:
+            cone = enlarged(cone)
+        else:
+            nodes, work = [doubled(part) for part in nodes], [doubled(part) for part in work]

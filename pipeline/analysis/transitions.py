@@ -1,0 +1,85 @@
+"""Which regions map into which: the graph of the dynamics."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from pipeline.analysis.cells import Cells, all_cells, index_of, state_count, state_domain
+from pipeline.analysis.state_set import Membership, StateSet, membership_of
+from pipeline.arrays import Array, Integers
+from pipeline.geometry.difference import subtract
+from pipeline.geometry.shapes import Shapes, meets, projection
+from pipeline.marching.graph import RegionGraph
+
+_CELLS_AT_ONCE = 10_000
+
+
+@dataclass(frozen=True, repr=False)
+class Transitions:
+    """Pairs of regions where the first one's image meets the second, even if only in a point."""
+
+    _cells: Cells
+    _domain: Shapes
+    _firsts: Integers
+    _seconds: Integers
+
+    def __len__(self) -> int:
+        return len(self._firsts)
+
+    @property
+    def sources(self) -> Array:
+        return self._cells.ids[self._firsts]
+
+    @property
+    def targets(self) -> Array:
+        return self._cells.ids[self._seconds]
+
+    def cycles(self) -> list[list[str]]:
+        """The regions of each strongly connected component that holds a cycle. Recurrence can be nowhere else."""
+        members, labels = self._recurrent
+        return [self._cells.ids[members[labels == label]].astype(str).tolist() for label in np.unique(labels)]
+
+    def recurrent(self) -> StateSet:
+        """The regions of `cycles` as one set."""
+        members, labels = self._recurrent
+        membership = Membership(self._cells.ids[members], np.zeros(len(members), np.int64), np.ones(len(members), bool))
+        facts = {"strong_components": len(np.unique(labels))}
+        return StateSet(self._cells.shapes.take(members), "recurrent", facts, membership, is_disjoint=True)
+
+    def leaving(self) -> StateSet:
+        """The inputs whose output is outside the domain, with their border."""
+        staying = self._cells.preimage(self._domain)
+        pieces, owners = subtract(self._cells.shapes, staying.shapes, (staying.firsts, np.arange(len(staying.firsts))))
+        return StateSet(pieces, "leaving", {"steps": 1}, membership_of(self._cells, pieces, owners, 1), is_disjoint=True)
+
+    @cached_property
+    def _recurrent(self) -> tuple[Integers, Integers]:
+        size = len(self._cells)
+        links = scipy.sparse.coo_array((np.ones(len(self), bool), (self._firsts, self._seconds)), shape=(size, size))
+        labels = connected_components(links, connection="strong")[1]
+        members = np.unique(self._firsts[labels[self._firsts] == labels[self._seconds]])
+        return members, labels[members]
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} transitions among {len(self._cells):,} regions>"
+
+
+def transitions(atlas: RegionGraph, *, controls: int = 0) -> Transitions:
+    """With `controls`, a region maps to each one that its image meets under some choice of the next control."""
+    states, cells = state_count(atlas, controls), all_cells(atlas)
+    return Transitions(cells, state_domain(atlas, states), *successors(cells, projection(cells.shapes, states)))
+
+
+def successors(cells: Cells, targets: Shapes) -> tuple[Integers, Integers]:
+    """The pairs of a cell and a target that its image meets, sorted by the cell."""
+    index, (lower, upper) = index_of(targets), cells.image_bounds
+    parts = [np.zeros((2, 0), np.int64)]
+    for start in range(0, len(cells), _CELLS_AT_ONCE):
+        firsts, seconds = index.overlapping(*(bound[start : start + _CELLS_AT_ONCE] for bound in (lower, upper)))
+        met = meets(cells.shapes.polyhedra, targets.polyhedra, start + firsts, seconds, cells.maps)
+        parts.append(np.array([start + firsts[met], seconds[met]]))
+    firsts, seconds = np.concatenate(parts, axis=1)
+    return firsts, seconds

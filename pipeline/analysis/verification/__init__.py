@@ -1,0 +1,1 @@
+"""Deciding whether any input meets a VNN-LIB specification."""
