@@ -14,14 +14,14 @@ from graphstore.payloads import load_payload, payload_table
 from graphstore.store import FORMAT_VERSION, Store, StoreError
 from pipeline.arrays import Array
 from pipeline.errors import InputError
-from pipeline.marching.graph import RegionGraph, positions
+from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 
 _DEGREES = pa.schema({"id": pa.string(), "degree": pa.int64()})
 
 
-class StoredAtlas(RegionGraph):
+class StoredAtlas(Atlas):
     def __init__(self, store: Store, record: dict[str, Any], terrain: Terrain) -> None:
         self.store, self.terrain, self.name = store, terrain, record["name"]
         self.complete = record["complete"]
@@ -88,7 +88,9 @@ class StoredAtlas(RegionGraph):
         return Regions.join(own or [self.terrain.no_regions()])
 
     def edges_at(self, ids: Array) -> Edges:
-        parts = [tables.read_edges(self.store.table("edges-at", tables.EDGES, ids=some)) for some in self._in_parts(ids)]
+        parts = [
+            tables.read_edges(self.store.table("edges-at", tables.EDGES, ids=some)) for some in self._in_parts(ids)
+        ]
         edges = Edges.join([Edges.none(), *parts])
         return edges.take(np.unique(edges.pairs(), return_index=True)[1])
 
@@ -100,7 +102,9 @@ class StoredAtlas(RegionGraph):
 
     def append(self, batch: RegionBatch) -> None:
         """Store regions with their edges to each other and to those stored before: all of them or none."""
-        self.store.insert({"Region": tables.region_table(self, batch.regions), "ADJACENT": tables.edge_table(batch.edges)})
+        self.store.insert(
+            {"Region": tables.region_table(self, batch.regions), "ADJACENT": tables.edge_table(batch.edges)}
+        )
         self.totals["regions"] += len(batch)
         self.totals["edges"] += len(batch.edges)
         self.totals["volume"] += float(batch.regions.volume.sum())

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 import queries
 from graphstore.files import write_text
-from graphstore.store import FORMAT_VERSION, Rows, Store, StoreError
+from graphstore.store import FORMAT_VERSION, NoStoreError, Rows, Store, StoreError
 from graphstore.tables import LONG_LISTS, as_bytes
 from pipeline.errors import InputError
 
@@ -50,15 +50,15 @@ class EmbeddedStore(Store):
         self._connection = ladybug.Connection(self._database)
         self._run(queries.statement("session", self.dialect))
 
-    def rows(self, name: str, **parameters: Any) -> list[dict[str, Any]]:
+    def rows(self, name: str, /, **parameters: Any) -> list[dict[str, Any]]:
         with self._busy, self._execute(queries.statement(name, self.dialect), parameters) as result:
             return Rows(result.get_column_names(), result.get_all()).as_dicts()
 
-    def table(self, name: str, schema: pa.Schema, **parameters: Any) -> pa.Table:
+    def table(self, name: str, schema: pa.Schema, /, **parameters: Any) -> pa.Table:
         with self._busy, self._execute(queries.statement(name, self.dialect), parameters) as result:
             return result.get_as_arrow(chunk_size=self.page_rows).select(schema.names)
 
-    def write(self, name: str, **parameters: Any) -> None:
+    def write(self, name: str, /, **parameters: Any) -> None:
         for text in queries.statements(name, self.dialect):
             self._run(text, parameters)
 
@@ -105,7 +105,7 @@ class EmbeddedStore(Store):
             except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
                 raise InputError(f"{folder / _FORMAT}: this does not state a polymarch store's format") from None
         if not create and not (folder / _DATABASE).exists():
-            raise InputError(f"{folder}: there is no store here: run the study first, or name another with --store")
+            raise NoStoreError(f"{folder}: there is no store here: run the study first, or name another with --store")
 
     def _take_lock(self) -> None:
         try:

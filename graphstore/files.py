@@ -34,3 +34,11 @@ def write_text(path: Path, text: str, *, private: bool = False) -> None:
         if private:
             draft.chmod(0o600)
         draft.write_text(text, encoding="utf-8")
+
+
+def check_writable(path: Path) -> None:
+    """Refuse now, and without making anything, a file that could not be written after long work."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        cause = "it is a folder" if path.is_dir() else f"{folder} is not a folder that can be written to"
+        raise InputError(f"{path}: cannot be written: {cause}")

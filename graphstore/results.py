@@ -5,7 +5,6 @@ result is deleted before the new one is inserted in one transaction, so a reader
 """
 
 import json
-import math
 import secrets
 from datetime import UTC, datetime
 from typing import Any
@@ -17,7 +16,9 @@ from graphstore import tables
 from graphstore.atlas import StoredAtlas
 from graphstore.payloads import delete_payload, load_payload, payload_table
 from graphstore.store import Store
+from pipeline.analysis.cells import all_cells
 from pipeline.analysis.fixed_points import FixedPoint
+from pipeline.analysis.invariance import ControlInvariantSet
 from pipeline.analysis.journal import pack_polyhedra, unpack_polyhedra
 from pipeline.analysis.state_set import Membership, StateSet
 from pipeline.arrays import Array, fingerprint
@@ -25,20 +26,10 @@ from pipeline.errors import InputError, nearest_hint
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe
 from pipeline.geometry.union import shapes_of
+from pipeline.plain import plain
 
 _MEMBERS = pa.schema({"id": pa.string(), "step": pa.int64(), "whole": pa.bool_()})
-_MEASURES = ("kind", "volume", "polyhedra", "components", "lower", "upper")
-
-
-def plain(value: Any) -> Any:
-    """A value as strict JSON holds it: lists for arrays, and null for what is infinite or NaN."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+_MEASURES = ("kind", "volume", "infinite_volume", "polyhedra", "components", "lower", "upper")
 
 
 def load_finding(atlas: StoredAtlas, name: str, recipe: str | None = None) -> Any:
@@ -60,23 +51,36 @@ def save_finding(atlas: StoredAtlas, name: str, recipe: str, summary: Any, **mor
     atlas.store.insert({"Finding": tables.one_row(**node, summary=json.dumps(summary)), "ABOUT": edge, **more})
 
 
-def save_fixed_points(atlas: StoredAtlas, recipe: str, points: list[FixedPoint], summary: Any) -> None:
+def save_fixed_points(atlas: StoredAtlas, recipe: str, points: list[FixedPoint]) -> None:
     delete_finding(atlas, "fixed-points")
     atlas.store.write("delete-fixed-points", atlas=atlas.id)
     nodes, links = [], []
     for number, fixed in enumerate(points):
         node = {"id": f"{atlas.id}-p{number}", "atlas": atlas.id, "number": number, "point": fixed.point.tolist()}
-        nodes.append(node | {key: getattr(fixed, key) for key in ("stability", "spectral_radius", "reason", "dimension")})
+        nodes.append(
+            node | {key: getattr(fixed, key) for key in ("stability", "spectral_radius", "reason", "dimension")}
+        )
         links += [{"source": node["id"], "target": region} for region in fixed.regions]
     more = {"FixedPoint": pa.Table.from_pylist(nodes), "LIES_IN": pa.Table.from_pylist(links)}
-    save_finding(atlas, "fixed-points", recipe, summary, **more)
+    save_finding(atlas, "fixed-points", recipe, [plain(vars(fixed) | {"continuum": None}) for fixed in points], **more)
+
+
+def load_fixed_points(atlas: StoredAtlas, recipe: str) -> list[FixedPoint] | None:
+    """All but the extent of a continuum, which is not stored."""
+    rows = load_finding(atlas, "fixed-points", recipe)
+    return rows and [
+        FixedPoint(**row | {"point": np.array(row["point"]), "regions": tuple(row["regions"])}) for row in rows
+    ]
 
 
 def save_transitions(atlas: StoredAtlas, recipe: str, sources: Array, targets: Array, summary: Any) -> None:
     delete_finding(atlas, "transitions")
     for page in atlas.pages(atlas.store.batch_rows):
         atlas.store.write("delete-transitions", **page)
-    edges, size = pa.table({"source": tables.texts(sources), "target": tables.texts(targets)}), 4 * atlas.store.batch_rows
+    edges, size = (
+        pa.table({"source": tables.texts(sources), "target": tables.texts(targets)}),
+        4 * atlas.store.batch_rows,
+    )
     for start in range(0, len(edges), size):
         atlas.store.insert({"MAPS_TO": edges.take(np.arange(start, min(start + size, len(edges))))})
     save_finding(atlas, "transitions", recipe, summary)
@@ -91,6 +95,7 @@ def set_records(atlas: StoredAtlas) -> dict[str, dict[str, Any]]:
 def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> dict[str, Any]:
     """Returns the set's summary."""
     measures = {"volume": states.volume, "polyhedra": len(states), "components": states.count_components()}
+    measures |= {"infinite_volume": True} if states.volume == np.inf else {}
     summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
     store, identity = atlas.store, f"{atlas.id}-s{fingerprint(name)[:16]}"
     store.write("delete-set", id=identity)
@@ -100,7 +105,9 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
         id=identity, atlas=atlas.id, name=name, kind=states.kind, **size, recipe=recipe, summary=json.dumps(summary)
     )
     ids, step, whole = states.membership
-    edges = pa.table({"source": tables.texts(ids), "target": pa.repeat(identity, len(ids)), "step": step, "whole": whole})
+    edges = pa.table(
+        {"source": tables.texts(ids), "target": pa.repeat(identity, len(ids)), "step": step, "whole": whole}
+    )
     arrays = pack_polyhedra(shapes_of(states, states.dimension).polyhedra) | {"disjoint": np.array(states.is_disjoint)}
     store.insert({"StateSet": node, "AtlasPayload": payload_table(atlas.id, identity, arrays), "IN_SET": edges})
     atlas.derived["sets", name] = recipe, states
@@ -120,14 +127,23 @@ def load_set(atlas: StoredAtlas, name: str) -> StateSet:
     membership = Membership(tables.read_ids(members["id"]), members["step"].to_numpy(), members["whole"].to_numpy())
     facts = {key: value for key, value in record["summary"].items() if key not in _MEASURES}
     shapes = describe(unpack_polyhedra(arrays))
-    states = StateSet(shapes, record["summary"]["kind"], facts, membership, is_disjoint=bool(arrays["disjoint"]))
+    kind, is_disjoint = record["summary"]["kind"], bool(arrays["disjoint"])
+    if kind == "control-invariant":
+        states = ControlInvariantSet(shapes, facts, membership, is_disjoint, lambda: all_cells(atlas))
+    else:
+        states = StateSet(shapes, kind, facts, membership, is_disjoint=is_disjoint)
     atlas.derived["sets", name] = record["recipe"], states
     return states
 
 
 def save_run(store: Store, summary: dict[str, Any]) -> None:
     finished = datetime.now(UTC).isoformat(timespec="milliseconds")
-    run = {"id": secrets.token_hex(12), "atlas": summary["atlas"]["id"], "study": summary["study"], "finished": finished}
+    run = {
+        "id": secrets.token_hex(12),
+        "atlas": summary["atlas"]["id"],
+        "study": summary["study"],
+        "finished": finished,
+    }
     store.insert({"StudyRun": tables.one_row(**run, summary=json.dumps(summary))})
 
 

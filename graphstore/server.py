@@ -47,11 +47,11 @@ class ServerStore(Store):
             raise InputError(f"{address}: {_why_not_connected(error, username, password)}") from None
         self._has_schema = False
 
-    def rows(self, name: str, **parameters: Any) -> list[dict[str, Any]]:
+    def rows(self, name: str, /, **parameters: Any) -> list[dict[str, Any]]:
         text = queries.statement(name, self.dialect)
         return self._patiently(lambda transaction, _: transaction.run(text, parameters).data())
 
-    def table(self, name: str, schema: pa.Schema, **parameters: Any) -> pa.Table:
+    def table(self, name: str, schema: pa.Schema, /, **parameters: Any) -> pa.Table:
         def read(transaction: neo4j.Transaction, _: bool) -> Any:
             result = transaction.run(queries.statement(name, self.dialect), parameters)
             return result.value()[0] if list(result.keys()) == ["rows"] else result.values()
@@ -60,7 +60,7 @@ class ServerStore(Store):
         columns = zip(*rows, strict=True) if rows else [[]] * len(schema)
         return pa.table([pa.array(column, field.type) for field, column in zip(schema, columns, strict=False)], schema)
 
-    def write(self, name: str, **parameters: Any) -> None:
+    def write(self, name: str, /, **parameters: Any) -> None:
         for text in queries.statements(name, self.dialect):
             self._patiently(lambda transaction, _, text=text: transaction.run(text, parameters).consume())  # type: ignore[misc]
 

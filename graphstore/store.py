@@ -15,6 +15,10 @@ class StoreError(PolymarchError):
     """The database failed in the middle of work."""
 
 
+class NoStoreError(InputError):
+    """A folder holds no store."""
+
+
 class Rows(NamedTuple):
     """The answer to a query."""
 
@@ -40,15 +44,15 @@ class Store(ABC):
         """Atlases already read through this store, by id, so that one run's stages share what they have read."""
 
     @abstractmethod
-    def rows(self, name: str, **parameters: Any) -> list[dict[str, Any]]:
+    def rows(self, name: str, /, **parameters: Any) -> list[dict[str, Any]]:
         """Run the reading statement of that name."""
 
     @abstractmethod
-    def table(self, name: str, schema: pa.Schema, **parameters: Any) -> pa.Table:
+    def table(self, name: str, schema: pa.Schema, /, **parameters: Any) -> pa.Table:
         """The same for a large answer, whose first columns are those of `schema`. Lists of floats may come as bytes."""
 
     @abstractmethod
-    def write(self, name: str, **parameters: Any) -> None:
+    def write(self, name: str, /, **parameters: Any) -> None:
         """Run the statements of that name, each of which is safe to repeat."""
 
     @abstractmethod

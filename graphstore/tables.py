@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from pipeline.arrays import Array, Floats, Integers
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
 from pipeline.marching.keys import ID
 from pipeline.marching.regions import Edges, Regions
 from pipeline.marching.terrain import Terrain
@@ -57,7 +57,7 @@ def as_bytes(column: pa.ChunkedArray) -> pa.Array:
     return pa.Array.from_buffers(pa.binary(), len(column), buffers)
 
 
-def region_table(atlas: RegionGraph, regions: Regions, polyhedra: Polyhedra | None = None) -> pa.Table:
+def region_table(atlas: Atlas, regions: Regions, polyhedra: Polyhedra | None = None) -> pa.Table:
     """The columns of a Region node. `polyhedra` replaces the regions' own rows."""
     polyhedra = regions.polyhedra if polyhedra is None else polyhedra
     digits = np.frombuffer(regions.patterns.tobytes().hex().encode(), np.uint8)
@@ -65,7 +65,9 @@ def region_table(atlas: RegionGraph, regions: Regions, polyhedra: Polyhedra | No
         {
             "id": texts(regions.ids),
             "atlas": pa.repeat(atlas.id, len(regions)),
-            "pattern": texts(digits.reshape(len(regions), 2 * regions.patterns.shape[1]), 2 * regions.patterns.shape[1]),
+            "pattern": texts(
+                digits.reshape(len(regions), 2 * regions.patterns.shape[1]), 2 * regions.patterns.shape[1]
+            ),
             "normals": lists(polyhedra.normals, polyhedra.starts),
             "offsets": lists(polyhedra.offsets, polyhedra.starts),
             "matrix": lists(regions.matrix),

@@ -1,3 +1,105 @@
-from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.network.network import Network
-from pipeline.marching.atlas import enumerate_regions
+"""Exact analysis of ReLU networks in control loops, as a graph of their affine regions.
+
+Names are imported when first used, so importing this package is quick and loads neither Prefect nor a database driver.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from polymarch._shadows import refuse_shadows
+
+refuse_shadows()
+
+if TYPE_CHECKING:
+    from flows.launch import run
+    from pipeline.analysis.basins import basins
+    from pipeline.analysis.fixed_points import FixedPoint, fixed_points
+    from pipeline.analysis.homeomorphism import Homeomorphism, homeomorphism
+    from pipeline.analysis.invariance import ControlInvariantSet, control_invariant_set
+    from pipeline.analysis.reach import backward_reach, forward_reach
+    from pipeline.analysis.state_set import StateSet
+    from pipeline.analysis.transitions import transitions
+    from pipeline.analysis.verification.search import Verification
+    from pipeline.errors import InputError, PolymarchError, PolymarchWarning
+    from pipeline.geometry.polyhedron import Polyhedron
+    from pipeline.geometry.union import PolyhedralSet
+    from pipeline.marching.atlas import enumerate_regions, march
+    from pipeline.marching.graph import Atlas
+    from pipeline.marching.regions import Region, RegionBatch
+    from pipeline.network.closed_loop import closed_loop
+    from pipeline.network.network import Network
+    from pipeline.network.readers import load_network
+    from polymarch._analyses import region_of_attraction, verify
+    from polymarch._stored import audit, export, open_atlas, query, stored_sets
+
+__version__ = "0.1.0"
+__all__ = [
+    "Atlas",
+    "ControlInvariantSet",
+    "FixedPoint",
+    "Homeomorphism",
+    "InputError",
+    "Network",
+    "PolyhedralSet",
+    "Polyhedron",
+    "PolymarchError",
+    "PolymarchWarning",
+    "Region",
+    "RegionBatch",
+    "StateSet",
+    "Verification",
+    "audit",
+    "backward_reach",
+    "basins",
+    "closed_loop",
+    "control_invariant_set",
+    "enumerate_regions",
+    "export",
+    "fixed_points",
+    "forward_reach",
+    "homeomorphism",
+    "load_network",
+    "march",
+    "open_atlas",
+    "query",
+    "region_of_attraction",
+    "run",
+    "stored_sets",
+    "transitions",
+    "verify",
+]
+
+_HOMES = {
+    "flows.launch": "run",
+    "pipeline.analysis.basins": "basins",
+    "pipeline.analysis.fixed_points": "FixedPoint fixed_points",
+    "pipeline.analysis.homeomorphism": "Homeomorphism homeomorphism",
+    "pipeline.analysis.invariance": "ControlInvariantSet control_invariant_set",
+    "pipeline.analysis.reach": "backward_reach forward_reach",
+    "pipeline.analysis.state_set": "StateSet",
+    "pipeline.analysis.transitions": "transitions",
+    "pipeline.analysis.verification.search": "Verification",
+    "pipeline.errors": "InputError PolymarchError PolymarchWarning",
+    "pipeline.geometry.polyhedron": "Polyhedron",
+    "pipeline.geometry.union": "PolyhedralSet",
+    "pipeline.marching.atlas": "enumerate_regions march",
+    "pipeline.marching.graph": "Atlas",
+    "pipeline.marching.regions": "Region RegionBatch",
+    "pipeline.network.closed_loop": "closed_loop",
+    "pipeline.network.network": "Network",
+    "pipeline.network.readers": "load_network",
+    "polymarch._analyses": "region_of_attraction verify",
+    "polymarch._stored": "audit export open_atlas query stored_sets",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(module), name)
+            return globals()[name]
+    raise AttributeError(f"module 'polymarch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -6,11 +6,11 @@ from pathlib import Path
 from graphstore.exports import arrays, graphml, parquet, text
 from pipeline.errors import InputError, nearest_hint
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
 
 __all__ = ["FORMATS", "check_format", "export_atlas", "export_set"]
 
-FORMATS: dict[str, tuple[Callable[[RegionGraph, Path], None], Callable[[Polyhedra, Path], None] | None]] = {
+FORMATS: dict[str, tuple[Callable[[Atlas, Path], None], Callable[[Polyhedra, Path], None] | None]] = {
     "json": (text.atlas_json, text.set_json),
     "npz": (arrays.atlas_npz, arrays.set_npz),
     "graphml": (graphml.atlas_graphml, None),
@@ -26,7 +26,7 @@ def check_format(form: str) -> str:
     return form.lower()
 
 
-def export_atlas(atlas: RegionGraph, form: str, path: Path) -> None:
+def export_atlas(atlas: Atlas, form: str, path: Path) -> None:
     FORMATS[check_format(form)][0](atlas, path)
 
 

@@ -20,7 +20,7 @@ from graphstore.files import replacing
 from pipeline.arrays import Array, Floats
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.graph import RegionGraph, positions
+from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.keys import ID
 
 # Element types and array classes of the level 5 MAT-file format.
@@ -29,7 +29,7 @@ _CELL_CLASS, _DOUBLE_CLASS = 1, 6
 _MAT_LIMIT = 2**31
 
 
-def atlas_npz(atlas: RegionGraph, path: Path) -> None:
+def atlas_npz(atlas: Atlas, path: Path) -> None:
     def parts() -> Iterator[dict[str, Array]]:
         ids, rows = [], 0
         yield {"starts": np.zeros(1, np.int64)}
@@ -49,7 +49,7 @@ def set_npz(polyhedra: Polyhedra, path: Path) -> None:
     _write_npz(path, [{"A": polyhedra.normals, "b": polyhedra.offsets, "starts": polyhedra.starts}])
 
 
-def atlas_mat(atlas: RegionGraph, path: Path) -> None:
+def atlas_mat(atlas: Atlas, path: Path) -> None:
     _write_cells(path, "AbCd", ((region.A, region.b, region.C, region.d) for region in atlas))
 
 
@@ -57,7 +57,7 @@ def set_mat(polyhedra: Polyhedra, path: Path) -> None:
     _write_cells(path, "Ab", map(polyhedra.rows, range(len(polyhedra))))
 
 
-def _edge_indices(atlas: RegionGraph, ids: Array) -> Iterator[Array]:
+def _edge_indices(atlas: Atlas, ids: Array) -> Iterator[Array]:
     order = np.argsort(ids)
     for edges in atlas.scan_edges():
         yield np.column_stack([order[positions(ids[order], ends)] for ends in (edges.sources, edges.targets)])
@@ -66,7 +66,9 @@ def _edge_indices(atlas: RegionGraph, ids: Array) -> Iterator[Array]:
 def _write_npz(path: Path, parts: Iterable[dict[str, Array]]) -> None:
     """Arrays of one name are joined along their first axis."""
     with replacing(path) as draft, ExitStack() as stack:
-        spools: dict[str, IO[bytes]] = defaultdict(lambda: stack.enter_context(tempfile.TemporaryFile(dir=draft.parent)))
+        spools: dict[str, IO[bytes]] = defaultdict(
+            lambda: stack.enter_context(tempfile.TemporaryFile(dir=draft.parent))
+        )
         headers: dict[str, dict] = {}
         for part in parts:
             for name, array in part.items():

@@ -8,7 +8,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from graphstore.files import replacing
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
 
 _KEYS = {
     "graph": {"name": "string", "complete": "boolean"},
@@ -22,7 +22,7 @@ _KEYS = {
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def atlas_graphml(atlas: RegionGraph, path: Path) -> None:
+def atlas_graphml(atlas: Atlas, path: Path) -> None:
     """A node's x and y are its centre's first two coordinates that the domain leaves free."""
     free = np.flatnonzero(atlas.terrain.frame.basis.any(axis=1))[:2]
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:

@@ -8,10 +8,10 @@ import pyarrow.parquet as pq
 from graphstore import tables
 from graphstore.files import replacing
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
 
 
-def atlas_parquet(atlas: RegionGraph, folder: Path) -> None:
+def atlas_parquet(atlas: Atlas, folder: Path) -> None:
     about = {"atlas": atlas.id, "inputs": atlas.network.inputs, "outputs": atlas.network.outputs}
     about_text = {key: str(value).lower() for key, value in (about | {"complete": atlas.complete}).items()}
     schema = tables.region_table(atlas, atlas.terrain.no_regions()).schema.with_metadata(about_text)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from graphstore.files import replacing
-from graphstore.results import plain
 from pipeline.errors import InputError
 from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe_each
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
+from pipeline.plain import plain
 
 
-def atlas_json(atlas: RegionGraph, path: Path) -> None:
+def atlas_json(atlas: Atlas, path: Path) -> None:
     regions = ({"id": r.id, "A": r.A.tolist(), "b": r.b.tolist(), "C": r.C.tolist(), "d": r.d.tolist()} for r in atlas)
     edges = (edge for edges in atlas.scan_edges() for edge in edges)
     _write(path, {"atlas": atlas.id, "complete": atlas.complete}, regions=regions, edges=edges)
@@ -27,7 +27,7 @@ def set_json(polyhedra: Polyhedra, path: Path) -> None:
     _write(path, {}, polyhedra=({"A": normals.tolist(), "b": offsets.tolist()} for normals, offsets in rows))
 
 
-def atlas_geojson(atlas: RegionGraph, path: Path) -> None:
+def atlas_geojson(atlas: Atlas, path: Path) -> None:
     def features() -> Iterator[dict[str, Any]]:
         for regions in atlas.scan():
             columns = plain({"C": regions.matrix, "d": regions.shift, **atlas.measures(regions)})
@@ -56,7 +56,10 @@ def _geometries(polyhedra: Polyhedra) -> Iterator[tuple[int, dict[str, Any]]]:
         if len(ring) > 2:
             yield index, {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
         else:
-            yield index, {"type": "LineString", "coordinates": ring} if ring[1:] else {"type": "Point", "coordinates": ring[0]}
+            yield (
+                index,
+                {"type": "LineString", "coordinates": ring} if ring[1:] else {"type": "Point", "coordinates": ring[0]},
+            )
 
 
 def _write(path: Path, scalars: dict[str, Any], **lists: Iterable[Any]) -> None:

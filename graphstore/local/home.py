@@ -46,7 +46,9 @@ class Home:
     """The folder POLYMARCH_HOME, or else the user's data folder."""
 
     def __init__(self, folder: Path | None = None) -> None:
-        self.folder = Path(folder or os.environ.get("POLYMARCH_HOME") or platformdirs.user_data_dir("polymarch")).resolve()
+        self.folder = Path(
+            folder or os.environ.get("POLYMARCH_HOME") or platformdirs.user_data_dir("polymarch")
+        ).resolve()
         self.password_file = self.folder / "neo4j-password"
 
     def make(self) -> None:

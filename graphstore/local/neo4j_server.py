@@ -106,7 +106,9 @@ def _jars() -> Path:
             with tempfile.TemporaryDirectory(dir=folder.parent) as draft:
                 (Path(draft) / "pom.xml").write_text(_POM)
                 goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={draft}/lib"]
-                _call("fetching Neo4j", [shutil.which("mvn") or "mvn", "-q", "-B", "-f", f"{draft}/pom.xml", *goal], None)
+                _call(
+                    "fetching Neo4j", [shutil.which("mvn") or "mvn", "-q", "-B", "-f", f"{draft}/pom.xml", *goal], None
+                )
                 (Path(draft) / "lib").rename(folder)
     return folder
 

@@ -7,7 +7,6 @@ proved. Only regions that map into a region whose labels have just changed are w
 import logging
 
 import numpy as np
-from scipy.stats import qmc
 
 from pipeline.analysis.cells import Cells, all_cells, index_of, require_square
 from pipeline.analysis.fixed_points import FixedPoint, fixed_points
@@ -17,14 +16,15 @@ from pipeline.analysis.labelling import Labelling, pull_back
 from pipeline.analysis.seed import NoSeedError, automatic_seed
 from pipeline.analysis.state_set import Membership, StateSet
 from pipeline.analysis.transitions import successors
-from pipeline.arrays import Floats, Integers, gather, reduce_each, starts_of
+from pipeline.arrays import Floats, gather, reduce_each, starts_of
 from pipeline.errors import InputError
 from pipeline.geometry import tolerance as tolerances
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Maps, Shapes, describe
 from pipeline.geometry.union import PolyhedralSet
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
+from pipeline.marching.terrain import Terrain
 
 MAX_STEPS = 20_000
 MAX_NODES = 3_000_000
@@ -33,28 +33,31 @@ _WINDOW = 20
 _SAMPLES = 2**15
 
 
-def basins(
-    atlas: RegionGraph, *, tolerance: float = 1e-3, known: list[FixedPoint] | None = None, journal: Journal | None = None
-) -> dict[str, StateSet]:
+def basins(atlas: Atlas, *, tolerance: float = 1e-3) -> dict[str, StateSet]:
     """The sets `roa-K` for each stable fixed point K, `escapes` and `undecided`, which together tile the domain.
 
     It stops once the undecided share of the domain is at most `tolerance`, or has stopped shrinking; `undecided` says
     which in `converged` and `reason`. The domain must be bounded and not flat.
     """
     require_square(atlas, "a basin of attraction")
-    check_convergible(atlas.terrain.frame.bounded and not atlas.terrain.frame.flat, tolerance)
-    points, journal = fixed_points(atlas) if known is None else known, journal or Journal()
+    check_convergible(atlas.terrain, tolerance)
+    stable = {number: fixed for number, fixed in enumerate(fixed_points(atlas)) if fixed.stability == "stable"}
+    return divide_domain(atlas, stable, tolerance, Journal())
+
+
+def divide_domain(
+    atlas: Atlas, points: dict[int, FixedPoint], tolerance: float, journal: Journal
+) -> dict[str, StateSet]:
     seeds = {}
-    for number, fixed in enumerate(points):
+    for number, fixed in points.items():
         try:
-            if fixed.stability == "stable":
-                seeds[number] = automatic_seed(atlas, fixed).shapes
+            seeds[number] = automatic_seed(atlas, fixed).shapes
         except NoSeedError as error:
-            logging.getLogger("polymarch").warning("%s, so its basin stays undecided.", error)
+            logging.getLogger("polymarch").warning("There is no roa-%d: %s.", number, error)
     division = _Division(atlas, seeds, tolerance, journal.recall())
     while (reason := division.reason_to_stop()) is None:
         division.advance()
-        journal.record(f"step {division.step}: {division.shares[-1]:.3%} undecided", division.snapshot)
+        journal.record(f"step {division.step}: {division.shares[-1]:.3%} undecided", division.snapshot())
 
     pieces, labels, owners = division.labelling.leaves(division.cells.shapes)
 
@@ -62,11 +65,15 @@ def basins(
         members = np.unique(owners[labels == label])
         whole = division.labelling.roots[members] == label
         membership = Membership(division.cells.ids[members], division.first_steps[members], whole)
-        return StateSet(pieces.take(labels == label), kind, {"steps": division.step} | facts, membership, is_disjoint=True)
+        return StateSet(
+            pieces.take(labels == label), kind, {"steps": division.step} | facts, membership, is_disjoint=True
+        )
 
     # Leaving small cells undecided can cost a basin its invariance, which is therefore not claimed.
     sets = {
-        f"roa-{k}": labelled(BASINS - k, "roa", fixed_point=points[k].point.tolist(), method="complete", invariant=False)
+        f"roa-{k}": labelled(
+            BASINS - k, "roa", fixed_point=points[k].point.tolist(), method="complete", invariant=False
+        )
         for k in seeds
     }
     share = division.shares[-1]
@@ -74,15 +81,19 @@ def basins(
     return sets | {"escapes": labelled(ESCAPES, "escapes"), "undecided": rest}
 
 
-def check_convergible(is_solid_and_bounded: bool, tolerance: float) -> None:
-    if not is_solid_and_bounded:
-        raise InputError('"converge" leaves a share of the domain undecided, so the domain must be bounded and not flat')
+def check_convergible(terrain: Terrain, tolerance: float, method: str = "complete") -> None:
+    if method != "complete":
+        raise InputError(f'"converge" labels the whole domain, so its method must be "complete", not {method!r}')
+    if terrain.frame.flat or not terrain.frame.bounded:
+        raise InputError(
+            '"converge" leaves a share of the domain undecided, so the domain must be bounded and not flat'
+        )
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must be a share between 0 and 1, not {tolerance!r}")
 
 
 class _Division:
-    def __init__(self, atlas: RegionGraph, seeds: dict[int, Shapes], tolerance: float, saved: Snapshot | None) -> None:
+    def __init__(self, atlas: Atlas, seeds: dict[int, Shapes], tolerance: float, saved: Snapshot | None) -> None:
         self.cells, self._tolerance = all_cells(atlas), tolerance
         self._atlas, scale = atlas, self.cells.shapes.scale
         # A state escapes only once it is beyond a wall by more than rounding.
@@ -100,7 +111,7 @@ class _Division:
         self._least = 0.0
 
     def snapshot(self) -> Snapshot:
-        return {"step": np.array(self.step), "first_steps": self.first_steps} | self.labelling.snapshot()
+        return {"step": np.array(self.step), "first_steps": self.first_steps.copy()} | self.labelling.snapshot()
 
     def reason_to_stop(self) -> str | None:
         if self.shares[-1] <= self._tolerance:
@@ -108,7 +119,9 @@ class _Division:
         if len(self.labelling.children) > MAX_NODES or self.step >= MAX_STEPS:
             return "the borders between the sets have grown too intricate to follow further"
         if not self._pending.any() or self._has_stalled():
-            return "the undecided part has stopped shrinking: it may hold a limit cycle, chaos or an undecided fixed point"
+            return (
+                "the undecided part has stopped shrinking: it may hold a limit cycle, chaos or an undecided fixed point"
+            )
         return None
 
     def advance(self) -> None:
@@ -161,6 +174,8 @@ class _Division:
         domain, shapes = self._atlas.domain, self.cells.shapes
         if domain.dimension <= 3:
             return float(self.labelling.undecided.sum() / self._atlas.terrain.volume)
+        from scipy.stats import qmc  # slow to import
+
         unit = qmc.Sobol(domain.dimension, seed=0).random(_SAMPLES)
         states = qmc.scale(unit, shapes.lower.min(axis=0), shapes.upper.max(axis=0))
         pieces, labels, _ = self.labelling.leaves(shapes)

@@ -13,9 +13,10 @@ from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.difference import covered, disjoint
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Maps, Overlaps, Shapes, describe, describe_each, image_scale, intersect, projection
-from pipeline.marching.graph import RegionGraph, as_ids
+from pipeline.marching.graph import Atlas, as_ids
 from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
+from pipeline.network.network import Network
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +80,9 @@ class Cells:
         candidates = np.flatnonzero(np.isin(ranks, possible))
         candidates = candidates[np.argsort(ranks[candidates], kind="stable")]
         whole = np.zeros(len(members), bool)
-        whole[possible] = covered(regions.take(possible), pieces, (np.searchsorted(possible, ranks[candidates]), candidates))
+        whole[possible] = covered(
+            regions.take(possible), pieces, (np.searchsorted(possible, ranks[candidates]), candidates)
+        )
         return members, whole
 
     def meeting(self, states: Shapes) -> Overlaps:
@@ -110,7 +113,7 @@ def without_repeats(found: Overlaps) -> tuple[Shapes, Integers]:
     return Shapes.join([found.shapes.take(others), pieces]), np.concatenate([others, tied[origins]])
 
 
-def all_cells(graph: RegionGraph) -> Cells:
+def all_cells(graph: Atlas) -> Cells:
     """Every region of a complete atlas. They are worked out once and kept with it."""
     require_complete(graph)
     if "cells" not in graph.derived:
@@ -121,7 +124,7 @@ def all_cells(graph: RegionGraph) -> Cells:
 class Explorer:
     """Reads from an atlas only the regions that a traversal touches, each once."""
 
-    def __init__(self, graph: RegionGraph) -> None:
+    def __init__(self, graph: Atlas) -> None:
         self._graph = graph
         self.cells = Cells.of(graph.terrain, graph.terrain.no_regions())
         self._left = self.cells.ids
@@ -154,21 +157,21 @@ class Explorer:
         return self.cells
 
 
-def require_complete(graph: RegionGraph) -> None:
+def require_complete(graph: Atlas) -> None:
     if not graph.complete:
         raise InputError(f"atlas {graph.id} is incomplete, so it says nothing of the whole domain: finish it first")
 
 
-def require_square(graph: RegionGraph, what: str) -> None:
+def require_square(graph: Atlas, what: str) -> None:
     network = graph.network
     if network.inputs != network.outputs:
         raise InputError(f"{what} needs as many outputs as inputs, not {network.outputs} and {network.inputs}")
 
 
-def state_count(atlas: RegionGraph, controls: int) -> int:
+def state_count(network: Network, controls: int) -> int:
     """The number of states of a system whose last `controls` inputs are controls."""
     require_steps(controls, 0, "controls")
-    inputs, outputs = atlas.network.inputs, atlas.network.outputs
+    inputs, outputs = network.inputs, network.outputs
     if inputs - controls != outputs:
         raise InputError(
             f"the outputs must be the next state, but there are {outputs} outputs for {inputs} inputs, of which "
@@ -177,7 +180,7 @@ def state_count(atlas: RegionGraph, controls: int) -> int:
     return outputs
 
 
-def state_domain(atlas: RegionGraph, states: int) -> Shapes:
+def state_domain(atlas: Atlas, states: int) -> Shapes:
     """The states that have some admissible control, or without controls the domain itself."""
     return projection(describe(Polyhedra.of([atlas.domain], atlas.terrain.frame.scale)), states)
 

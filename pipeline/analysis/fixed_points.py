@@ -16,7 +16,7 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, intersect
 from pipeline.geometry.union import PolyhedralSet
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
 from pipeline.marching.regions import Regions, spectral_radii
 from pipeline.marching.terrain import Terrain
 
@@ -37,7 +37,7 @@ class FixedPoint:
     """The share of the coordinates' size to which the point is known."""
 
 
-def fixed_points(atlas: RegionGraph) -> list[FixedPoint]:
+def fixed_points(atlas: Atlas) -> list[FixedPoint]:
     """All fixed points in the domain, sorted by their coordinates.
 
     One on a facet or vertex is listed once, and so is each connected continuum. A partial atlas gives those of the

@@ -9,7 +9,7 @@ from pipeline.arrays import Flags, Floats, Integers, owners_of
 from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.shapes import Maps, image_scale, intersect
-from pipeline.marching.graph import RegionGraph, positions
+from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.regions import Regions, determinants
 from pipeline.marching.vertex_engine import MAX_DIMENSION
 
@@ -28,7 +28,7 @@ class Homeomorphism:
     """The paper's test: each leading principal minor has one sign in all regions. It proves "yes" only on all of Rⁿ."""
 
 
-def homeomorphism(atlas: RegionGraph) -> Homeomorphism:
+def homeomorphism(atlas: Atlas) -> Homeomorphism:
     """Decide whether the map is one-to-one on the domain. A partial atlas can give "no", but never "yes"."""
     require_square(atlas, "the homeomorphism check")
     regions, size = atlas.regions, atlas.network.inputs
@@ -45,13 +45,17 @@ def _signs(matrices: Floats) -> Floats:
     return np.sign(values) * (shares > tolerance.MARGIN)
 
 
-def _decide(atlas: RegionGraph, regions: Regions, passes_minors: bool) -> tuple[str, str, Floats | None]:
+def _decide(atlas: Atlas, regions: Regions, passes_minors: bool) -> tuple[str, str, Floats | None]:
     values, signs = determinants(regions.matrix)[0], _signs(regions.matrix)
     if (values == 0).any():
         reason = f"the map is singular on {np.count_nonzero(values == 0):,} of {len(regions):,} regions"
         return "no", reason, _collapse_witness(regions.take(values == 0))
     if (signs > 0).any() and (signs < 0).any() and (witness := _fold_witness(atlas, regions, signs)) is not None:
-        return "no", f"the map folds: {np.count_nonzero(values < 0):,} of {len(regions):,} regions reverse orientation", witness
+        return (
+            "no",
+            f"the map folds: {np.count_nonzero(values < 0):,} of {len(regions):,} regions reverse orientation",
+            witness,
+        )
     if not atlas.complete:
         return "unknown", "the atlas is incomplete", None
     if abs(signs.sum()) != len(regions):
@@ -77,7 +81,7 @@ def _collapse_witness(singular: Regions) -> Floats:
     return np.array([region.center - room / 2 * direction, region.center + room / 2 * direction])
 
 
-def _fold_witness(atlas: RegionGraph, regions: Regions, signs: Floats) -> Floats | None:
+def _fold_witness(atlas: Atlas, regions: Regions, signs: Floats) -> Floats | None:
     """Across a facet where the orientation changes, both regions cover the same outputs."""
     ones, others = positions(regions.ids, atlas.edges.sources), positions(regions.ids, atlas.edges.targets)
     folds = np.flatnonzero(signs[ones] * signs[others] < 0)
@@ -102,9 +106,13 @@ def _is_monotone(regions: Regions) -> bool:
     return False
 
 
-def _decide_on_boundary(atlas: RegionGraph, regions: Regions) -> tuple[str, str, Floats | None]:
+def _decide_on_boundary(atlas: Atlas, regions: Regions) -> tuple[str, str, Floats | None]:
     """With one orientation throughout, a map is one-to-one exactly when it is so on the domain's boundary."""
-    too_large = "unknown", "all determinants have one sign, but the domain's edge is too large to search for overlaps", None
+    too_large = (
+        "unknown",
+        "all determinants have one sign, but the domain's edge is too large to search for overlaps",
+        None,
+    )
     if atlas.network.inputs > MAX_DIMENSION:
         return too_large
     outer: Flags = regions.on_boundary | np.isinf(regions.box_volume)

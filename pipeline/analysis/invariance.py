@@ -1,7 +1,7 @@
 """The largest control invariant set, by the paper's recursion, and the controls that keep a state in it."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,19 @@ from pipeline.geometry.difference import covered
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.shapes import Shapes, describe, projection
 from pipeline.geometry.union import PolyhedralSet
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
 
 
 class ControlInvariantSet(StateSet):
     """If `invariant` is false, the step limit came first, and this is only an outer bound."""
 
     def __init__(
-        self, shapes: Shapes, facts: dict[str, Any], membership: Membership, is_disjoint: bool, cells: Callable[[], Cells]
+        self,
+        shapes: Shapes,
+        facts: dict[str, Any],
+        membership: Membership,
+        is_disjoint: bool,
+        cells: Callable[[], Cells],
     ) -> None:
         super().__init__(shapes, "control-invariant", facts, membership, is_disjoint=is_disjoint)
         self._cells = cells
@@ -46,7 +51,7 @@ class ControlInvariantSet(StateSet):
 
 
 def control_invariant_set(
-    atlas: RegionGraph, controls: int | None = None, max_steps: int = 500, *, journal: Journal | None = None
+    atlas: Atlas, controls: int | None = None, max_steps: int = 500, *, journal: Journal | None = None
 ) -> ControlInvariantSet:
     """The states from which some admissible controls keep the system in the domain forever. It may be empty.
 
@@ -54,7 +59,7 @@ def control_invariant_set(
     With none, this is the largest invariant set. Each step keeps the states that can stay in the last step's set.
     """
     network, journal = atlas.network, journal or Journal()
-    states = state_count(atlas, max(network.inputs - network.outputs, 0) if controls is None else controls)
+    states = state_count(atlas.network, max(network.inputs - network.outputs, 0) if controls is None else controls)
     require_steps(max_steps, 1, "max_steps")
     cells, saved = all_cells(atlas), journal.recall()
     step, current, is_disjoint = 0, state_domain(atlas, states), False
@@ -64,7 +69,7 @@ def control_invariant_set(
         inputs, owners = cells.mapping_into(current)
         was_disjoint, (following, is_disjoint) = is_disjoint, simplified(projection(inputs, states))
         invariant = _has_settled(current, following, was_disjoint and is_disjoint)
-        journal.record(f"step {step + 1}: {len(following):,} polyhedra", partial(_snapshot, step, current))
+        journal.record(f"step {step + 1}: {len(following):,} polyhedra", _snapshot(step, current))
         step, current = step + 1, following
         if invariant or step >= max_steps:
             break
@@ -82,4 +87,5 @@ def _has_settled(current: Shapes, following: Shapes, both_disjoint: bool) -> boo
 
 
 def _snapshot(step: int, shapes: Shapes) -> Snapshot:
+    """Of the set before the last step, which a resumed run takes again to learn whether it has settled."""
     return {"step": np.array(step)} | pack_polyhedra(shapes.polyhedra)

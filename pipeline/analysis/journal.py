@@ -1,7 +1,5 @@
 """How a long analysis reports its steps and picks up from a saved one, without knowing who listens."""
 
-from collections.abc import Callable
-
 from pipeline.arrays import Array
 from pipeline.geometry.polyhedra import Polyhedra
 
@@ -15,8 +13,8 @@ class Journal:
         """The last snapshot of this same analysis, if there is one."""
         return None
 
-    def record(self, note: str, snapshot: Callable[[], Snapshot] | None = None) -> None:
-        """A step is done. The snapshot stays valid until the next call."""
+    def record(self, note: str, snapshot: Snapshot | None = None) -> None:
+        """A step is done. Nothing may change the snapshot's arrays afterwards."""
 
 
 def pack_polyhedra(polyhedra: Polyhedra) -> Snapshot:

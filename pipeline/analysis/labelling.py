@@ -39,7 +39,10 @@ class Labelling:
     def leaves(self, cells: Shapes) -> tuple[Shapes, Integers, Integers]:
         """Convex pieces that tile the cells, with the label and the cell of each."""
         planes, count = self.planes, len(self.planes.offsets)
-        normals, offsets = np.vstack([planes.normals, -planes.normals]), np.concatenate([planes.offsets, -planes.offsets])
+        normals, offsets = (
+            np.vstack([planes.normals, -planes.normals]),
+            np.concatenate([planes.offsets, -planes.offsets]),
+        )
         halves = Polyhedra(normals, offsets, np.arange(2 * count + 1), planes.scale)
         pieces, references, owners, finished = cells, self.roots, np.arange(len(cells)), []
         while len(pieces):
@@ -54,7 +57,9 @@ class Labelling:
         return Shapes.join(parts), np.concatenate(labels), np.concatenate(origins)
 
     def snapshot(self) -> Snapshot:
-        return {"roots": self.roots, "children": self.children, "undecided": self.undecided} | pack_polyhedra(self.planes)
+        return {"roots": self.roots, "children": self.children, "undecided": self.undecided} | pack_polyhedra(
+            self.planes
+        )
 
     @classmethod
     def restored(cls, saved: Snapshot) -> "Labelling":

@@ -22,14 +22,14 @@ from pipeline.geometry.merging import simplified, without_covered_flats
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Maps, Shapes, describe, describe_each, image, intersect, projection
 from pipeline.geometry.union import PolyhedralSet, SetLike, polyhedra_of, shapes_of
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
 
 MAX_PIECES = 10_000_000
 _FEW_PIECES = 2_000
 
 
 def forward_reach(
-    atlas: RegionGraph,
+    atlas: Atlas,
     initial: SetLike | None = None,
     steps: int = 1,
     *,
@@ -44,7 +44,7 @@ def forward_reach(
     require_complete(atlas)
     require_steps(steps, 1)
     network, scale, journal = atlas.network, atlas.terrain.frame.scale, journal or Journal()
-    states = state_count(atlas, controls) if controls or steps > 1 else network.inputs
+    states = state_count(atlas.network, controls) if controls or steps > 1 else network.inputs
     given = None if initial is None else polyhedra_of(initial, states, "the initial set", scale[:states])
     if states != network.outputs and atlas.terrain.frame.flat:
         return _forward_from_slice(atlas, given)
@@ -61,7 +61,13 @@ def forward_reach(
     membership = Membership.none()
     if states == network.outputs:
         membership = membership_by_search(cells, describe(current.polyhedra.extruded(scale)), steps)
-    return StateSet(current, "forward", {"steps": int(steps), "left_domain": left}, membership, is_disjoint=is_disjoint)
+    return StateSet(
+        current,
+        "forward",
+        {"steps": int(steps), "left_domain": left, "controls": controls},
+        membership,
+        is_disjoint=is_disjoint,
+    )
 
 
 def _images(cells: Cells, domain: Polyhedra, inputs: Polyhedra) -> Shapes:
@@ -73,7 +79,7 @@ def _images(cells: Cells, domain: Polyhedra, inputs: Polyhedra) -> Shapes:
     return image(parts, cells.maps.take(found.seconds[origins]))
 
 
-def _forward_from_slice(atlas: RegionGraph, given: Polyhedra | None) -> StateSet:
+def _forward_from_slice(atlas: Atlas, given: Polyhedra | None) -> StateSet:
     """One step in the slice's own coordinates, at a cost that does not grow with the number of inputs."""
     frame, regions = atlas.terrain.frame, atlas.regions
     local = frame.basis, frame.origin, np.ones(frame.dimension)
@@ -83,19 +89,19 @@ def _forward_from_slice(atlas: RegionGraph, given: Polyhedra | None) -> StateSet
     inputs = walls if given is None else given.substituted(*local)
     outputs = _images(Cells(regions.ids[kept], shapes, maps), walls, inputs)
     left = given is not None and not PolyhedralSet(describe(given)).issubset(atlas.domain)
-    return StateSet(outputs, "forward", {"steps": 1, "left_domain": left}, Membership.none())
+    return StateSet(outputs, "forward", {"steps": 1, "left_domain": left, "controls": 0}, Membership.none())
 
 
 @overload
 def backward_reach(  # type: ignore[overload-overlap]
-    atlas: RegionGraph, target: Mapping[str, SetLike], steps: int = 1, *, controls: int = 0, journal: Journal | None = None
+    atlas: Atlas, target: Mapping[str, SetLike], steps: int = 1, *, controls: int = 0, journal: Journal | None = None
 ) -> dict[str, StateSet]: ...
 @overload
 def backward_reach(
-    atlas: RegionGraph, target: SetLike, steps: int = 1, *, controls: int = 0, journal: Journal | None = None
+    atlas: Atlas, target: SetLike, steps: int = 1, *, controls: int = 0, journal: Journal | None = None
 ) -> StateSet: ...
 def backward_reach(
-    atlas: RegionGraph,
+    atlas: Atlas,
     target: SetLike | Mapping[str, SetLike],
     steps: int = 1,
     *,
@@ -111,9 +117,11 @@ def backward_reach(
         return backward_reach(atlas, {"": target}, steps, controls=controls, journal=journal)[""]
     require_steps(steps, 1)
     cells, network, journal = all_cells(atlas), atlas.network, journal or Journal()
-    states = state_count(atlas, controls) if controls or steps > 1 else network.inputs
+    states = state_count(atlas.network, controls) if controls or steps > 1 else network.inputs
     scale = cells.output_scale
-    current = {name: disjoint(shapes_of(each, network.outputs, "the target", scale))[0] for name, each in target.items()}
+    current = {
+        name: disjoint(shapes_of(each, network.outputs, "the target", scale))[0] for name, each in target.items()
+    }
     results: dict[str, StateSet] = {}
     for step in range(1, steps + 1 if current else 0):
         groups = np.repeat(np.arange(len(current)), [len(shapes) for shapes in current.values()])
@@ -121,11 +129,15 @@ def backward_reach(
         for group, name in enumerate(current):
             own = found.take(groups[found.seconds] == group)
             inputs, origins = without_repeats(own)
-            shapes, is_disjoint = simplified(projection(inputs, states)) if controls else (without_covered_flats(inputs), True)
+            shapes, is_disjoint = (
+                simplified(projection(inputs, states)) if controls else (without_covered_flats(inputs), True)
+            )
             current[name] = shapes
             if step == steps:
                 membership = membership_of(cells, inputs, own.firsts[origins], steps)
-                results[name] = StateSet(shapes, "backward", {"steps": int(steps)}, membership, is_disjoint=is_disjoint)
+                results[name] = StateSet(
+                    shapes, "backward", {"steps": int(steps), "controls": controls}, membership, is_disjoint=is_disjoint
+                )
         _check_count(found.shapes, step, steps, journal)
     return results
 

@@ -27,14 +27,14 @@ from pipeline.geometry.difference import covered
 from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.shapes import Shapes, describe_each
 from pipeline.geometry.union import PolyhedralSet, SetLike, shapes_of
-from pipeline.marching.graph import RegionGraph, positions
+from pipeline.marching.graph import Atlas, positions
 
 METHODS = ("complete", "connected", "unrolled")
 MAX_PIECES = 10_000_000
 
 
 def grow_roa(
-    atlas: RegionGraph, fixed: FixedPoint, steps: int, method: str, given: Shapes | None, journal: Journal
+    atlas: Atlas, fixed: FixedPoint, steps: int, method: str, given: Shapes | None, journal: Journal
 ) -> StateSet:
     require_complete(atlas)
     require_steps(steps, 0)
@@ -50,7 +50,7 @@ def grow_roa(
         growth.restore(saved)
     while growth.step < steps:
         growth.advance()
-        journal.record(f"step {growth.step} of {steps}: {len(growth.pieces):,} polyhedra", growth.snapshot)
+        journal.record(f"step {growth.step} of {steps}: {len(growth.pieces):,} polyhedra", growth.snapshot())
     # A step keeps all that the last one had if the seed is invariant, and each piece maps into the last step's set.
     facts["invariant"] = seed.invariant
     membership = membership_of(growth.cells, growth.pieces, growth.owners, growth.first_steps)
@@ -58,7 +58,7 @@ def grow_roa(
 
 
 def choose_fixed_point(
-    atlas: RegionGraph, wanted: FixedPoint | ArrayLike | None, seed: Shapes | None, known: list[FixedPoint] | None = None
+    atlas: Atlas, wanted: FixedPoint | ArrayLike | None, seed: Shapes | None, known: list[FixedPoint] | None = None
 ) -> FixedPoint:
     """The stable fixed point that was named, or lies in the seed, or is the only one."""
     require_square(atlas, "a region of attraction")
@@ -76,20 +76,22 @@ def choose_fixed_point(
     stable = [fixed for fixed in candidates if fixed.stability == "stable"]
     if len(candidates) == 1 and not stable:
         prefix = "" if seed is None else "the seed is refused: "
-        raise InputError(f"{prefix}the fixed point {spell(candidates[0].point)} is {candidates[0].stability}, not stable")
+        raise InputError(
+            f"{prefix}the fixed point {spell(candidates[0].point)} is {candidates[0].stability}, not stable"
+        )
     if len(stable) != 1:
         raise InputError(f"the network has {len(stable)} stable fixed points, so a `fixed_point` must be named")
     return stable[0]
 
 
-def seed_shapes(atlas: RegionGraph, seed: SetLike | None) -> Shapes | None:
+def seed_shapes(atlas: Atlas, seed: SetLike | None) -> Shapes | None:
     return None if seed is None else shapes_of(seed, atlas.network.inputs, "the seed", atlas.terrain.frame.scale)
 
 
 class _Growth:
     """One preimage after another, over all regions or over those that a traversal from the seed reaches."""
 
-    def __init__(self, atlas: RegionGraph, fixed: FixedPoint, seed: Shapes, connected: bool) -> None:
+    def __init__(self, atlas: Atlas, fixed: FixedPoint, seed: Shapes, connected: bool) -> None:
         self._atlas, self._explorer = atlas, Explorer(atlas) if connected else None
         if self._explorer:
             self._explorer.cover(seed.lower.min(axis=0), seed.upper.max(axis=0), fixed.point)
@@ -128,7 +130,8 @@ class _Growth:
         history = {"ids": self.first_steps.ids, "steps": self.first_steps.steps, "read": self.cells.ids[:0]}
         if self._explorer:
             history["read"] = self.cells.ids
-        owners = positions(self.first_steps.ids, self.cells.ids)[self.owners]
+        owners = np.searchsorted(np.unique(self.owners), self.owners)
+        history["holders"] = self.cells.ids[np.unique(self.owners)]
         return {"step": np.array(self.step), "owners": owners, **history, **pack_polyhedra(self.pieces.polyhedra)}
 
     def restore(self, saved: Snapshot) -> None:
@@ -136,7 +139,7 @@ class _Growth:
             self._explorer.visit(saved["read"])
         self.step, self.first_steps = int(saved["step"]), FirstSteps(saved["ids"], saved["steps"])
         self.pieces, kept = describe_each(unpack_polyhedra(saved))
-        self._target, self.owners = self.pieces, _places(self.cells.ids, saved["ids"])[saved["owners"][kept]]
+        self._target, self.owners = self.pieces, _places(self.cells.ids, saved["holders"])[saved["owners"][kept]]
 
 
 def _places(ids: Array, wanted: Array) -> Integers:
@@ -144,10 +147,12 @@ def _places(ids: Array, wanted: Array) -> Integers:
     return order[positions(ids[order], wanted)]
 
 
-def _unrolled(atlas: RegionGraph, fixed: FixedPoint, seed: Seed, facts: dict[str, Any]) -> StateSet:
+def _unrolled(atlas: Atlas, fixed: FixedPoint, seed: Seed, facts: dict[str, Any]) -> StateSet:
     pieces, facts["explored"] = march_unrolled(atlas.terrain, fixed.point, seed.shapes, facts["steps"])
     cells = Explorer(atlas).cover(pieces.lower.min(axis=0), pieces.upper.max(axis=0), fixed.point)
     parts = cells.meeting(pieces)
     # Keeping only a connected part can cost invariance, so it is checked on the result.
     facts["invariant"] = seed.invariant and bool(covered(pieces, cells.preimage(pieces).shapes).all())
-    return StateSet(pieces, "roa", facts, membership_of(cells, parts.shapes, parts.seconds, facts["steps"]), is_disjoint=True)
+    return StateSet(
+        pieces, "roa", facts, membership_of(cells, parts.shapes, parts.seconds, facts["steps"]), is_disjoint=True
+    )

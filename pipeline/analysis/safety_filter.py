@@ -73,4 +73,6 @@ class SafetyFilter:
 def _gaps(polyhedra: Polyhedra, points: Floats) -> Floats:
     """A lower bound on the distance from point k to polyhedron k, in scaled coordinates."""
     beyond = np.einsum("ij,ij->i", polyhedra.normals, points[polyhedra.owners]) - polyhedra.offsets
-    return reduce_each(np.maximum, beyond / np.linalg.norm(polyhedra.normals * polyhedra.scale, axis=1), polyhedra.starts, 0)
+    return reduce_each(
+        np.maximum, beyond / np.linalg.norm(polyhedra.normals * polyhedra.scale, axis=1), polyhedra.starts, 0
+    )

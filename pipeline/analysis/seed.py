@@ -16,7 +16,7 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, describe, intersect
 from pipeline.geometry.union import PolyhedralSet
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
 
 MAX_STEPS = 10_000
 MAX_PIECES = 200_000
@@ -33,7 +33,7 @@ class Seed(NamedTuple):
     invariant: bool
 
 
-def automatic_seed(atlas: RegionGraph, fixed: FixedPoint) -> Seed:
+def automatic_seed(atlas: Atlas, fixed: FixedPoint) -> Seed:
     """The largest invariant set in the fixed point's region, or in a convex neighbourhood where regions meet.
 
     The neighbourhood is cut by its own preimages under the local map until nothing changes. A bounded invariant set
@@ -62,7 +62,7 @@ def automatic_seed(atlas: RegionGraph, fixed: FixedPoint) -> Seed:
     raise NoSeedError(f"no set around the fixed point {spell(fixed.point)} could be proved to stay in the domain")
 
 
-def proved_seed(atlas: RegionGraph, fixed: FixedPoint, given: Shapes) -> Seed:
+def proved_seed(atlas: Atlas, fixed: FixedPoint, given: Shapes) -> Seed:
     """Follow all of a user's seed forward until it is inside the automatic one. Raises `InputError` if that fails."""
     goal, explorer = automatic_seed(atlas, fixed).shapes, Explorer(atlas)
     domain, scale = describe(Polyhedra.of([atlas.domain], goal.scale)), goal.scale
@@ -99,7 +99,7 @@ def proved_seed(atlas: RegionGraph, fixed: FixedPoint, given: Shapes) -> Seed:
     )
 
 
-def _first_stray(atlas: RegionGraph, states: Floats, goal: Shapes) -> Floats | None:
+def _first_stray(atlas: Atlas, states: Floats, goal: Shapes) -> Floats | None:
     """A state that simulation does not bring into the goal. That spares a proof which is bound to fail."""
     target, present = PolyhedralSet(goal), states
     for step in range(MAX_STEPS):

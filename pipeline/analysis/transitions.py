@@ -12,7 +12,7 @@ from pipeline.analysis.state_set import Membership, StateSet, membership_of
 from pipeline.arrays import Array, Integers
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.shapes import Shapes, meets, projection
-from pipeline.marching.graph import RegionGraph
+from pipeline.marching.graph import Atlas
 
 _CELLS_AT_ONCE = 10_000
 
@@ -53,7 +53,9 @@ class Transitions:
         """The inputs whose output is outside the domain, with their border."""
         staying = self._cells.preimage(self._domain)
         pieces, owners = subtract(self._cells.shapes, staying.shapes, (staying.firsts, np.arange(len(staying.firsts))))
-        return StateSet(pieces, "leaving", {"steps": 1}, membership_of(self._cells, pieces, owners, 1), is_disjoint=True)
+        return StateSet(
+            pieces, "leaving", {"steps": 1}, membership_of(self._cells, pieces, owners, 1), is_disjoint=True
+        )
 
     @cached_property
     def _recurrent(self) -> tuple[Integers, Integers]:
@@ -67,9 +69,9 @@ class Transitions:
         return f"<{len(self):,} transitions among {len(self._cells):,} regions>"
 
 
-def transitions(atlas: RegionGraph, *, controls: int = 0) -> Transitions:
+def transitions(atlas: Atlas, *, controls: int = 0) -> Transitions:
     """With `controls`, a region maps to each one that its image meets under some choice of the next control."""
-    states, cells = state_count(atlas, controls), all_cells(atlas)
+    states, cells = state_count(atlas.network, controls), all_cells(atlas)
     return Transitions(cells, state_domain(atlas, states), *successors(cells, projection(cells.shapes, states)))
 
 

@@ -9,7 +9,6 @@ from pipeline.geometry.shapes import Maps, Shapes, intersect
 from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
-from pipeline.network.network import Network
 
 
 def march_unrolled(terrain: Terrain, point: Floats, seed: Shapes, steps: int) -> tuple[Shapes, int]:
@@ -39,19 +38,13 @@ def _staying_inside(terrain: Terrain, pieces: Shapes, patterns: Bytes, steps: in
         return pieces, np.arange(count)
     size, maps, path = int(network.pattern_starts[-1]), Maps.same(count, np.eye(network.inputs)), []
     for step in range(steps - 1):
-        maps = _local_maps(network, patterns[:, step * size : (step + 1) * size]).after(maps)
+        rows = network.affine_maps(
+            patterns[:, step * size : (step + 1) * size], np.eye(network.inputs, network.inputs + 1)
+        )
+        maps = Maps(rows[:, :, :-1], rows[:, :, -1]).after(maps)
         path.append(maps)
     states = Maps._make(np.concatenate(column, axis=1) for column in zip(*path, strict=True))
     walls = np.kron(np.eye(steps - 1), domain.A), np.tile(domain.b, steps - 1)
     corridor = Polyhedra(*walls, np.array([0, len(walls[1])]), np.tile(pieces.scale, steps - 1))
     found = solid(intersect(pieces.polyhedra, corridor, np.arange(count), np.zeros(count, np.int64), states), pieces)
     return found.shapes, found.firsts
-
-
-def _local_maps(network: Network, patterns: Bytes) -> Maps:
-    forms = np.tile(np.eye(network.inputs + 1, network.inputs), (len(patterns), 1, 1))
-    for layer, gains in zip(network.layers, [*network.gains(patterns), np.ones((1, 1))], strict=True):
-        forms = forms @ layer.weights.T
-        forms[:, -1] += layer.bias
-        forms *= gains[:, None]
-    return Maps(forms[:, :-1].transpose(0, 2, 1), forms[:, -1])

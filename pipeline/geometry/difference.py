@@ -13,9 +13,7 @@ def near_pairs(first: Shapes, second: Shapes) -> tuple[Integers, Integers]:
     return BoxIndex(second.lower, second.upper, second.scale).overlapping(first.lower, first.upper)
 
 
-def subtract(
-    first: Shapes, second: Shapes, pairs: tuple[Integers, Integers] | None = None
-) -> tuple[Shapes, Integers]:
+def subtract(first: Shapes, second: Shapes, pairs: tuple[Integers, Integers] | None = None) -> tuple[Shapes, Integers]:
     """The closure of what is left of each of `first` without all of `second`, or without those it is paired with.
 
     Returns convex pieces with disjoint interiors, and for each the index of the polyhedron that it is part of.

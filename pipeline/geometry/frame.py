@@ -62,10 +62,17 @@ class Frame:
         shift = flat_rows[:, -1] - matrix @ self.origin
         return matrix.reshape(*rows.shape[:-1], len(self.origin)), shift.reshape(rows.shape[:-1])
 
+    def local_walls(self) -> tuple[Floats, Floats]:
+        """The walls as A u ≤ b, with rows of unit length."""
+        return unit_rows(self.walls.A @ self.basis, self.walls.b - self.walls.A @ self.origin)
+
+    def program(self) -> LinearProgram:
+        return LinearProgram(*self.local_walls())
+
     def bounds(self) -> tuple[Floats, Floats]:
         """The domain's bounding box."""
         lower, upper = self.origin.copy(), self.origin.copy()
-        program = LinearProgram(*unit_rows(self.walls.A @ self.basis, self.walls.b - self.walls.A @ self.origin))
+        program = self.program()
         for axis in np.flatnonzero(self.basis.any(axis=1)):
             length = np.linalg.norm(self.basis[axis])
             lower[axis] -= length * program.maximize(-self.basis[axis] / length).value

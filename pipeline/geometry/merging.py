@@ -103,7 +103,9 @@ def _matching(count: int, ones: Integers, others: Integers) -> Flags:
         best = np.full(count, len(ones))
         for ends in (ones, others):
             np.minimum.at(best, ends[open_pairs], ranks[open_pairs])
-        wins = open_pairs[(best[ones[open_pairs]] == ranks[open_pairs]) & (best[others[open_pairs]] == ranks[open_pairs])]
+        wins = open_pairs[
+            (best[ones[open_pairs]] == ranks[open_pairs]) & (best[others[open_pairs]] == ranks[open_pairs])
+        ]
         chosen[wins] = True
         free[ones[wins]] = free[others[wins]] = False
     return chosen

@@ -29,7 +29,9 @@ def planar_union(shapes: Shapes) -> Shapes:
     outline = shapely.simplify(shapely.buffer(grown, -tolerance.CRACK, **_MITRED), tolerance.CRACK)
     triangles = shapely.get_coordinates(shapely.constrained_delaunay_triangles(outline)).reshape(-1, 4, 2)[:, :3]
     pieces = _joined(triangles)
-    points = np.column_stack([np.concatenate([np.zeros((0, 2)), *pieces]) * shapes.scale, np.ones(sum(map(len, pieces)))])
+    points = np.column_stack(
+        [np.concatenate([np.zeros((0, 2)), *pieces]) * shapes.scale, np.ones(sum(map(len, pieces)))]
+    )
     result = describe(hull(Generators(points, starts_of([len(piece) for piece in pieces])), shapes.scale))
     return result.take(result.dimension == 2)
 

@@ -7,7 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from pipeline.arrays import Array, Flags, Floats, Integers, doubled, gather, kernel_array, owners_of, power_of_two, reduce_each, starts_of
+from pipeline.arrays import (
+    Array,
+    Flags,
+    Floats,
+    Integers,
+    doubled,
+    gather,
+    kernel_array,
+    owners_of,
+    power_of_two,
+    reduce_each,
+    starts_of,
+)
 from pipeline.geometry import clipping, tolerance
 from pipeline.geometry.cone import FULL, KEPT, STATE_SIZE, enlarged, new_cone
 from pipeline.geometry.faces import new_facet_list

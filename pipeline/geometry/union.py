@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +18,9 @@ from pipeline.geometry.merging import simplified
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron, as_points
 from pipeline.geometry.shapes import Shapes, describe, intersect, volumes_by_hull
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _POINTS_AT_ONCE = 50_000
 _MAX_HULLS = 200
@@ -87,7 +90,9 @@ class PolyhedralSet:
         """The connected parts, those of most volume first. Parts that touch in a point are connected."""
         labels = component_labels(self._shapes)
         order = np.argsort(labels, kind="stable")
-        parts = [self._part(members) for members in np.split(order, np.cumsum(np.bincount(labels))[:-1]) if len(members)]
+        parts = [
+            self._part(members) for members in np.split(order, np.cumsum(np.bincount(labels))[:-1]) if len(members)
+        ]
         return sorted(parts, key=lambda part: -(part.volume or 0.0))
 
     def contains(self, points: ArrayLike) -> Any:
@@ -140,6 +145,12 @@ class PolyhedralSet:
         result = PolyhedralSet(shapes)
         result.is_disjoint = is_disjoint
         return result if len(result) < len(self) else self
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the set, or its projection on the first two coordinates. `style` is that of a Matplotlib collection."""
+        from pipeline.drawing.axes import plot_set
+
+        return plot_set(self._shapes, ax, style)
 
     @cached_property
     def _index(self) -> BoxIndex:

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from pipeline.arrays import Array, Integers, as_floats, gather, starts_of
 from pipeline.errors import InputError, PolymarchError, PolymarchWarning
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.marching.graph import RegionGraph, positions
+from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.network.network import Network
 
 
-class MemoryAtlas(RegionGraph):
+class MemoryAtlas(Atlas):
     def __init__(self, terrain: Terrain, found: RegionBatch, complete: bool) -> None:
         self.terrain, self.complete = terrain, complete
         self._walked, self.edges = found.regions, found.edges
@@ -52,14 +52,15 @@ def march(
     network: Network,
     domain: Polyhedron | None = None,
     *,
-    workers: int = 1,
+    workers: int | None = 1,
     engine: str = "auto",
     start: ArrayLike | None = None,
 ) -> Iterator[RegionBatch]:
     """Stream the network's regions over the domain (default: all of Rⁿ), each next to an earlier one.
 
-    `engine` is "vertex", "lp", or "auto" to choose by dimension. `start` is a state to begin at. After the last batch,
-    a tessellation that fails its closing check raises `PolymarchError`.
+    `workers` is the number of threads, or None for all cores. `engine` is "vertex", "lp", or "auto" to choose by
+    dimension. `start` is a state to begin at. After the last batch, a tessellation that fails its closing check raises
+    `PolymarchError`.
     """
     return _checked_batches(_begin(network, domain, workers, engine, start))
 
@@ -68,10 +69,10 @@ def enumerate_regions(
     network: Network,
     domain: Polyhedron | None = None,
     *,
-    workers: int = 1,
+    workers: int | None = 1,
     engine: str = "auto",
     start: ArrayLike | None = None,
-) -> RegionGraph:
+) -> Atlas:
     """All that `march` finds, as an atlas in memory. If the closing check fails, it warns and is not `complete`.
 
     >>> absolute = Network([([[1], [-1]], [0, 0]), ([[1, 1]], [0])])
@@ -87,7 +88,9 @@ def enumerate_regions(
     return MemoryAtlas(walk.terrain, found, complete=defect is None)
 
 
-def _begin(network: Network, domain: Polyhedron | None, workers: int, engine: str, start: ArrayLike | None) -> Walk:
+def _begin(
+    network: Network, domain: Polyhedron | None, workers: int | None, engine: str, start: ArrayLike | None
+) -> Walk:
     terrain = Terrain(network, domain, engine)
     terrain.warn_beyond_limits()
     point = None if start is None else as_floats(start, "start", 1)

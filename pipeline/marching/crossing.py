@@ -72,7 +72,14 @@ def wakes_silent(net: PackedNetwork, trail: Trail, owner: int, layer: int) -> bo
 
 @step
 def cross(
-    net: PackedNetwork, forms: Forms, spare: Forms, trail: Trail, owner: int, marks: Bytes, result: Bytes, errors: Floats
+    net: PackedNetwork,
+    forms: Forms,
+    spare: Forms,
+    trail: Trail,
+    owner: int,
+    marks: Bytes,
+    result: Bytes,
+    errors: Floats,
 ) -> None:
     """Decide anew, in `result`, each neuron that is marked or silent. `owner` has been switched in it already."""
     width, hidden, first = len(errors), len(net.starts) - 2, layer_of(net, owner)

@@ -1,7 +1,7 @@
 """The graph of regions as analyses see it, wherever it is kept."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -20,9 +20,10 @@ from pipeline.network.network import Network
 
 if TYPE_CHECKING:
     import networkx
+    from matplotlib.axes import Axes
 
 
-class RegionGraph(ABC):
+class Atlas(ABC):
     """An atlas: the regions of one network over one domain, and which of them share a facet.
 
     Iterating gives each `Region`, and `atlas[id]` gives one.
@@ -98,7 +99,9 @@ class RegionGraph(ABC):
         """
         point = as_floats(state, "the state", 1)
         if len(point) != self.network.inputs:
-            raise InputError(f"the state has {len(point)} coordinates, but the network has {self.network.inputs} inputs")
+            raise InputError(
+                f"the state has {len(point)} coordinates, but the network has {self.network.inputs} inputs"
+            )
         if Polyhedra.of([self.domain], self.terrain.frame.scale).excess(point[None])[0] > tolerance.ROUNDING:
             return None
         return next(self._whole(self.fetch(as_ids([self.terrain.id_at(point)]))), None)
@@ -126,11 +129,22 @@ class RegionGraph(ABC):
             measures = {name: values.tolist() for name, values in self.measures(regions).items()}
             for index, region in enumerate(self._whole(regions)):
                 numbers = {name: values[index] for name, values in measures.items()}
-                graph.add_node(region.id, A=region.A, b=region.b, C=region.C, d=region.d, center=region.center, **numbers)
+                graph.add_node(
+                    region.id, A=region.A, b=region.b, C=region.C, d=region.d, center=region.center, **numbers
+                )
         for edges in self.scan_edges():
             for ends, layer, neuron in zip(edges, edges.layer.tolist(), edges.neuron.tolist(), strict=True):
                 graph.add_edge(*ends, layer=layer, neuron=neuron)
         return graph
+
+    def plot(self, ax: "Axes | None" = None, *, color: str = "random", names: Sequence[str] | None = None) -> "Axes":
+        """Draw the regions: under the graph for one free input, and as a slice through the middle for over two.
+
+        `color` is "random", "plain", "determinant" or "spectral-radius". `names` label the inputs.
+        """
+        from pipeline.drawing.axes import plot_atlas
+
+        return plot_atlas(self, ax, color, names)
 
     def _whole(self, regions: Regions) -> Iterator[Region]:
         """Each region, with the equations of a flat domain among its rows."""

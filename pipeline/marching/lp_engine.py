@@ -65,7 +65,10 @@ class LinearProgramEngine(Engine):
             gains = np.where(on[start : start + len(rows)], 1.0, layer.off_gain)
             live = gains != 0
             weights = following.weights[:, live] * gains[live]
-            slopes, earlier_sizes = np.hstack([weights @ slopes[live], weights]), np.vstack([earlier_sizes, sizes[live]])
+            slopes, earlier_sizes = (
+                np.hstack([weights @ slopes[live], weights]),
+                np.vstack([earlier_sizes, sizes[live]]),
+            )
             rows, sizes = weights @ rows[live], np.abs(weights) @ np.abs(rows[live])
             rows[:, -1] += following.bias
             sizes[:, -1] += np.abs(following.bias)
@@ -161,7 +164,9 @@ def _essential(rows: Floats, errors: Floats) -> _Polytope | None:
         return _Polytope(facets, np.vstack([everywhere[:2], ball.point]), np.inf)
     if dimension not in (2, 3):
         lower, upper = LinearProgram(*unit_rows(-rows[facets, :-1], rows[facets, -1])).bounds()
-        return _Polytope(facets, np.array([lower, upper, ball.point]), upper[0] - lower[0] if dimension == 1 else np.nan)
+        return _Polytope(
+            facets, np.array([lower, upper, ball.point]), upper[0] - lower[0] if dimension == 1 else np.nan
+        )
     halfspaces = np.column_stack([normals[facets], -np.ones(len(facets))])
     corners = center + scipy.spatial.HalfspaceIntersection(halfspaces, np.zeros(dimension)).intersections @ axes.T
     corners = corners[:, :-1] / corners[:, -1:]

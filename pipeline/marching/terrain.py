@@ -33,7 +33,9 @@ class Terrain:
         if not isinstance(domain, Polyhedron):
             raise InputError(f"domain must be a Polyhedron, not {type(domain).__name__}")
         if domain.dimension != network.inputs:
-            raise InputError(f"the domain has {domain.dimension} dimensions, but the network has {network.inputs} inputs")
+            raise InputError(
+                f"the domain has {domain.dimension} dimensions, but the network has {network.inputs} inputs"
+            )
         if engine != "auto" and engine not in ENGINES:
             raise InputError(f"engine must be 'auto', 'vertex' or 'lp', not {engine!r}")
         self.network, self.domain = network, domain
@@ -62,7 +64,7 @@ class Terrain:
         frame = self.frame
         if not frame.bounded:
             return np.inf
-        normals, offsets = frame.walls.A @ frame.basis, frame.walls.b - frame.walls.A @ frame.origin
+        normals, offsets = frame.local_walls()
         if (np.count_nonzero(normals, axis=1) == 1).all():
             with np.errstate(divide="ignore"):
                 room = (offsets - normals @ frame.inner)[:, None] / np.abs(normals)

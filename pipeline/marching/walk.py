@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.arrays import Array, Bytes, Flags, Floats, Integers, starts_of
-from pipeline.errors import InputError
+from pipeline.cores import worker_count
 from pipeline.marching.engine import Expansion
 from pipeline.marching.keys import ID, ids_of, in_order, keys_from, keys_of
 from pipeline.marching.ledger import EDGE, NEW, Ledger
@@ -37,10 +37,8 @@ class _Chunk(NamedTuple):
 class Walk:
     """A breadth-first walk. Each region that it yields, but the first, is next to an earlier one."""
 
-    def __init__(self, terrain: Terrain, workers: int = 1) -> None:
-        if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
-            raise InputError(f"workers must be a whole number of at least 1, not {workers!r}")
-        self.terrain, self.workers = terrain, workers
+    def __init__(self, terrain: Terrain, workers: int | None = 1) -> None:
+        self.terrain, self.workers = terrain, worker_count(workers)
         self.explored = 0
         """How many regions were worked out, whether they were kept or not."""
         self._ledger = Ledger()
@@ -81,9 +79,15 @@ class Walk:
         return "a neighbour's pattern has no region" if self._void else None
 
     def batches(
-        self, keep: Callable[[Regions], Flags] | None = None, limit: int | None = None
+        self,
+        keep: Callable[[Regions], Flags] | None = None,
+        limit: int | None = None,
+        window: tuple[Floats, Floats] | None = None,
     ) -> Iterator[RegionBatch]:
-        """Walk on, for at most `limit` new regions. With `keep`, only the regions it accepts are yielded and left."""
+        """Walk on, for at most `limit` new regions.
+
+        Only regions that `keep` accepts, and whose bounding box meets `window` in the frame, are yielded and left.
+        """
         room = np.inf if limit is None else limit + len(self._known_regions)
         held: list[tuple[_Chunk, Array]] = []
         since, count = time.monotonic(), 0
@@ -94,6 +98,9 @@ class Walk:
                 self.explored += len(chunk.keys)
                 self._void += chunk.void
                 self._seconds_each = (self._seconds_each + chunk.seconds / (len(chunk.keys) + chunk.void)) / 2
+                if window is not None:
+                    lower, upper, _ = chunk.expansion.extents.transpose(1, 0, 2)
+                    chunk = _select(chunk, ((upper >= window[0]) & (lower <= window[1])).all(axis=1))
                 if keep is not None and len(chunk.keys):
                     chunk = _select(chunk, keep(self._regions(chunk)))
                 verdicts = self._ledger.enter(chunk.keys, chunk.degrees, chunk.neighbor_keys)
@@ -177,7 +184,9 @@ def _select(chunk: _Chunk, kept: Flags) -> _Chunk:
     facets, inner = np.repeat(kept, expansion.facet_counts), np.repeat(kept, chunk.degrees)
     rest = expansion.rows[facets], expansion.owners[facets], expansion.neighbors[inner]
     expansion = Expansion(*(part[kept] for part in expansion[:4]), *rest)
-    return _Chunk(chunk.patterns[kept], chunk.keys[kept], expansion, chunk.degrees[kept], chunk.neighbor_keys[inner], 0, 0)
+    return _Chunk(
+        chunk.patterns[kept], chunk.keys[kept], expansion, chunk.degrees[kept], chunk.neighbor_keys[inner], 0, 0
+    )
 
 
 def _join(chunks: list[_Chunk]) -> _Chunk:

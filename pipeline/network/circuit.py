@@ -143,7 +143,9 @@ class Circuit:
             carried = present[last_use[present] > depth]
             units, weights = units + len(neurons) + len(carried), weights + (len(neurons) + len(carried)) * len(present)
             check_size(units, weights)
-            layers.append(_layer(Signal.stack([feeds.take(neurons), Signal.units(carried)]), present, self._leaks[neurons]))
+            layers.append(
+                _layer(Signal.stack([feeds.take(neurons), Signal.units(carried)]), present, self._leaks[neurons])
+            )
             present = np.concatenate([neurons, carried])
         check_size(units + len(output), weights + len(output) * len(present))
         return Network([*layers, _layer(output, present, np.zeros(0))])

@@ -48,12 +48,16 @@ def closed_loop(
     if (plant is None) == (A is None and B is None and c is None) or (plant is None and (A is None or B is None)):
         raise InputError("a plant is either a network or both of A and B")
     if sorted(inputs) != ["control", "state"] or (plant is None and inputs[0] != "state"):
-        raise InputError(f'inputs must be "state" and "control", in the order that a plant network takes, not {inputs!r}')
+        raise InputError(
+            f'inputs must be "state" and "control", in the order that a plant network takes, not {inputs!r}'
+        )
     plant = linear_plant(A, B, c) if plant is None else plant  # type: ignore[arg-type]
     mixing = np.eye(controller.outputs) if gain is None else as_floats(gain, "gain", 2)
     states, controls = controller.inputs, len(mixing)
     if mixing.shape[1] != controller.outputs:
-        raise InputError(f"gain must have {controller.outputs} columns, one for each output, but has shape {mixing.shape}")
+        raise InputError(
+            f"gain must have {controller.outputs} columns, one for each output, but has shape {mixing.shape}"
+        )
     if (plant.inputs, plant.outputs) != (states + controls, states):
         raise InputError(
             f"the controller has {states} states and {controls} controls, but the plant has {plant.outputs} states and "

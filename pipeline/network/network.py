@@ -157,6 +157,25 @@ class Network:
             for layer, start in zip(self.layers[:-1], self.pattern_starts, strict=False)
         ]
 
+    def patterns_at(self, points: Floats) -> Bytes:
+        """The pattern of each row of points, by the plain signs of a forward pass."""
+        parts = [np.zeros((len(points), 0), np.uint8)]
+        for layer in self.layers[:-1]:
+            points = points @ layer.weights.T + layer.bias
+            on = (points > 0) & (np.arange(len(layer.bias)) < layer.neurons)
+            parts.append(np.packbits(on, axis=1, bitorder="little"))
+            points = np.where(on, points, points * layer.off_gain)
+        return np.hstack(parts)
+
+    def affine_maps(self, patterns: Bytes, inputs: Floats) -> Floats:
+        """The outputs under each pattern as rows over (u, 1), given the inputs as such rows."""
+        forms = np.tile(inputs.T, (len(patterns), 1, 1))
+        for layer, gains in zip(self.layers, [*self.gains(patterns), np.ones((1, 1))], strict=True):
+            forms = (forms.reshape(-1, forms.shape[2]) @ layer.weights.T).reshape(*forms.shape[:2], len(layer.bias))
+            forms[:, -1] += layer.bias
+            forms *= gains[:, None]
+        return forms.transpose(0, 2, 1)
+
     def to_arrays(self) -> dict[str, Array]:
         """The network as it is stored, for `from_arrays`."""
         arrays = {"sha256": np.array(self.sha256), "layers": np.array(len(self.layers))}

@@ -49,5 +49,7 @@ def check_draw(seed, engine):
     changed, units = disguised(random, layers)
     origin = np.zeros(inputs)  # on a facet or vertex for many kinds
     start = origin if domain.contains(origin) else None
-    other = pm.enumerate_regions(pm.Network(changed), pm.Polyhedron(domain.A / units, domain.b), engine=engine, start=start)
+    other = pm.enumerate_regions(
+        pm.Network(changed), pm.Polyhedron(domain.A / units, domain.b), engine=engine, start=start
+    )
     assert (other.complete, len(other), len(other.edges)) == (True, len(patterns), len(edges)), f"{label}, disguised"

@@ -29,7 +29,10 @@ def conewise(positive, negative):
     """x ↦ positive @ relu(x) + negative @ relu(-x)."""
     size = len(positive)
     return pm.Network(
-        [(np.vstack([np.eye(size), -np.eye(size)]), np.zeros(2 * size)), (np.hstack([positive, negative]), np.zeros(size))]
+        [
+            (np.vstack([np.eye(size), -np.eye(size)]), np.zeros(2 * size)),
+            (np.hstack([positive, negative]), np.zeros(size)),
+        ]
     )
 
 

@@ -58,4 +58,6 @@ def split(layers, lower, upper, rows=()):
     for pattern, cell, _ in cells:
         for facet in _facets(cell):
             sides[facet].append(pattern)
-    return {pattern for pattern, _, _ in cells}, {frozenset(p) for ends in sides.values() for p in combinations(ends, 2)}
+    return {pattern for pattern, _, _ in cells}, {
+        frozenset(p) for ends in sides.values() for p in combinations(ends, 2)
+    }

@@ -67,7 +67,9 @@ def _bound_goal(net: FlatNetwork, lines: Relaxation, goal: Goal, scratch: Scratc
         for place in range(len(outputs)):
             table[WIDTH * outputs[place] + form - first] = 0.0
             for row in rows:
-                table[WIDTH * outputs[place] + form - first] += _weight(goal, scratch, form, row) * goal.rows[row, inputs + place]
+                table[WIDTH * outputs[place] + form - first] += (
+                    _weight(goal, scratch, form, row) * goal.rows[row, inputs + place]
+                )
     substitute(net, lines, level, outputs)
     for form in range(first, stop):
         for axis in range(inputs):

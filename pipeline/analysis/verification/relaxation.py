@@ -142,5 +142,8 @@ def tighten_level(
                 low += min(below * bounds[axis, 0], below * bounds[axis, 1])
                 high += min(above * bounds[axis, 0], above * bounds[axis, 1])
                 widths[rows[place], axis] = (abs(below) + abs(above)) * (bounds[axis, 1] - bounds[axis, 0])
-            bounds[rows[place], 0], bounds[rows[place], 1] = max(bounds[rows[place], 0], low), min(bounds[rows[place], 1], -high)
+            bounds[rows[place], 0], bounds[rows[place], 1] = (
+                max(bounds[rows[place], 0], low),
+                min(bounds[rows[place], 1], -high),
+            )
     relax_level(net, lines, bounds, level)

@@ -76,7 +76,9 @@ class _Search:
         for spread in 0.5 ** np.arange(1, 9):
             best = points[np.argsort(self._try(points))[: max(count // 64, 1)]]
             nearby = np.repeat(best, 8, axis=0)
-            points = np.vstack([best, nearby + spread * (high - low) * random.normal(size=nearby.shape)]).clip(low, high)
+            points = np.vstack([best, nearby + spread * (high - low) * random.normal(size=nearby.shape)]).clip(
+                low, high
+            )
 
     def exhaust(self, pool: ThreadPoolExecutor, workers: int) -> None:
         case, inputs = self._case, self._network.inputs
@@ -152,8 +154,12 @@ class _Search:
         """The middle of what a region has in common with the goal is a violation, unless that is only a border."""
         case, frame, count = self._case, terrain.frame, len(regions)
         cells = regions.polyhedra.substituted(frame.basis, frame.origin, np.ones(frame.dimension))
-        matrix = np.concatenate([np.broadcast_to(frame.basis, (count, *frame.basis.shape)), regions.matrix @ frame.basis], 1)
-        maps = Maps(matrix, np.hstack([np.tile(frame.origin, (count, 1)), regions.matrix @ frame.origin + regions.shift]))
+        matrix = np.concatenate(
+            [np.broadcast_to(frame.basis, (count, *frame.basis.shape)), regions.matrix @ frame.basis], 1
+        )
+        maps = Maps(
+            matrix, np.hstack([np.tile(frame.origin, (count, 1)), regions.matrix @ frame.origin + regions.shift])
+        )
         if frame.dimension <= MAX_DIMENSION:
             goal = Polyhedra(case.rows, case.limits, np.array([0, len(case.limits)]), np.ones(case.rows.shape[1]))
             found = intersect(cells, goal, np.arange(count), np.zeros(count, np.int64), maps, keep_flat=True)

@@ -122,7 +122,9 @@ class _Reader:
             raise node.error(f"{node.word[:40]!r} is not a comparison of two terms, nor `and`, `or` or `not`")
         gaps = [_sum([left, _scaled(right, -1)]) for left, right in pairwise(map(self.term, items))]
         signs = (1, -1) if word == "=" else (1,) if word[0] == "<" else (-1,)
-        sides = [(_scaled(gap, sign), word in ("<", ">") or (word == "=" and not holds)) for gap in gaps for sign in signs]
+        sides = [
+            (_scaled(gap, sign), word in ("<", ">") or (word == "=" and not holds)) for gap in gaps for sign in signs
+        ]
         return [tuple(sides)] if holds else [(side,) for side in sides]
 
     def term(self, node: _Node) -> Linear:

@@ -23,7 +23,9 @@ def unpack(kind: str, data: bytes) -> dict[str, Any]:
     limits = map(str, (MAX_UNPACKED_BYTES, MAX_NESTING, MAX_MEMBERS))
     command = [sys.executable, "-P", str(Path(__file__).with_name("containers.py")), kind, *limits]
     try:
-        child = subprocess.run(command, input=data, capture_output=True, timeout=_SECONDS + len(data) / _BYTES_EACH_SECOND)
+        child = subprocess.run(
+            command, input=data, capture_output=True, timeout=_SECONDS + len(data) / _BYTES_EACH_SECOND
+        )
     except subprocess.TimeoutExpired:
         raise InputError("the file is damaged: reading it does not end") from None
     if child.returncode:

@@ -62,7 +62,9 @@ def read(path: Path) -> Network:
     lines.read("the unused flag")
     # Some writers put a lone 0 on each of these four lines, for "none".
     lower, upper = (lines.read(f"the list of input {name}", inputs, 1) for name in ("minimums", "maximums"))
-    means, ranges = (lines.read(f"the list of {name}", inputs + 1, inputs + outputs, inputs, 1) for name in ("means", "ranges"))
+    means, ranges = (
+        lines.read(f"the list of {name}", inputs + 1, inputs + outputs, inputs, 1) for name in ("means", "ranges")
+    )
     if ranges.any() and not (len(means) == len(ranges) >= inputs and ranges.all()):
         raise lines.error(f"there must be {inputs + 1} means, and as many ranges that are not 0")
     if means.any() and not ranges.any():

@@ -117,7 +117,9 @@ def _batch_normalization(call: Call) -> Value:
 
 
 def _scaler(call: Call) -> Value:
-    offset, scale = (np.array(call.attributes.get(name, default)) for name, default in (("offset", 0.0), ("scale", 1.0)))
+    offset, scale = (
+        np.array(call.attributes.get(name, default)) for name, default in (("offset", 0.0), ("scale", 1.0))
+    )
     return multiply(add(call.inputs[0], -offset), scale)
 
 
@@ -131,7 +133,9 @@ def _rectify(call: Call, leak: Any) -> Value:
 
 def _parametric_relu(call: Call) -> Value:
     slope = constant(call.inputs[1], "the slope")
-    return _rectify(call, _by_channel(slope, len(call.inputs[0].shape)) if call.opset < 7 and slope.ndim == 1 else slope)
+    return _rectify(
+        call, _by_channel(slope, len(call.inputs[0].shape)) if call.opset < 7 and slope.ndim == 1 else slope
+    )
 
 
 def _clip(call: Call) -> Value:
@@ -231,14 +235,18 @@ OPERATORS: dict[str, Callable[[Call], Any]] = {
     "ConstantOfShape": lambda call: tensors.broadcast(
         call.attributes.get("value", np.zeros(1)).reshape(()), tuple(call.setting("input", 0))
     ),
-    "Shape": lambda call: np.array(call.inputs[0].shape[call.attributes.get("start") : call.attributes.get("end")], int),
+    "Shape": lambda call: np.array(
+        call.inputs[0].shape[call.attributes.get("start") : call.attributes.get("end")], int
+    ),
     "Flatten": lambda call: call.moved(lambda x: x.reshape(math.prod(x.shape[: call.attributes.get("axis", 1)]), -1)),
     "Reshape": _reshape,
     "Squeeze": _squeeze,
     "Unsqueeze": lambda call: call.moved(lambda array: np.expand_dims(array, tuple(call.setting("axes", 1).ravel()))),
     "Transpose": lambda call: call.moved(lambda array: array.transpose(call.attributes.get("perm"))),
     "Expand": _expand,
-    "Concat": lambda call: rearranged(call.inputs, lambda *parts: np.concatenate(parts, call.attributes.get("axis", 1))),
+    "Concat": lambda call: rearranged(
+        call.inputs, lambda *parts: np.concatenate(parts, call.attributes.get("axis", 1))
+    ),
     "Slice": _slice,
     "Gather": _gather,
     "Split": _split,

@@ -73,7 +73,11 @@ def multiply(one: Value, other: Value) -> Value:
     factors = constant(other, "one factor of a product")
     shape = np.broadcast_shapes(one.shape, factors.shape)
     one = broadcast(one, shape)
-    return Tensor(one.signal * np.broadcast_to(factors, shape).ravel(), shape) if isinstance(one, Tensor) else one * factors
+    return (
+        Tensor(one.signal * np.broadcast_to(factors, shape).ravel(), shape)
+        if isinstance(one, Tensor)
+        else one * factors
+    )
 
 
 def combine(circuit: Circuit, tensor: Tensor, sources: Array, weights: Floats) -> Tensor:

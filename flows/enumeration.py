@@ -1,0 +1,88 @@
+"""The first stage: march a network into the store, going on from whatever is there."""
+
+import logging
+import time
+from typing import Any
+
+from flows.progress import INTERRUPTED, OUT_OF_REGIONS, OUT_OF_TIME, deadline_in, tell
+from flows.study.study import Study
+from graphstore.atlas import StoredAtlas
+from graphstore.opening import open_store
+from graphstore.writer import BatchWriter
+from pipeline.cores import worker_count
+from pipeline.errors import InputError, PolymarchError
+from pipeline.marching.walk import Walk
+from pipeline.plain import plain
+
+
+def check_limits(workers: int | None, max_regions: int | None, max_seconds: float | None, dask: str | None) -> None:
+    worker_count(workers)
+    if max_regions is not None and (type(max_regions) is not int or max_regions < 1):
+        raise InputError(f"max_regions must be a whole number of at least 1, not {max_regions!r}")
+    if max_seconds is not None and not max_seconds >= 0:
+        raise InputError(f"max_seconds must not be negative, but is {max_seconds!r}")
+    if dask and (max_regions is not None or max_seconds is not None):
+        raise InputError("a march on Dask runs whole tiles, so it cannot keep to max_regions or max_seconds")
+
+
+def enumerate_study(
+    study: str,
+    store: str | None = None,
+    workers: int | None = None,
+    max_regions: int | None = None,
+    max_seconds: float | None = None,
+    dask: str | None = None,
+) -> dict[str, Any]:
+    """Store the atlas of a study's network and domain. Returns its `atlas` summary, `seconds`, and why it `stopped`."""
+    check_limits(workers, max_regions, max_seconds, dask)
+    loaded, deadline = Study(study), deadline_in(max_seconds)
+    with open_store(store, create=True) as opened, opened.writing(loaded.terrain.id):
+        atlas, started = StoredAtlas.open_or_create(opened, loaded.terrain, loaded.name), time.perf_counter()
+        reused, found_before, stopped, storing = atlas.complete, len(atlas), None, 0.0
+        marched = started
+        if not reused:
+            writer = BatchWriter(atlas)
+            try:
+                if dask:
+                    from flows.tiles import march_tiles
+
+                    march_tiles(atlas, dask)
+                with writer:
+                    walk = _walk(atlas, worker_count(workers))
+                    stopped = _march(walk, writer, len(atlas), max_regions, deadline)
+                    marched = time.perf_counter()
+            except KeyboardInterrupt:
+                stopped, marched = INTERRUPTED, time.perf_counter()
+            defect = None if stopped else walk.defect() or atlas.terrain.volume_defect(atlas.totals["volume"])
+            atlas.record_totals(complete=not stopped and not defect)
+            if defect:
+                raise PolymarchError(f"atlas {atlas.id} failed its closing check and is not complete: {defect}")
+            storing = writer.seconds
+        summary = {"id": atlas.id, **atlas.totals, "complete": atlas.complete, "reused": reused}
+        seconds = {"march": marched - started, "store": storing}
+        return {
+            "atlas": plain(summary | {"marched": len(atlas) - found_before}),
+            "seconds": seconds,
+            "stopped": stopped,
+        }
+
+
+def _walk(atlas: StoredAtlas, workers: int) -> Walk:
+    walk = Walk(atlas.terrain, workers)
+    if not len(atlas):
+        return walk.start()
+    logging.getLogger("polymarch").info("Resuming atlas %s from %d stored regions.", atlas.id, len(atlas))
+    return walk.resume(*atlas.frontier())
+
+
+def _march(walk: Walk, writer: BatchWriter, regions: int, max_regions: int | None, deadline: float) -> str | None:
+    """Returns what stopped the walk, if anything did."""
+    tell("march")
+    for batch in walk.batches(limit=max_regions):
+        writer.add(batch)
+        regions += len(batch)
+        tell("march", f"{regions:,} regions, {walk.frontier:,} on the frontier")
+        if time.monotonic() >= deadline and walk.frontier:
+            return OUT_OF_TIME
+    tell("store", "the last batches")
+    return OUT_OF_REGIONS if walk.frontier else None

@@ -1,0 +1,70 @@
+"""The stages as Prefect flows. Their parameters are ids, paths and addresses: never arrays, and never passwords."""
+
+import flows.prefect_setup  # noqa: F401  # isort: skip
+
+import json
+import re
+from collections.abc import Callable
+from typing import Any
+
+from prefect import Flow, flow
+from prefect.artifacts import create_markdown_artifact
+from prefect.client.orchestration import get_client
+from prefect.settings import get_current_settings
+
+from flows import stages
+from flows.enumeration import enumerate_study
+from flows.requirements import RequirementError
+from flows.runner import run_study
+from pipeline.errors import InputError
+
+_FLOWS: dict[Callable[..., Any], Flow] = {}
+
+
+def _as_flow(stage: Callable[..., Any], name: str) -> Flow:
+    _FLOWS[stage] = flow(stage, name=f"polymarch-{name}", persist_result=False)
+    return _FLOWS[stage]
+
+
+enumerate_flow = _as_flow(enumerate_study, "enumerate")
+fixed_points_flow = _as_flow(stages.find_fixed_points, "fixed-points")
+homeomorphism_flow = _as_flow(stages.check_homeomorphism, "homeomorphism")
+roa_flow = _as_flow(stages.grow_regions_of_attraction, "roa")
+forward_flow = _as_flow(stages.reach_forward, "forward")
+backward_flow = _as_flow(stages.reach_backward, "backward")
+control_invariant_flow = _as_flow(stages.find_control_invariant_set, "control-invariant")
+transitions_flow = _as_flow(stages.store_transitions, "transitions")
+
+
+@flow(name="polymarch-study", persist_result=False)
+def study_flow(
+    study: str,
+    store: str | None = None,
+    out: str | None = None,
+    workers: int | None = None,
+    max_regions: int | None = None,
+    max_seconds: float | None = None,
+    dask: str | None = None,
+    report: bool = True,
+) -> dict[str, Any]:
+    """Run a study with each stage as a subflow, and leave its summary as an artifact. Unmet requirements fail it."""
+    summary = run_study(study, store, out, workers, max_regions, max_seconds, dask, report, caller=_FLOWS.__getitem__)
+    text = json.dumps(summary, indent=2).replace("`", "\\u0060")  # so that no name can end the code block
+    create_markdown_artifact(f"```json\n{text}\n```", key=f"polymarch-{slug(summary['study'])}", description="Summary")
+    if not summary["stopped"] and summary.get("requirements", {}).get("unmet"):
+        raise RequirementError(summary)
+    return summary
+
+
+def slug(name: str) -> str:
+    """A name in the few characters that Prefect allows in keys."""
+    return re.sub("[^a-z0-9]+", "-", name.lower()).strip("-")[:80] or "study"
+
+
+def check_server() -> None:
+    """Refuse a configured server that does not answer, before any work."""
+    if address := get_current_settings().api.url:
+        with get_client(sync_client=True) as client:
+            if client.api_healthcheck() is not None:
+                shown = re.sub("//[^/]*@", "//", address)
+                raise InputError(f"{shown}: the Prefect server is unreachable: start it, or give --no-prefect")

@@ -1,0 +1,87 @@
+"""How stages tell a display what they are doing, and how a run stops early."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from graphstore.atlas import StoredAtlas
+from graphstore.payloads import load_payload, save_payload
+from pipeline.analysis.journal import Journal, Snapshot
+from pipeline.errors import PolymarchError
+
+Listener = Callable[[str, str], None]
+"""Takes the name of a stage and a note on how far it is."""
+
+INTERRUPTED, OUT_OF_TIME, OUT_OF_REGIONS = "interrupted", "max-seconds", "max-regions"
+_SAVE_SECONDS = 1.0
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+class StoppedError(PolymarchError):
+    """A limit or Ctrl-C has stopped an analysis, whose steps so far are stored."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+
+@contextmanager
+def listening(listener: Listener | None) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def tell(stage: str, note: str = "") -> None:
+    if listener := _listener.get():
+        listener(stage, note)
+
+
+def deadline_in(seconds: float | None) -> float:
+    return float("inf") if seconds is None else time.monotonic() + seconds
+
+
+class StoredJournal(Journal):
+    """Keeps an analysis's last step in the store, so that a later run resumes or extends it.
+
+    Steps that follow each other faster than they could be stored are saved together, and leaving the block saves the
+    last one whatever ended it.
+    """
+
+    def __init__(self, atlas: StoredAtlas, stage: str, recipe: str, deadline: float) -> None:
+        self._atlas, self._stage, self._name, self._deadline = atlas, stage, f"steps-{recipe[:32]}", deadline
+        self._unsaved: Snapshot | None = None
+        self._next_save = time.monotonic() + _SAVE_SECONDS
+
+    def recall(self) -> Snapshot | None:
+        return load_payload(self._atlas.store, self._atlas.id, self._name)
+
+    def record(self, note: str, snapshot: Snapshot | None = None) -> None:
+        tell(self._stage, note)
+        self._unsaved = snapshot
+        if time.monotonic() >= self._next_save:
+            self._save()
+        if time.monotonic() >= self._deadline:
+            raise StoppedError(OUT_OF_TIME)
+
+    def __enter__(self) -> "StoredJournal":
+        tell(self._stage)
+        return self
+
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        if kind in (None, StoppedError, KeyboardInterrupt):
+            self._save()
+        if kind is KeyboardInterrupt:
+            raise StoppedError(INTERRUPTED) from None
+
+    def _save(self) -> None:
+        if self._unsaved is not None:
+            started = time.monotonic()
+            save_payload(self._atlas.store, self._atlas.id, self._name, self._unsaved)
+            self._unsaved, self._next_save = (
+                None,
+                time.monotonic() + max(_SAVE_SECONDS, 4 * (time.monotonic() - started)),
+            )

@@ -1,0 +1,122 @@
+"""A run's summary in plain words, with what is proved kept apart from what is not."""
+
+from typing import Any, NamedTuple
+
+PROVED, OPEN, WARNING = "proved", "not proved", "attention"
+_STOPS = {"interrupted": "was interrupted", "max-seconds": "reached its time limit"}
+_STOPS |= {"max-regions": "reached its limit on regions"}
+_POINTS_AT_MOST = 12
+
+
+class Finding(NamedTuple):
+    status: str
+    text: str
+
+
+def spell(point: list[float | None]) -> str:
+    return "(" + ", ".join("unbounded" if value is None else f"{value:.5g}" for value in point) + ")"
+
+
+def findings(summary: dict[str, Any]) -> list[Finding]:
+    """What needs attention comes first."""
+    atlas, result = summary["atlas"], []
+    if summary["stopped"]:
+        result.append(
+            Finding(WARNING, f"The run {_STOPS[summary['stopped']]}. What it found is stored: run again to go on.")
+        )
+    elif unmet := summary.get("requirements", {}).get("unmet"):
+        result.append(Finding(WARNING, f"A requirement is unmet: {'; '.join(unmet)}."))
+    counts = f"{_count(atlas['regions'], 'region')}, with {_count(atlas['edges'], 'shared facet')}"
+    if not atlas["complete"]:
+        return [*result, Finding(OPEN, f"So far there are {counts}. They say nothing of the whole domain.")]
+    result += _equilibria(summary)
+    for name, facts in summary["sets"].items():
+        result.append(_about_set(name, facts, atlas["volume"]))
+    if verdict := summary["homeomorphism"]:
+        claim = {"yes": "The map is one-to-one", "no": "The map is not one-to-one"}.get(verdict["verdict"])
+        text = f"{claim or 'Whether the map is one-to-one is unknown'}: {verdict['reason']}."
+        if verdict.get("witness"):
+            text += f" {' and '.join(map(spell, verdict['witness']))} have the same output."
+        result.append(Finding(PROVED if claim else OPEN, text))
+    return [*result, Finding(PROVED, f"The network is affine on each of {counts}. They cover the domain.")]
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _equilibria(summary: dict[str, Any]) -> list[Finding]:
+    points, result = summary["fixed_points"], []
+    if not points and "fixed_points" in summary["seconds"] and not summary["stopped"]:
+        return [Finding(PROVED, "There is no equilibrium in the domain.")]
+    for fixed in points[:_POINTS_AT_MOST]:
+        where, stability = spell(fixed["point"]), fixed["stability"]
+        if fixed["continuum"]:
+            result.append(
+                Finding(PROVED, f"There is a {fixed['dimension']}-dimensional continuum of equilibria through {where}.")
+            )
+        elif stability == "undecided":
+            result.append(
+                Finding(OPEN, f"The stability of the equilibrium at {where} is undecided: {fixed['reason']}.")
+            )
+        else:
+            detail = fixed["reason"] if "meet" in fixed["reason"] else f"spectral radius {fixed['spectral_radius']:.4g}"
+            result.append(Finding(PROVED, f"The equilibrium at {where} is {stability} ({detail})."))
+    if len(points) > _POINTS_AT_MOST:
+        result.append(
+            Finding(PROVED, f"There are {len(points) - _POINTS_AT_MOST:,} more equilibria, listed in the summary.")
+        )
+    return result
+
+
+def _size(facts: dict[str, Any], domain: float | None = None) -> str:
+    word = {1: "length", 2: "area"}.get(len(facts["lower"]), "volume")
+    if facts.get("infinite_volume"):
+        return "an unbounded set"
+    if facts["volume"] is None:
+        return f"a set of {facts['polyhedra']:,} polyhedra"
+    if not facts["volume"]:
+        return f"a flat set of no {word}"
+    amount = f"{word} {facts['volume']:.6g}"
+    return f"{100 * facts['volume'] / domain:.3g}% of the domain ({amount})" if domain else f"a set of {amount}"
+
+
+def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Finding:
+    kind, steps, empty = facts["kind"], _count(facts.get("steps", 0), "step"), not facts["polyhedra"]
+    share = _size(facts, None if facts.get("controls") else domain)
+    if kind == "roa":
+        text = f"At least {share} converges to {spell(facts['fixed_point'])}: {name}, grown for {steps}."
+        return Finding(PROVED, text + (" It is invariant." if facts["invariant"] else ""))
+    if kind == "escapes":
+        return (
+            Finding(OPEN, "No state was found to leave the domain.")
+            if empty
+            else Finding(PROVED, f"At least {share} leaves the domain.")
+        )
+    if kind == "undecided":
+        return (
+            Finding(PROVED, "No part of the domain is undecided.")
+            if empty
+            else Finding(OPEN, f"Undecided is {share}: {facts['reason']}.")
+        )
+    if kind == "control-invariant":
+        if empty:
+            return Finding(PROVED, "No state can be kept in the domain forever: the control invariant set is empty.")
+        parts = f"{share}, in {_count(facts['components'], 'component')}"
+        if facts["invariant"]:
+            return Finding(PROVED, f"The states that can be kept in the domain forever are {parts}.")
+        return Finding(
+            OPEN,
+            f"The states that can be kept in the domain for {steps} are {parts}. That is only an outer bound on the control invariant set.",
+        )
+    if kind == "forward":
+        reached = "nothing" if empty else f"{_size(facts)}, between {spell(facts['lower'])} and {spell(facts['upper'])}"
+        left = " Some states left the domain on the way, and are not followed." if facts["left_domain"] else ""
+        return Finding(PROVED, f"“{name}”: what is reached after {steps} is {reached}.{left}")
+    if kind == "backward":
+        return Finding(PROVED, f"“{name}”: {'no state' if empty else share} can be in the target after {steps}.")
+    if kind == "leaving":
+        return Finding(
+            PROVED, f"{'No input' if empty else share[0].upper() + share[1:]} leads out of the domain in one step."
+        )
+    return Finding(PROVED, f"Recurrent behaviour is possible only within {_count(facts['polyhedra'], 'region')}.")

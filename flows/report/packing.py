@@ -1,0 +1,128 @@
+"""A scene as the compact data that `viewer.js` reads."""
+
+import base64
+import zlib
+from typing import Any
+
+import numpy as np
+import scipy.spatial
+
+from flows.report.scene import View
+from pipeline.arrays import Array, Floats, Integers
+from pipeline.drawing import colors
+from pipeline.drawing.planes import Polygons
+from pipeline.marching.graph import Atlas, positions
+from pipeline.marching.keys import keys_from
+
+GRID = 2**25
+"""Corners are rounded to this many places across the view."""
+MAX_WEIGHTS = 600_000
+
+
+def pack_scene(atlas: Atlas, views: list[View]) -> dict[str, Any]:
+    """Neighbours get nearby numbers, which makes the differences that are stored small."""
+    regions, frame = atlas.regions, atlas.terrain.frame
+    order = _nearby_order(frame.coordinates(regions.center))
+    numbers = np.argsort(order)
+    ends = np.sort(
+        [numbers[positions(regions.ids, side)] for side in (atlas.edges.sources, atlas.edges.targets)], axis=0
+    )
+    ends = ends[:, np.lexsort(ends[::-1])]
+    is_square = atlas.network.inputs == atlas.network.outputs and not frame.flat
+    colorings = {mode: colors.color_regions(atlas, mode) for mode in colors.MODES[: 4 if is_square else 2]}
+    small = sum(layer.weights.size for layer in atlas.network.layers) <= MAX_WEIGHTS
+    layers = [
+        {"weights": _floats(x.weights), "bias": _floats(x.bias), "gain": _floats(x.off_gain)}
+        for x in atlas.network.layers
+        if small
+    ]
+    return {
+        "ids": _bytes(keys_from(regions.ids[order]).astype(">u8").view(np.uint8).reshape(-1, 16)[:, :12]),
+        "edges": {"lesser": _integers(ends[0]), "gap": _integers(ends[1] - ends[0], differences=False)},
+        "colorings": {
+            mode: {
+                # A random level is the first byte of the id, which the page has.
+                "levels": None if mode == "random" else _bytes(coloring.levels[order]),
+                "palette": _palette(coloring.palette),
+                "limits": coloring.limits,
+            }
+            for mode, coloring in colorings.items()
+        },
+        "network": layers or None,
+        "domain": {"A": _floats(atlas.domain.A), "b": _floats(atlas.domain.b)} if small else None,
+        "grid": GRID,
+        "views": [_view(view, numbers) for view in views],
+    }
+
+
+def _view(view: View, numbers: Integers) -> dict[str, Any]:
+    plane = view.plane
+    groups = [(layer.polygons, layer.steps) for layer in view.layers]
+    if view.regions is not None:
+        groups.insert(0, (view.regions, numbers[view.regions.owners]))
+    parts, values = [], []
+    for polygons, value in groups:
+        is_regions = polygons is view.regions and value is not None
+        order = np.argsort(value) if is_regions else _nearby_order(polygons.centers / (plane.upper - plane.lower))
+        parts.append(polygons.take(order))
+        values.append(None if value is None else _integers(value[order]))
+    corners, indices = _shared_corners(parts, plane.lower, plane.upper)
+    packed = [
+        {"counts": _integers(np.diff(part.starts), differences=False), "corners": _integers(index), "values": value}
+        for part, index, value in zip(parts, indices, values, strict=True)
+    ]
+    layers = [
+        {"name": layer.name, "color": layer.color, "overlay": layer.is_overlay, "polygons": polygons}
+        | (
+            {}
+            if layer.steps is None
+            else {"shades": _palette(colors.shades(layer.color)), "last": int(layer.steps.max())}
+        )
+        for layer, polygons in zip(view.layers, packed[len(packed) - len(view.layers) :], strict=True)
+    ]
+    return {
+        "title": view.title,
+        **{key: getattr(plane, key) for key in ("labels", "lower", "upper", "origin", "basis")},
+        "chart": np.linalg.pinv(plane.basis),
+        "graph": plane.is_graph,
+        "dynamic": view.is_dynamic,
+        "x": _integers(corners[:, 0]),
+        "y": _integers(corners[:, 1]),
+        "regions": None if view.regions is None else packed[0],
+        "layers": layers,
+        "equilibria": view.equilibria,
+        "paths": view.paths,
+        "curves": view.curves,
+    }
+
+
+def _shared_corners(parts: list[Polygons], lower: Floats, upper: Floats) -> tuple[Integers, list[Integers]]:
+    """Each corner once, in the order of first use, and the corners of each group as indices."""
+    places = np.rint((np.vstack([part.corners for part in parts]) - lower) / (upper - lower) * GRID).astype(np.int64)
+    places = places.clip(0, GRID)
+    _, first, inverse = np.unique(places[:, 0] * 2 * GRID + places[:, 1], return_index=True, return_inverse=True)
+    ranks = np.argsort(np.argsort(first))
+    return places[np.sort(first)], np.split(ranks[inverse], np.cumsum([len(part.corners) for part in parts])[:-1])
+
+
+def _nearby_order(points: Floats) -> Integers:
+    return scipy.spatial.cKDTree(points, leafsize=1).indices.astype(np.int64) if len(points) else np.zeros(0, np.int64)
+
+
+def _bytes(array: Array) -> dict[str, Any]:
+    return {"packed": "bytes", "data": base64.b64encode(zlib.compress(array.tobytes(), 6)).decode()}
+
+
+def _floats(array: Floats) -> dict[str, Any]:
+    return _bytes(array.astype("<f8")) | {"packed": "floats"}
+
+
+def _integers(values: Array, differences: bool = True) -> dict[str, Any]:
+    """Differences, with their sign in the lowest bit, and like bytes brought together so that they compress."""
+    steps = np.diff(values, prepend=0) if differences else values
+    folded = ((steps << 1) ^ (steps >> 63)).astype("<u4")
+    return _bytes(folded.view(np.uint8).reshape(-1, 4).T) | {"packed": "differences" if differences else "integers"}
+
+
+def _palette(colors: Floats) -> dict[str, Any]:
+    return _bytes(np.rint(255 * colors).astype(np.uint8))

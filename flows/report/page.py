@@ -1,0 +1,41 @@
+"""The report: one HTML file that needs no network."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from flows.report.findings import findings, spell
+from flows.report.packing import pack_scene
+from flows.report.scene import MAX_PIECES, MAX_REGIONS, views
+from flows.study.study import Study
+from graphstore import results
+from graphstore.atlas import StoredAtlas
+from graphstore.files import write_text
+from pipeline.plain import plain
+
+_FOLDER = Path(__file__).parent / "templates"
+
+
+def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str, Any]) -> None:
+    drawn = [
+        name
+        for name, facts in summary["sets"].items()
+        if facts["polyhedra"] <= MAX_PIECES and len(atlas) <= MAX_REGIONS
+    ]
+    shown = views(study, atlas, {name: results.load_set(atlas, name) for name in drawn}, summary["fixed_points"])
+    scene = json.dumps(plain(pack_scene(atlas, shown)), separators=(",", ":")) if shown else None
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_FOLDER), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters["point"] = spell
+    page = environment.get_template("report.html").render(
+        summary=summary,
+        findings=findings(summary),
+        network=atlas.network,
+        scene=scene and scene.replace("<", "\\u003c"),  # so that no name can end the script element
+        not_drawn=[name for name in summary["sets"] if name not in drawn],
+        max_regions=MAX_REGIONS,
+    )
+    write_text(path, page)

@@ -1,0 +1,125 @@
+"""What the report and the figures show, as polygons, points and paths in a few views."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from flows.report.steps import polygons_by_step, trajectories
+from flows.study.study import Study
+from pipeline.analysis.state_set import StateSet
+from pipeline.arrays import Floats, Integers
+from pipeline.drawing import colors
+from pipeline.drawing.planes import Plane, Polygons, graph_curves, plane_of, slices
+from pipeline.geometry.shapes import Shapes, projection
+from pipeline.geometry.union import shapes_of
+from pipeline.marching.graph import Atlas
+
+MAX_REGIONS = 500_000
+MAX_PIECES = 500_000
+_UNDERNEATH = ("escapes", "roa", "undecided", "control-invariant")
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    color: str
+    polygons: Polygons
+    is_overlay: bool
+    """Whether what lies under it should show through."""
+    steps: Integers | None = None
+
+
+@dataclass(frozen=True)
+class View:
+    title: str
+    plane: Plane
+    regions: Polygons | None
+    layers: list[Layer]
+    equilibria: list[tuple[Floats, str]] = field(default_factory=list)
+    paths: list[Floats] = field(default_factory=list)
+    curves: list[Floats] = field(default_factory=list)
+    is_dynamic: bool = False
+    """Whether a point of the view is a state whose trajectory can be drawn."""
+
+
+def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points: list[dict[str, Any]]) -> list[View]:
+    """None for an atlas too large to draw, or a domain that is a single point."""
+    if len(atlas) > MAX_REGIONS or not atlas.terrain.frame.dimension:
+        return []
+    sets = {
+        name: sets[name]
+        for name in sorted(sets, key=lambda name: _rank(sets[name]))
+        if 0 < len(sets[name]) <= MAX_PIECES
+    }
+    palette = _palette(sets)
+    has_states = atlas.network.outputs == study.states
+    of_inputs = {name: states for name, states in sets.items() if has_states or states.kind != "forward"}
+    stable = [np.array(fixed["point"]) for fixed in fixed_points if fixed["stability"] == "stable"]
+    planes = slices(atlas, study.names, stable[0] if stable else None)
+    result = [_slice_view(study, atlas, plane, of_inputs, palette, fixed_points) for plane in planes]
+    solid = {
+        name: states for name, states in of_inputs.items() if states.dimension > 2 and atlas.terrain.frame.dimension > 2
+    }
+    result += _shadow_view(solid, palette, study.names)
+    outputs = {name: states for name, states in sets.items() if name not in of_inputs and states.dimension > 1}
+    return [*result, *_shadow_view(outputs, palette, ["output 1", "output 2"])]
+
+
+def _rank(states: StateSet) -> int:
+    return _UNDERNEATH.index(states.kind) if states.kind in _UNDERNEATH else len(_UNDERNEATH)
+
+
+def _palette(sets: Mapping[str, StateSet]) -> dict[str, str]:
+    basins, others = cycle(colors.BASINS), cycle(colors.OTHERS)
+    return {name: colors.BY_KIND.get(s.kind) or next(basins if s.kind == "roa" else others) for name, s in sets.items()}
+
+
+def _shapes(states: StateSet) -> Shapes:
+    return shapes_of(states, states.dimension)
+
+
+def _slice_view(
+    study: Study,
+    atlas: Atlas,
+    plane: Plane,
+    sets: Mapping[str, StateSet],
+    palette: dict[str, str],
+    fixed_points: list[dict[str, Any]],
+) -> View:
+    regions, layers = plane.section(atlas.regions.polyhedra), []
+    for states in sets.values():
+        if states.kind == "forward" and states.dimension == 2 and (plane.basis[:2] == np.eye(2)).all():
+            plane = plane.including(states.lower, states.upper)
+    for name, states in sets.items():
+        polygons, steps = polygons_by_step(study, atlas, plane, regions, states)
+        if len(polygons.owners):
+            layers.append(Layer(name, palette[name], polygons, states.kind not in _UNDERNEATH, steps))
+    equilibria = []
+    for fixed in fixed_points:
+        point = np.array(fixed["point"])
+        place = plane.place(point)
+        if np.allclose(plane.inputs_at(place), point, rtol=0, atol=1e-6 * atlas.terrain.frame.scale.max()):
+            equilibria.append((np.array([place[0], place[0]]) if plane.is_graph else place, fixed["stability"]))
+    is_dynamic = study.is_autonomous and not (plane.is_graph and atlas.network.inputs > 1)
+    title = f"Slice at {plane.note}" if plane.note else "Graph of the network" if plane.is_graph else "Regions"
+    paths = trajectories(atlas, plane) if is_dynamic and not plane.note else []
+    curves = graph_curves(atlas, plane, regions) if plane.is_graph else []
+    return View(title, plane, regions, layers, equilibria, paths, curves, is_dynamic)
+
+
+def _shadow_view(sets: Mapping[str, StateSet], palette: dict[str, str], names: list[str]) -> Iterator[View]:
+    shadows = {
+        name: projection(_shapes(states), 2)
+        for name, states in sets.items()
+        if states.kind not in ("escapes", "undecided")
+    }
+    if shadows:
+        plane = plane_of(Shapes.join(list(shadows.values())), names)
+        room = (plane.upper - plane.lower) / 25
+        plane = plane.including(plane.lower - room, plane.upper + room)
+        layers = [Layer(name, palette[name], plane.section(shadow.polyhedra), True) for name, shadow in shadows.items()]
+        is_whole = all(states.dimension == 2 for states in sets.values())
+        yield View("Outputs" if is_whole else f"Projection on {names[0]} and {names[1]}", plane, None, layers)

@@ -1,0 +1,55 @@
+// The network itself, for a region's map and a state's trajectory.
+
+// The outputs at a state, and with `slopes` also their derivatives along each of those directions.
+function evaluate(network, state, slopes = []) {
+  let vectors = [state, ...slopes];
+  for (const { weights, bias, gain } of network) {
+    const size = vectors[0].length;
+    vectors = vectors.map((vector, which) => bias.map((shift, unit) => {
+      let total = which ? 0 : shift;
+      for (let i = 0; i < size; i++) total += weights[unit * size + i] * vector[i];
+      return total;
+    }));
+    for (let unit = 0; unit < bias.length; unit++) {
+      if (vectors[0][unit] <= 0) for (const vector of vectors) vector[unit] *= gain[unit];
+    }
+  }
+  return vectors;
+}
+
+function dot(one, other) {
+  return one.reduce((total, value, i) => total + value * other[i], 0);
+}
+
+function brief(value, digits = 5) {
+  return String(Number(value.toPrecision(digits))).replace("-", "−");
+}
+
+function describeMap(network, state) {
+  if (!network || state.length > 12) return "Too large for this page: see polymarch locate.";
+  const [outputs, ...columns] = evaluate(network, state, state.map((_, axis) => state.map((_, i) => Number(i === axis))));
+  return Array.from(outputs.subarray(0, 12), (output, row) => {
+    const slopes = columns.map(column => column[row]);
+    const terms = [...slopes.map((slope, axis) => `${brief(slope, 4)}\u00a0x${axis + 1}`), brief(output - dot(slopes, state), 4)];
+    return `y${row + 1} = ${terms.join(" + ").replaceAll("+ −", "− ")}`;
+  }).join("\n");
+}
+
+function inDomain({ A, b }, state) {
+  return b.every((limit, row) => dot(state, A.subarray(row * state.length)) <= limit + 1e-12 * Math.abs(limit));
+}
+
+function follow(scene, start) {
+  const states = [start], spell = state => `(${Array.from(state, value => brief(value)).join(", ")})`;
+  for (let step = 0; step < 500; step++) {
+    const state = states[step];
+    if (!inDomain(scene.domain, state)) return { states, fate: `leaves the domain after ${step} steps` };
+    const [next] = evaluate(scene.network, state);
+    if (!next.every(value => Math.abs(value) < 1e30)) return { states, fate: "diverges" };
+    if (next.every((value, i) => Math.abs(value - state[i]) <= 1e-8 * (Math.abs(value) + Math.abs(start[i])))) {
+      return { states, fate: `settles at ${spell(next)} after ${step} steps` };
+    }
+    states.push(next);
+  }
+  return { states, fate: `is at ${spell(states.at(-1))} after 500 steps` };
+}

@@ -1,0 +1,40 @@
+"""The `[require]` table: which guarantees a run must give."""
+
+from typing import Any
+
+from flows.study.schema import RequireTable
+from pipeline.errors import PolymarchError
+
+
+class RequirementError(PolymarchError):
+    """A run has finished, but does not give a guarantee that its study requires."""
+
+    def __init__(self, summary: dict[str, Any]) -> None:
+        super().__init__(summary)
+        self.summary = summary
+
+    def __str__(self) -> str:
+        return f"a requirement is unmet: {'; '.join(self.summary['requirements']['unmet'])}"
+
+
+def unmet(required: RequireTable, summary: dict[str, Any]) -> list[str]:
+    """What is not proved counts as unmet."""
+    sets, problems = summary["sets"], []
+    if required.homeomorphism and summary["homeomorphism"]["verdict"] != "yes":
+        problems.append(f"homeomorphism is required, but the verdict is {summary['homeomorphism']['verdict']!r}")
+    for name, least in required.min_volume.items():
+        found = sets.get(name, {})
+        if not found:
+            problems.append(f"{name} must have a volume of {least:g}, but there is no such set")
+        elif found["kind"] == "control-invariant" and not found["invariant"]:
+            problems.append(f"{name} must have a volume of {least:g}, but only an outer bound was found")
+        elif found["volume"] is None and not found.get("infinite_volume"):
+            problems.append(f"{name} must have a volume of {least:g}, but its volume is unknown")
+        elif found["volume"] is not None and found["volume"] < least:
+            problems.append(f"{name} must have a volume of {least:g}, but has {found['volume']:g}")
+    for name in required.empty:
+        if name not in sets:
+            problems.append(f"{name} must be empty, but was not worked out")
+        elif sets[name]["polyhedra"]:
+            problems.append(f"{name} must be empty, but has {sets[name]['polyhedra']} polyhedra")
+    return problems

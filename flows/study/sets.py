@@ -1,0 +1,54 @@
+"""Sets as studies and flow parameters give them: a table, or the path of a JSON file that holds one."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flows.study.documents import read_json, validated
+from flows.study.schema import ConvexTable, SetTable
+from pipeline.errors import InputError
+from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.reading import DECIMAL_COMMA, blaming
+
+SetSource = str | dict[str, Any]
+
+
+def read_set(source: SetSource, dimension: int) -> list[Polyhedron]:
+    if not isinstance(source, str):
+        return _polyhedra(validated(source, SetTable), dimension)
+    with blaming(Path(source)):
+        return _polyhedra(read_json(Path(source), SetTable), dimension)
+
+
+def as_source(polyhedra: list[Polyhedron]) -> SetSource:
+    """A table of finite numbers, which is fit for a flow's parameter."""
+    return {"polyhedra": [{"A": polyhedron.A.tolist(), "b": polyhedron.b.tolist()} for polyhedron in polyhedra]}
+
+
+def convex(table: ConvexTable, dimension: int) -> Polyhedron:
+    for name, values in (
+        ("lower", table.lower),
+        ("upper", table.upper),
+        *(("a row of A", row) for row in table.A or ()),
+    ):
+        if values is not None and len(values) != dimension:
+            split = len(values) > dimension and all(float(value).is_integer() for value in values)
+            hint = f": {DECIMAL_COMMA}" if split else ""
+            raise InputError(
+                f"{name} has {len(values)} entries, but must have {dimension}, one for each dimension{hint}"
+            )
+    if (table.A is None) != (table.b is None):
+        raise InputError("A and b must be given together")
+    box = Polyhedron.box(table.lower or np.full(dimension, -np.inf), table.upper or np.full(dimension, np.inf))
+    return box & Polyhedron(np.reshape(table.A or [], (-1, dimension)), table.b or [])
+
+
+def _polyhedra(table: SetTable, dimension: int) -> list[Polyhedron]:
+    if table.polyhedra is None:
+        if not table.model_fields_set:
+            raise InputError("a set needs lower and upper, or A and b, or polyhedra")
+        return [convex(table, dimension)]
+    if table.model_fields_set != {"polyhedra"}:
+        raise InputError("a set with polyhedra can have no other key")
+    return [convex(part, dimension) for part in table.polyhedra]

@@ -1,0 +1,130 @@
+"""A study, read and checked in full before anything is stored."""
+
+import importlib.util
+import os
+import unicodedata
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+
+from flows.study.documents import line_of, read_toml
+from flows.study.schema import SetTable, StudyFile
+from flows.study.sets import SetSource, as_source, convex, read_set
+from pipeline.analysis.basins import check_convergible
+from pipeline.analysis.cells import state_count
+from pipeline.errors import InputError, nearest_hint
+from pipeline.marching.terrain import Terrain
+from pipeline.network.closed_loop import closed_loop
+from pipeline.network.network import Network
+from pipeline.network.readers import load_network
+from pipeline.reading import blaming
+
+StudyLike = str | os.PathLike[str]
+
+
+def examples() -> dict[str, Path]:
+    package = importlib.util.find_spec("polymarch")
+    assert package is not None and package.origin is not None
+    return {file.parent.name: file for file in sorted(Path(package.origin).parent.glob("examples/*/study.toml"))}
+
+
+def find_study(study: StudyLike) -> Path:
+    """A file, a folder that holds a study.toml, or the name of a bundled example."""
+    path = Path(study)
+    found = [path, path / "study.toml", examples().get(str(study), path)]
+    for file in filter(os.path.isfile, found):
+        return file
+    hint = nearest_hint(str(study), examples()) if not path.suffix and len(path.parts) == 1 else ""
+    raise InputError(f"{study}: there is no such file{', nor such an example' if hint else ''}{hint}")
+
+
+def study_name(study: StudyLike) -> str:
+    """The name alone, which needs no network."""
+    path = find_study(study)
+    return read_toml(path, StudyFile)[0].name or path.stem
+
+
+class Study:
+    def __init__(self, study: StudyLike) -> None:
+        self.path = find_study(study)
+        self.file, self._text = read_toml(self.path, StudyFile)
+        self.name, self.controls = self.file.name or self.path.stem, self.file.domain.controls
+        network = self._network()
+        self.states = network.inputs - self.controls
+        with self._at("domain"):
+            self.terrain = Terrain(network, convex(self.file.domain, network.inputs))
+            self.names = self.file.domain.names or [f"x{number + 1}" for number in range(network.inputs)]
+            if len(self.names) != network.inputs:
+                raise InputError(f"there are {len(self.names)} names for {network.inputs} inputs")
+            if self.controls:
+                state_count(network, self.controls)
+        self.is_autonomous = network.inputs == network.outputs
+        self._check_analyses(network)
+        roa = self.file.roa
+        self.seed = self._set(roa.seed, network.inputs, "roa", "seed") if roa and roa.seed is not None else None
+        self.initial_sets = {
+            table.name: None if table.initial is None else self._set(table.initial, self.states, "forward", "from")
+            for table in self.file.forward
+        }
+        self.targets = {
+            table.name: self._set(table.to, network.outputs, "backward", "to") for table in self.file.backward
+        }
+
+    def blaming_seed(self) -> AbstractContextManager[None]:
+        """A seed can be refused only once there is an atlas, but the message still names its file."""
+        return blaming(Path(self.seed)) if isinstance(self.seed, str) else self._at("roa")
+
+    @contextmanager
+    def _at(self, *keys: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: {line_of(self._text, *keys)}{'.'.join(keys)}: {error}") from None
+
+    def _file(self, name: str) -> Path:
+        """A path relative to the study, as Windows or macOS may have written it."""
+        spellings = name, name.replace("\\", "/"), *(unicodedata.normalize(form, name) for form in ("NFC", "NFD"))
+        paths = [self.path.parent / os.path.expanduser(spelling) for spelling in spellings]
+        return next(filter(os.path.exists, paths), paths[0])
+
+    def _load(self, path: str, normalization: str | None, orientation: str | None) -> Network:
+        return load_network(self._file(path), normalization and self._file(normalization), orientation=orientation)
+
+    def _network(self) -> Network:
+        table, plant = self.file.network, self.file.plant
+        network = self._load(table.path, table.normalization, table.orientation)
+        if plant is not None:
+            learned = None if plant.path is None else self._load(plant.path, plant.normalization, plant.orientation)
+            with self._at("plant"):
+                network = closed_loop(
+                    network, learned, **plant.model_dump(exclude={"path", "normalization", "orientation"})
+                )
+        with self._at("network", "steps"):
+            return network.repeat(table.steps)
+
+    def _set(self, entry: SetTable | str, dimension: int, *keys: str) -> SetSource:
+        if isinstance(entry, str):
+            read_set(str(self._file(entry)), dimension)
+            return str(self._file(entry).resolve())
+        with self._at(*keys):
+            return as_source(read_set(entry.model_dump(exclude_unset=True), dimension))
+
+    def _check_analyses(self, network: Network) -> None:
+        file = self.file
+        iterated = {"forward": file.forward, "backward": file.backward}
+        dynamic = {key: any(table.steps > 1 for table in tables) for key, tables in iterated.items()}  # type: ignore[attr-defined]
+        dynamic |= {key: getattr(file, key) is not None for key in ("control_invariant", "transitions", "roa")}
+        for key in filter(dynamic.get, dynamic):
+            with self._at(key):
+                state_count(network, self.controls)
+        with self._at("roa"):
+            if file.roa and self.controls:
+                raise InputError("a system with controls has no region of attraction: close the loop with [plant]")
+            if file.roa and file.roa.steps == "converge":
+                check_convergible(self.terrain, file.roa.tolerance, file.roa.method)
+        with self._at("require"):
+            if file.require and file.require.homeomorphism is not None and not self.is_autonomous:
+                raise InputError("homeomorphism needs as many outputs as inputs")
+            for name in [*file.require.min_volume, *file.require.empty] if file.require else ():
+                if not file.may_make(name):
+                    raise InputError(f"the study makes no set {name!r}{nearest_hint(name, file.set_names)}")

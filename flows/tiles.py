@@ -1,0 +1,70 @@
+"""Marching on a Dask cluster: each tile of the domain is a Prefect task.
+
+A tile stores the regions whose centre lies in it, with the edges among them. Ids come from patterns, so tiles need no
+coordination. The edges between tiles are left to the walk that resumes afterwards, which also runs the closing check.
+"""
+
+import flows.prefect_setup  # noqa: F401  # isort: skip
+
+from collections.abc import Iterator
+
+import distributed
+from prefect import flow, task
+from prefect.cache_policies import NO_CACHE
+from prefect.futures import as_completed
+from prefect.utilities.annotations import quote
+from prefect_dask import DaskTaskRunner
+
+from flows.progress import tell
+from graphstore.atlas import StoredAtlas
+from graphstore.opening import open_store
+from pipeline.arrays import Array
+from pipeline.errors import InputError
+from pipeline.marching.regions import RegionBatch
+from pipeline.marching.terrain import Terrain
+from pipeline.marching.tiling import Tile, march_tile, split_domain
+
+_TILES_FOR_EACH_THREAD = 4
+
+
+def count_threads(address: str) -> int:
+    try:
+        with distributed.Client(address, timeout=10, set_as_default=False) as client:
+            return max(sum(client.nthreads().values()), 1)
+    except (OSError, ValueError):
+        raise InputError(f"{address}: the Dask scheduler is unreachable") from None
+
+
+@task(name="polymarch-tile", cache_policy=NO_CACHE, persist_result=False, retries=1)
+def _march_tile(arrays: dict[str, Array], tile: Tile, shared_store: str | None) -> list[RegionBatch]:
+    """Write to a store that takes several writers, and otherwise return what was found."""
+    batches = march_tile(Terrain.from_arrays(arrays), tile)
+    if shared_store is None:
+        return list(batches)
+    with open_store(shared_store) as store:
+        _add(StoredAtlas.open(store, Terrain.from_arrays(arrays).id), batches)
+    return []
+
+
+def _add(atlas: StoredAtlas, batches: Iterator[RegionBatch]) -> None:
+    """A tile may have been begun before, by a worker or a run that was killed."""
+    for batch in batches:
+        atlas.append(atlas.unknown_part(batch))
+
+
+def march_tiles(atlas: StoredAtlas, address: str) -> None:
+    tiles = split_domain(atlas.terrain, _TILES_FOR_EACH_THREAD * count_threads(address))
+    arrays, shared = quote(atlas.terrain.to_arrays()), atlas.store.address if atlas.store.shared else None
+
+    @flow(name="polymarch-tiles", task_runner=DaskTaskRunner(address=address), persist_result=False)
+    def run_tiles() -> None:
+        futures = [_march_tile.submit(arrays, quote(tile), shared) for tile in tiles]
+        for done, future in enumerate(as_completed(futures), 1):
+            if batches := future.result():
+                _add(atlas, iter([RegionBatch.join(batches)]))
+            tell("march", f"{done} of {len(tiles)} tiles")
+
+    try:
+        run_tiles()
+    finally:
+        atlas.recount()

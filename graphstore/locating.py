@@ -1,0 +1,50 @@
+"""All that a stored atlas knows of one state."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from graphstore import results
+from graphstore.atlas import StoredAtlas
+from pipeline.analysis.invariance import ControlInvariantSet
+from pipeline.analysis.seed import spell
+from pipeline.arrays import Floats, as_floats
+from pipeline.errors import InputError
+from pipeline.geometry import tolerance
+from pipeline.geometry.union import shapes_of
+from pipeline.plain import plain
+
+
+def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:
+    """Its region and map, and the sets that hold it. Without its controls, a state has sets but no region."""
+    point, network, records = as_floats(given, "the state", 1), atlas.network, results.set_records(atlas)
+    controls = max((record["summary"].get("controls", 0) for record in records.values()), default=0)
+    answer: dict[str, Any] = {"state": point, "region": None}
+    if controls and len(point) == network.inputs - controls:
+        names = [name for name in records if len(records[name]["summary"]["lower"]) == len(point)]
+        answer["sets"] = [name for name in names if _holds(atlas, name, point)]
+    else:
+        region = atlas.locate(point)
+        if region is None:
+            where = "in a part that the atlas has not reached" if atlas.domain.contains(point) else "outside the domain"
+            raise InputError(f"the state {spell(point)} is {where}")
+        answer |= {"region": region.id, "output": region.C @ point + region.d, "C": region.C, "d": region.d}
+        answer["neighbors"] = atlas.neighbors(region.id)
+        # Only a set that fills part of the region has to be read.
+        met = atlas.store.rows("sets-of-region", region=region.id)
+        answer["sets"] = sorted(row["name"] for row in met if row["whole"] or _holds(atlas, row["name"], point))
+    if controls and "control-invariant" in records:
+        safe = results.load_set(atlas, "control-invariant")
+        assert isinstance(safe, ControlInvariantSet)
+        state = point[: safe.dimension]
+        shapes = shapes_of(safe.admissible_controls(state), controls)
+        parts = zip(shapes.polyhedra, shapes.lower, shapes.upper, strict=True)
+        answer["controls"] = [{"A": part.A, "b": part.b, "lower": low, "upper": high} for part, low, high in parts]
+        answer["safe_control"] = safe.safe_control(state) if len(shapes) else None
+    return dict(plain(answer))
+
+
+def _holds(atlas: StoredAtlas, name: str, point: Floats) -> bool:
+    polyhedra = results.load_polyhedra(atlas, name)
+    return bool((polyhedra.excess(np.tile(point[: polyhedra.dimension], (len(polyhedra), 1))) <= tolerance.SET).any())

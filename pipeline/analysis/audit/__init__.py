@@ -1,0 +1,50 @@
+"""Re-checking an atlas by other means than those that made it: plain NumPy, HiGHS, Qhull, simulation and rationals."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+from pipeline.analysis.audit import dynamics, exact, tessellation
+from pipeline.analysis.state_set import StateSet
+from pipeline.marching.graph import Atlas
+
+_NAMED_AT_MOST = 20
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    passed: bool
+    failures: int
+    problems: list[str]
+    """The first few failures, each naming its region or set."""
+
+
+def audit_atlas(
+    atlas: Atlas,
+    sets: Mapping[str, StateSet] | None = None,
+    *,
+    rational: bool = False,
+    starting: Callable[[str], None] = lambda name: None,
+) -> list[Check]:
+    if rational:
+        exact.require_cdd()
+    tiles = tessellation.Tessellation(atlas)
+    checks: dict[str, Callable[[], Iterable[str]]] = {
+        "complete": lambda: [] if atlas.complete else ["the atlas is not marked complete"],
+        "maps equal the network": tiles.wrong_maps,
+        "no row is redundant": tiles.redundant_rows,
+        "facets are matched from both sides": tiles.unmatched_facets,
+    }
+    if atlas.terrain.frame.bounded and 0 < atlas.terrain.frame.dimension <= 3:
+        checks["volumes add up"] = tiles.wrong_volumes
+    for name, states in (sets or {}).items():
+        if states.kind in ("roa", "escapes"):
+            checks[f"{name} agrees with simulation"] = dynamics.Simulation(atlas, name, states).contradictions
+    if rational:
+        checks["facets equal those of rational arithmetic"] = lambda: exact.wrong_facets(atlas)
+    results = []
+    for name, check in checks.items():
+        starting(name)
+        problems = list(check())
+        results.append(Check(name, not problems, len(problems), problems[:_NAMED_AT_MOST]))
+    return results

@@ -1,0 +1,1 @@
+"""Atlases and sets as polygons in a plane, and on Matplotlib axes."""

@@ -1,0 +1,62 @@
+"""The colours of regions and sets, the same on a page and on paper."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb, to_rgb
+
+from pipeline.arrays import Bytes, Floats
+from pipeline.errors import InputError, nearest_hint
+from pipeline.marching.graph import Atlas
+from pipeline.marching.keys import keys_from
+
+MODES = ("plain", "random", "determinant", "spectral-radius")
+INK = "#1f2933"
+# From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BASINS = ("#0072b2", "#009e73", "#cc79a7", "#56b4e9")
+OTHERS = ("#d55e00", "#7b4fb5", "#e69f00", "#8c564b")
+BY_KIND = {"escapes": "#c9b8a3", "undecided": "#d62728", "control-invariant": "#009e73"}
+BY_KIND |= {"leaving": "#8c564b", "recurrent": "#cc79a7"}
+LEVELS = 256
+
+
+class Coloring(NamedTuple):
+    levels: Bytes
+    palette: Floats
+    """An RGB colour for each level."""
+    limits: tuple[float, float] | None = None
+    """The values at the first and the last level, where levels stand for values."""
+
+
+def color_regions(atlas: Atlas, mode: str) -> Coloring:
+    """Determinants diverge from 0 and spectral radii from 1. The rare extremes share the colours at the ends."""
+    check_mode(mode)
+    regions = atlas.regions
+    if mode == "plain":
+        return Coloring(np.zeros(len(regions), np.uint8), np.tile(to_rgb("#f7f8fa"), (LEVELS, 1)))
+    if mode == "random":
+        turns = np.arange(LEVELS)
+        palette = hsv_to_rgb(
+            np.column_stack([turns * 0.618034 % 1, 0.18 + 0.05 * (turns % 5), 0.98 - 0.05 * (turns % 3)])
+        )
+        return Coloring((keys_from(regions.ids)[:, 0] >> np.uint64(56)).astype(np.uint8), palette)
+    values, middle = atlas.measures(regions)[mode.replace("-", "_")], float(mode != "determinant")
+    if np.isnan(values).any():
+        raise InputError(f"colouring by {mode} needs as many outputs as inputs, and a domain that is not flat")
+    reach = (float(np.quantile(np.abs(values - middle), 0.95)) if len(values) else 0.0) or 1.0
+    levels = np.clip((values - middle) / reach * LEVELS / 2 + LEVELS / 2, 0, LEVELS - 1).astype(np.uint8)
+    palette = colormaps["RdBu_r" if middle else "RdBu"](np.linspace(0.05, 0.95, LEVELS))[:, :3]
+    return Coloring(levels, palette, (middle - reach, middle + reach))
+
+
+def check_mode(mode: str) -> None:
+    if mode not in MODES:
+        raise InputError(f"there is no colouring {mode!r}{nearest_hint(mode, MODES)}")
+
+
+def shades(color: str) -> Floats:
+    """From a dark form of a colour, for the first step, to a pale one for the last."""
+    base = np.array(to_rgb(color))
+    ramp = LinearSegmentedColormap.from_list("steps", [0.45 * base, base, 0.55 * base + 0.45, 0.22 * base + 0.78])
+    return np.asarray(ramp(np.linspace(0, 1, LEVELS))[:, :3])

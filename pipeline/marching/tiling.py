@@ -1,0 +1,54 @@
+"""Cutting a march into tiles that can be walked apart from each other."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.arrays import Floats
+from pipeline.geometry import tolerance
+from pipeline.geometry.lp import deepest_point
+from pipeline.marching.keys import ID
+from pipeline.marching.regions import RegionBatch
+from pipeline.marching.terrain import Terrain
+from pipeline.marching.walk import Walk
+
+_SAMPLES = 4096
+
+
+class Tile(NamedTuple):
+    """The points lower ≤ u < upper, in the frame's coordinates."""
+
+    lower: Floats
+    upper: Floats
+
+
+def split_domain(terrain: Terrain, count: int) -> list[Tile]:
+    """Tiles that together are the whole space. Each cut halves a sample of the domain across its longest side."""
+    frame = terrain.frame
+    whole = Tile(np.full(frame.dimension, -np.inf), np.full(frame.dimension, np.inf))
+    points = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, frame.dimension))
+    tiles = [(whole, points[frame.walls.contains(frame.origin + points @ frame.basis.T)])]
+    while frame.dimension and len(tiles) < count and len(tiles[0][1]) > 1:
+        tile, points = tiles.pop(0)
+        on_axis = np.arange(frame.dimension) == np.ptp(points, axis=0).argmax()
+        middle = np.median(points[:, on_axis])
+        below = points[:, on_axis].ravel() < middle
+        tiles.append((tile._replace(upper=np.where(on_axis, middle, tile.upper)), points[below]))
+        tiles.append((tile._replace(lower=np.where(on_axis, middle, tile.lower)), points[~below]))
+    return [tile for tile, _ in tiles]
+
+
+def march_tile(terrain: Terrain, tile: Tile) -> Iterator[RegionBatch]:
+    """The regions whose centre is in the tile, with the edges among them. The walk crosses all that reach into it."""
+    frame, axes = terrain.frame, np.eye(terrain.frame.dimension)
+    normals, offsets = frame.local_walls()
+    normals, offsets = np.vstack([normals, -axes, axes]), np.concatenate([offsets, -tile.lower, tile.upper])
+    start = deepest_point(normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]).point
+    walk, foreign = Walk(terrain).start(frame.origin + frame.basis @ start), np.empty(0, ID)
+    for batch in walk.batches(window=(tile.lower - tolerance.MARGIN, tile.upper + tolerance.MARGIN)):
+        centers = frame.coordinates(batch.regions.center)
+        own = ((centers >= tile.lower) & (centers < tile.upper)).all(axis=1)
+        foreign = np.concatenate([foreign, batch.regions.ids[~own]])
+        inner = ~np.isin(batch.edges.sources, foreign) & ~np.isin(batch.edges.targets, foreign)
+        yield RegionBatch(batch.regions.take(own), batch.edges.take(inner))

@@ -1,0 +1,67 @@
+"""The command line. Commands import what they need when they run, which keeps `--help` quick."""
+
+import logging
+import os
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import polymarch
+from pipeline.errors import InputError, PolymarchError
+from polymarch.cli import graph, models, runs, servers
+from polymarch.cli.common import BAD_INPUT, FAILURE, printable
+
+app = typer.Typer(
+    help="Exact analysis of ReLU networks in control loops, as a graph of their affine regions.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for command in (
+    *(runs.run, runs.schedule, runs.history, runs.plot),
+    *(graph.query, graph.locate, graph.export, graph.audit, graph.list_atlases, graph.drop),
+    *(models.inspect, models.init, models.verify),
+    *(servers.up, servers.status, servers.down),
+):
+    app.command(command.__name__.removesuffix("_atlases"))(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"polymarch {polymarch.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+class _Notices(logging.Handler):
+    """Looks standard error up each time, as the progress display puts its own in place."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(printable(record.getMessage()), file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    log = logging.getLogger("polymarch")
+    log.handlers, log.propagate = [_Notices()], False
+    log.setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *_, **__: log.warning("Warning: %s", message)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="polymarch")
+    except (InputError, PolymarchError, OSError, MemoryError) as error:
+        if os.environ.get("POLYMARCH_DEBUG"):
+            raise
+        log.error("Error: %s", str(error) or "out of memory")
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILURE)

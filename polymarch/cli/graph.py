@@ -1,0 +1,201 @@
+"""Commands that read or manage what is stored."""
+
+import csv
+import json
+import logging
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pipeline.errors import InputError
+from polymarch.cli.common import (
+    FAILURE,
+    AtlasArgument,
+    JsonOption,
+    StoreOption,
+    print_json,
+    print_table,
+    progress_display,
+    say,
+    spelled,
+)
+
+if TYPE_CHECKING:
+    from graphstore.store import Rows
+
+
+def _warn_if_partial(complete: bool) -> None:
+    if not complete:
+        logging.getLogger("polymarch").warning(
+            "Warning: the atlas is incomplete, so this covers only part of the domain."
+        )
+
+
+def query(
+    study: Annotated[
+        str | None, typer.Argument(metavar="STUDY", help="A study file, an example or an atlas id.")
+    ] = None,
+    text: Annotated[str | None, typer.Argument(metavar="NAME-OR-CYPHER", help="A named query, or Cypher.")] = None,
+    parameters: Annotated[
+        list[str] | None, typer.Option("--param", "-p", metavar="KEY=VALUE", help="A parameter, as JSON or plain text.")
+    ] = None,
+    form: Annotated[str, typer.Option("--format", help="table, json or csv.")] = "table",
+    show_library: Annotated[bool, typer.Option("--list", help="Show the named queries.")] = False,
+    store: StoreOption = None,
+) -> None:
+    """Run a named query or typed Cypher, read-only, with $atlas bound."""
+    import queries
+
+    if form not in ("table", "json", "csv"):
+        raise InputError(f"--format must be table, json or csv, not {form!r}")
+    library = queries.library("neo4j")
+    if show_library:
+        _print_library(list(library.values()), form == "json")
+        return
+    if study is None or text is None:
+        raise InputError("give a study and a query, or --list")
+    from graphstore.library import run_query
+    from graphstore.opening import open_store
+    from polymarch._stored import atlas_id_of, require_stored
+
+    values = dict(_parameter(pair, as_text=text in library) for pair in parameters or ())
+    atlas = atlas_id_of(study)
+    with open_store(store) as opened:
+        _warn_if_partial(require_stored(opened, atlas, study)["complete"])
+        rows = run_query(opened, atlas, text, values)
+    if form == "json":
+        print_json(rows.as_dicts())
+    elif form == "csv":
+        _print_csv(rows)
+    else:
+        print_table(*rows)
+
+
+def _print_library(library: list[Any], as_json: bool) -> None:
+    if as_json:
+        print_json([{key: value for key, value in asdict(named).items() if key != "text"} for named in library])
+        return
+    for named in library:
+        say(f"{named.name:<20} {named.purpose}")
+        for parameter in named.parameters:
+            default = "" if parameter.default is None else f" (default {parameter.default})"
+            say(f"{'':<22} -p {parameter.name}=…  {parameter.meaning}{default}")
+
+
+def _parameter(pair: str, as_text: bool) -> tuple[str, Any]:
+    key, equals, value = pair.partition("=")
+    if not equals or not key:
+        raise InputError(f"a parameter must be KEY=VALUE, not {pair!r}")
+    try:
+        return key, value if as_text else json.loads(value, parse_constant=str)
+    except (ValueError, RecursionError):
+        return key, value
+
+
+def _print_csv(rows: "Rows") -> None:
+    def cell(value: Any) -> Any:
+        if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n")):
+            return f"'{value}"  # a spreadsheet would run it as a formula
+        return json.dumps(value, default=str) if isinstance(value, list | dict | bool) else value
+
+    csv.writer(sys.stdout).writerows([cell(value) for value in row] for row in (rows.columns, *rows.values))
+
+
+def locate(
+    study: AtlasArgument,
+    at: Annotated[str, typer.Option(metavar="X1,X2", help="The state. Controls may be left out.")],
+    as_json: JsonOption = False,
+    store: StoreOption = None,
+) -> None:
+    """Show a state's region, the sets that hold it, and any controls that keep it in the control invariant set."""
+    from graphstore.locating import describe_state
+    from polymarch._stored import open_atlas
+
+    try:
+        state = [float(part) for part in at.strip("[]() ").replace("\u2212", "-").split(",")]
+    except ValueError:
+        raise InputError(f"--at must be numbers with commas between them, not {at!r}") from None
+    with open_atlas(study, store) as atlas:
+        answer = describe_state(atlas, state)
+    if as_json:
+        print_json(answer)
+        return
+    if "controls" in answer:
+        parts = [f"{spelled(part['lower'])} to {spelled(part['upper'])}" for part in answer["controls"]]
+        answer["controls"] = "; ".join(parts) or "none"
+    for key, value in answer.items():
+        say(f"{key:<13}{spelled(value)}")
+
+
+def export(
+    study: AtlasArgument,
+    form: Annotated[str, typer.Option("--format", help="json, npz, graphml, parquet, mat or geojson.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file, or for an atlas as parquet the folder.")],
+    name: Annotated[str | None, typer.Option("--set", help="Export this set, not the regions.")] = None,
+    store: StoreOption = None,
+) -> None:
+    """Write an atlas, or one of its sets, for another tool."""
+    from graphstore import exports
+    from graphstore.results import load_polyhedra
+    from polymarch._stored import open_atlas
+
+    exports.check_format(form)
+    with open_atlas(study, store) as atlas:
+        _warn_if_partial(atlas.complete)
+        if name is None:
+            exports.export_atlas(atlas, form, output)
+        else:
+            exports.export_set(load_polyhedra(atlas, name), form, output)
+
+
+def audit(
+    study: AtlasArgument,
+    exact: Annotated[bool, typer.Option("--exact", help="Also derive all facets in rational arithmetic.")] = False,
+    as_json: JsonOption = False,
+    store: StoreOption = None,
+) -> None:
+    """Re-check what is stored, by independent means."""
+    from flows.progress import tell
+    from pipeline.analysis.audit import audit_atlas
+    from polymarch._stored import open_atlas, stored_sets
+
+    with open_atlas(study, store) as atlas, progress_display():
+        checks = audit_atlas(atlas, stored_sets(atlas), rational=exact, starting=tell)
+    passed = all(check.passed for check in checks)
+    if as_json:
+        print_json({"atlas": atlas.id, "passed": passed, "checks": [asdict(check) for check in checks]})
+    for check in () if as_json else checks:
+        say(f"ok      {check.name}" if check.passed else f"FAILED  {check.name} ({check.failures:,} problems)")
+        for problem in check.problems:
+            say(f"          {problem}")
+    raise typer.Exit(0 if passed else FAILURE)
+
+
+def list_atlases(store: StoreOption = None, as_json: JsonOption = False) -> None:
+    """Show the stored atlases."""
+    from graphstore.atlas import totals_of
+    from graphstore.opening import open_store
+    from graphstore.store import NoStoreError
+
+    try:
+        with open_store(store) as opened:
+            records = [record | totals_of(opened, record) for record in opened.rows("atlases")]
+    except NoStoreError:
+        records = []
+    columns = ["id", "name", "inputs", "outputs", "regions", "edges", "complete", "created"]
+    if as_json:
+        print_json(records)
+    else:
+        print_table(columns, [[record[column] for column in columns] for record in records])
+
+
+def drop(study: AtlasArgument, store: StoreOption = None) -> None:
+    """Remove one atlas, with its results and runs."""
+    from polymarch._stored import open_atlas
+
+    with open_atlas(study, store) as atlas:
+        atlas.drop()
+    say(f"Dropped atlas {atlas.id} ({len(atlas):,} regions).")

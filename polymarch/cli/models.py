@@ -1,0 +1,97 @@
+"""Commands on a model file, which need no store."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pipeline.errors import InputError
+from polymarch.cli.common import (
+    FAILURE,
+    JsonOption,
+    NetworkArgument,
+    WorkersOption,
+    print_json,
+    print_table,
+    say,
+    spelled,
+)
+
+NormalizationOption = Annotated[str | None, typer.Option(help="A file of X_mean, X_std, Y_mean and Y_std.")]
+OrientationOption = Annotated[str | None, typer.Option(help="rows or columns, where all matrices are square.")]
+
+
+def inspect(
+    network: NetworkArgument,
+    normalization: NormalizationOption = None,
+    orientation: OrientationOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show a network's layers, normalisation and input limits."""
+    from pipeline.network.readers import load_network
+    from pipeline.plain import plain
+
+    model = load_network(network, normalization, orientation=orientation)
+    names = {0.0: "relu", -1.0: "abs"}
+    layers = [
+        {
+            "inputs": layer.weights.shape[1],
+            "outputs": len(layer.bias),
+            "neurons": layer.neurons,
+            "activation": ", ".join(sorted({names.get(leak, "leaky relu") for leak in layer.leak.tolist()}))
+            or "linear",
+        }
+        for layer in model.layers
+    ]
+    limits = model.input_limits and dict(zip(("lower", "upper"), model.input_limits, strict=True))
+    extras = plain({"normalization": model.normalization, "input_limits": limits})
+    if as_json:
+        counts = {"inputs": model.inputs, "outputs": model.outputs, "neurons": model.neurons}
+        print_json(counts | {"sha256": model.sha256, "layers": layers} | extras)
+        return
+    say(f"{network}: {model.inputs} inputs, {model.outputs} outputs, {model.neurons:,} neurons")
+    print_table(["layer", *layers[0]], [[number, *layer.values()] for number, layer in enumerate(layers)])
+    for title, table in extras.items():
+        say(f"{title.replace('_', ' ')}:{'' if table else ' none'}")
+        for name, values in (table or {}).items():
+            say(f"  {name:<7}{spelled(values)}")
+
+
+def init(
+    network: NetworkArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The study file to write.")] = Path("study.toml"),
+    normalization: NormalizationOption = None,
+    orientation: OrientationOption = None,
+) -> None:
+    """Write a commented study file for a network."""
+    from flows.study.template import study_text
+    from graphstore.files import write_text
+
+    if output.exists():
+        raise InputError(f"{output}: the file exists already: name another with -o")
+    write_text(output, study_text(Path(network), normalization, orientation, output.parent))
+    say(f"Wrote {output}. Check its domain, then: polymarch run {output}")
+
+
+def verify(
+    network: NetworkArgument,
+    specification: Annotated[str, typer.Argument(metavar="SPEC.vnnlib", help="What must not happen.")],
+    timeout: Annotated[float | None, typer.Option(metavar="S", help="Give up after this long.")] = None,
+    workers: WorkersOption = None,
+) -> None:
+    """Print sat, unsat or timeout, then any counterexample, as in VNN-COMP."""
+    started = time.monotonic()
+    from polymarch import _analyses
+
+    if timeout is not None and timeout > 0:
+        timeout = max(timeout - (time.monotonic() - started), 0.0)
+    result = _analyses.verify(network, specification, timeout=timeout, workers=workers)
+    print(result.verdict)
+    if result.inputs is not None and result.outputs is not None:
+        sides = ("X", result.inputs), ("Y", result.outputs)
+        pairs = [f"({side}_{index} {value!r})" for side, values in sides for index, value in enumerate(values.tolist())]
+        print("(" + "\n ".join(pairs) + ")")
+    if result.verdict == "unknown":
+        typer.echo(result.reason, err=True)
+        raise typer.Exit(FAILURE)
