@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from graphstore.atlas import StoredAtlas
-from graphstore.payloads import load_payload, save_payload
 from pipeline.analysis.journal import Journal, Snapshot
 from pipeline.errors import PolymarchError
 
@@ -57,7 +56,7 @@ class StoredJournal(Journal):
         self._next_save = time.monotonic() + _SAVE_SECONDS
 
     def recall(self) -> Snapshot | None:
-        return load_payload(self._atlas.store, self._atlas.id, self._name)
+        return self._atlas.store.load_arrays(self._atlas.id, self._name)
 
     def record(self, note: str, snapshot: Snapshot | None = None) -> None:
         tell(self._stage, note)
@@ -80,7 +79,7 @@ class StoredJournal(Journal):
     def _save(self) -> None:
         if self._unsaved is not None:
             started = time.monotonic()
-            save_payload(self._atlas.store, self._atlas.id, self._name, self._unsaved)
+            self._atlas.store.save_arrays(self._atlas.id, self._name, self._unsaved)
             self._unsaved, self._next_save = (
                 None,
                 time.monotonic() + max(_SAVE_SECONDS, 4 * (time.monotonic() - started)),

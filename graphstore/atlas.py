@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graphstore import tables
-from graphstore.payloads import load_payload, payload_table
 from graphstore.store import FORMAT_VERSION, Store, StoreError
 from pipeline.arrays import Array
 from pipeline.errors import InputError
@@ -18,6 +17,8 @@ from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 
+_ONE_BY_ONE = 4
+"""For so few regions, looking each up by its key beats one statement for all."""
 _DEGREES = pa.schema({"id": pa.string(), "degree": pa.int64()})
 
 
@@ -35,7 +36,7 @@ class StoredAtlas(Atlas):
             record = find_record(store, atlas)
             if record is None:
                 raise InputError(f"{store.address}: there is no atlas {atlas}: run its study first")
-            terrain = load_payload(store, atlas, "terrain")
+            terrain = store.load_arrays(atlas, "terrain")
             if terrain is None:
                 raise StoreError(f"{store.address}: atlas {atlas} has lost its network: drop it and run again")
             known = store.open_atlases[atlas] = cls(store, record, Terrain.from_arrays(terrain))
@@ -59,8 +60,8 @@ class StoredAtlas(Atlas):
                 "edges": 0,
                 "volume": 0.0,
             }
-            payload = payload_table(terrain.id, "terrain", terrain.to_arrays())
-            store.insert({"Atlas": tables.one_row(**record), "AtlasPayload": payload})
+            store.save_arrays(terrain.id, "terrain", terrain.to_arrays())
+            store.insert({"Atlas": tables.one_row(**record)})
         store.open_atlases[terrain.id] = atlas = cls(store, record, terrain)
         return atlas
 
@@ -88,10 +89,11 @@ class StoredAtlas(Atlas):
         return Regions.join(own or [self.terrain.no_regions()])
 
     def edges_at(self, ids: Array) -> Edges:
-        parts = [
-            tables.read_edges(self.store.table("edges-at", tables.EDGES, ids=some)) for some in self._in_parts(ids)
-        ]
-        edges = Edges.join([Edges.none(), *parts])
+        if len(ids) <= _ONE_BY_ONE:
+            parts = [self.store.table("edges-of", tables.EDGES, region=region) for region in ids.astype(str).tolist()]
+        else:
+            parts = [self.store.table("edges-at", tables.EDGES, ids=some) for some in self._in_parts(ids)]
+        edges = Edges.join([Edges.none(), *map(tables.read_edges, parts)])
         return edges.take(np.unique(edges.pairs(), return_index=True)[1])
 
     def pages(self, rows: int | None = None) -> Iterator[dict[str, str]]:
@@ -147,6 +149,7 @@ class StoredAtlas(Atlas):
                 self.store.write("delete-transitions", **page)
                 self.store.write("delete-regions", **page)
             self.store.write("delete-atlas", atlas=self.id)
+            self.store.delete_payloads(self.id)
             del self.store.open_atlases[self.id]
 
     def _in_parts(self, ids: Array) -> Iterator[list[str]]:

@@ -4,84 +4,103 @@ import json
 import logging
 import os
 import re
+import shutil
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import filelock
 import ladybug
 import numpy as np
+import psutil
 import pyarrow as pa
 
 import queries
-from graphstore.files import write_text
+from graphstore.files import replacing, write_text
 from graphstore.store import FORMAT_VERSION, NoStoreError, Rows, Store, StoreError
 from graphstore.tables import LONG_LISTS, as_bytes
 from pipeline.errors import InputError
 
-_DATABASE, _FORMAT, _LOCK = "graph.lbug", "format.json", "lock"
-# Ladybug would otherwise take most of the machine's memory, and reserve 8 TB of address space.
-_BUFFER_MEGABYTES, _MAX_BYTES = "POLYMARCH_BUFFER_MB", 2**40
+Answer = TypeVar("Answer")
+_DATABASE, _FORMAT, _LOCK, _PAYLOADS = "graph.lbug", "format.json", "lock", "payloads"
+# Ladybug would otherwise fill most of the machine's memory with cache, and reserve 8 TB of address space.
+_FIRST_BUFFER_BYTES, _MAX_BYTES = 384 << 20, 2**40
 
 
 class EmbeddedStore(Store):
-    dialect, batch_rows, page_rows, shared = "ladybug", 131_072, 131_072, False
+    dialect, batch_rows, page_rows, shared = "ladybug", 65_536, 65_536, False
 
     def __init__(self, folder: Path, create: bool) -> None:
         super().__init__()
-        self.address, self._folder = str(folder), folder
+        self.address, self._folder, self._buffer_bytes = str(folder), folder, _FIRST_BUFFER_BYTES
         self._busy, self._writer = threading.RLock(), threading.RLock()
         self._lock = filelock.FileLock(folder / _LOCK, thread_local=False)
         self._check_folder(create)
+        self._read_only = not create and not os.access(folder, os.W_OK)
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            read_only = not os.access(folder, os.W_OK) and not create
-            if not read_only:
+            if not self._read_only:
                 self._take_lock()
             if not (folder / _DATABASE).exists():
                 self._create()
-            self._database = self._open(_DATABASE, read_only)
+            self._database = self._open(_DATABASE)
         except (OSError, RuntimeError) as error:
             self._lock.release()
             cause = error.strerror if isinstance(error, OSError) else error
             raise InputError(f"{folder}: the store cannot be opened: {cause}") from None
-        self._connection = ladybug.Connection(self._database)
-        self._run(queries.statement("session", self.dialect))
 
     def rows(self, name: str, /, **parameters: Any) -> list[dict[str, Any]]:
-        with self._busy, self._execute(queries.statement(name, self.dialect), parameters) as result:
-            return Rows(result.get_column_names(), result.get_all()).as_dicts()
+        return self._connected(lambda connection: _rows(self._run(connection, name, parameters)).as_dicts())
 
     def table(self, name: str, schema: pa.Schema, /, **parameters: Any) -> pa.Table:
-        with self._busy, self._execute(queries.statement(name, self.dialect), parameters) as result:
-            return result.get_as_arrow(chunk_size=self.page_rows).select(schema.names)
+        read = self._connected(lambda connection: self._run(connection, name, parameters).get_as_arrow(self.page_rows))
+        return read.select(schema.names)
 
     def write(self, name: str, /, **parameters: Any) -> None:
-        for text in queries.statements(name, self.dialect):
-            self._run(text, parameters)
+        self._connected(lambda connection: self._run(connection, name, parameters))
 
     def insert(self, tables: dict[str, pa.Table]) -> None:
         # Only COPY is fast, and only a transaction of nothing but COPY stays atomic when the process is killed.
-        with self._transaction("begin"):
+        def copy(connection: ladybug.Connection) -> None:
+            self._run(connection, "begin")
             for label, table in tables.items():
                 for column in LONG_LISTS if label == "Region" else ():
                     table = table.set_column(table.schema.get_field_index(column), column, as_bytes(table[column]))
                 if len(table):
-                    self._run(queries.statement("insert", self.dialect).replace("TABLE", label), {"rows": table})
+                    connection.execute(queries.statement("insert", self.dialect).replace("TABLE", label), {"rows": table})
+            self._run(connection, "commit")
+
+        self._connected(copy)
 
     def ask(self, text: str, parameters: dict[str, Any]) -> Rows:
+        def read(connection: ladybug.Connection) -> Rows:
+            self._run(connection, "begin-reading")
+            # Preparing refuses a second statement, which could otherwise follow a COMMIT.
+            prepared = ladybug.PreparedStatement(connection, text, _used(text, parameters))
+            if not prepared.is_success():
+                raise RuntimeError(prepared.get_error_message())
+            columns, values = _rows(connection.execute(prepared, _used(text, parameters)))
+            return Rows(columns, _plain(values))
+
         try:
-            with self._transaction("begin-reading"):
-                # Preparing refuses a second statement, which could otherwise follow a COMMIT.
-                prepared = ladybug.PreparedStatement(self._connection, text, _used(text, parameters))
-                if not prepared.is_success():
-                    raise StoreError(prepared.get_error_message())
-                with self._execute(prepared, _used(text, parameters)) as result:
-                    return Rows(result.get_column_names(), [_plain(row) for row in result.get_all()])
+            return self._connected(read)
         except StoreError as error:
             raise InputError(f"the query is refused: {str(error).removeprefix(f'{self.address}: ')}") from None
+
+    # Payloads are files: Ladybug rewrites a table's blobs whenever it gains one, and never frees deleted ones.
+
+    def put_payload(self, atlas: str, name: str, data: bytes) -> None:
+        with replacing(self._payload(atlas, name)) as draft:
+            draft.write_bytes(data)
+
+    def get_payload(self, atlas: str, name: str) -> bytes | None:
+        return self._payload(atlas, name).read_bytes() if self._payload(atlas, name).exists() else None
+
+    def delete_payloads(self, atlas: str) -> None:
+        with suppress(FileNotFoundError):
+            shutil.rmtree(self._folder / _PAYLOADS / atlas)
 
     @contextmanager
     def writing(self, atlas: str) -> Iterator[None]:
@@ -90,9 +109,11 @@ class EmbeddedStore(Store):
 
     def close(self) -> None:
         with self._busy:
-            self._connection.close()
             self._database.close()
             self._lock.release()
+
+    def _payload(self, atlas: str, name: str) -> Path:
+        return self._folder / _PAYLOADS / atlas / f"{name}.npz"
 
     def _check_folder(self, create: bool) -> None:
         """Opening a Ladybug file may change it, so the format is read from beside it first."""
@@ -114,15 +135,12 @@ class EmbeddedStore(Store):
             logging.getLogger("polymarch").warning("Waiting for another process to finish with %s.", self.address)
             self._lock.acquire()
 
-    def _open(self, name: str, read_only: bool = False) -> ladybug.Database:
-        megabytes = os.environ.get(_BUFFER_MEGABYTES, "1024")
-        if not megabytes.isdecimal():
-            raise RuntimeError(f"{_BUFFER_MEGABYTES} must be a whole number, not {megabytes!r}")
+    def _open(self, name: str) -> ladybug.Database:
         return ladybug.Database(
             self._folder / name,
-            buffer_pool_size=int(megabytes) << 20,
+            buffer_pool_size=self._buffer_bytes,
             max_db_size=_MAX_BYTES,
-            read_only=read_only,
+            read_only=self._read_only,
             throw_on_wal_replay_failure=False,  # a killed run leaves half a record, of a write that never committed
         )
 
@@ -132,37 +150,42 @@ class EmbeddedStore(Store):
         for leftover in self._folder.glob(f"new-{_DATABASE}*"):
             leftover.unlink()
         with self._open(f"new-{_DATABASE}") as database, ladybug.Connection(database) as connection:
-            for text in queries.statements("schema", self.dialect):
-                connection.execute(text).close()
+            self._run(connection, "schema")
         (self._folder / f"new-{_DATABASE}").replace(self._folder / _DATABASE)
 
-    def _execute(self, statement: Any, parameters: dict[str, Any]) -> Any:
-        try:
-            return self._connection.execute(statement, parameters)
-        except RuntimeError as error:
-            hint = f" Raise {_BUFFER_MEGABYTES}." if "buffer pool" in str(error).lower() else ""
-            raise StoreError(f"{self.address}: {error}{hint}") from None
+    def _run(self, connection: ladybug.Connection, name: str, parameters: dict[str, Any] | None = None) -> Any:
+        """Returns the result of the file's last statement."""
+        texts = queries.statements(name, self.dialect)
+        return [connection.execute(text, _used(text, parameters or {})) for text in texts][-1]
 
-    def _run(self, text: str, parameters: dict[str, Any] | None = None) -> None:
-        with self._busy:
-            self._execute(text, _used(text, parameters or {})).close()
+    def _connected(self, work: Callable[[ladybug.Connection], Answer]) -> Answer:
+        """Work on a connection of its own, as one holds on to all parameters until it closes, and then rolls back.
 
-    @contextmanager
-    def _transaction(self, opening: str) -> Iterator[None]:
+        If the cache proves too small, the database is opened again with a larger one.
+        """
         with self._busy:
-            self.write(opening)
-            try:
-                yield
-            except BaseException:
-                with suppress(StoreError):  # a failed statement has ended the transaction already
-                    self.write("rollback")
-                raise
-            self.write("commit")
+            while True:
+                try:
+                    with ladybug.Connection(self._database) as connection:
+                        return work(connection)
+                except RuntimeError as error:
+                    failure = str(error)
+                if "buffer pool is full" not in failure or 2 * self._buffer_bytes > psutil.virtual_memory().total:
+                    raise StoreError(f"{self.address}: {failure}")
+                self._database.close()
+                self._buffer_bytes *= 2
+                self._database = self._open(_DATABASE)
+                if "committed successfully" in failure:  # only the checkpoint failed, and opening has made up for it
+                    return None  # type: ignore[return-value]
 
 
 def _used(text: str, parameters: dict[str, Any]) -> dict[str, Any]:
     names = set(re.findall(r"\$(\w+)", text))
     return {name: value for name, value in parameters.items() if name in names}
+
+
+def _rows(result: Any) -> Rows:
+    return Rows(result.get_column_names(), result.get_all())
 
 
 def _plain(value: Any) -> Any:

@@ -63,7 +63,7 @@ def _one_path(store: Store, rows: Rows, values: dict[str, Any]) -> Rows:
     for step in sorted({row["step"] for row in between}):
         path.append(min(row["id"] for row in between if row["step"] == step and path[-1] in row["neighbors"]))
     if source != target:
-        if not between and not any(edge["target"] == target for edge in store.rows("edges-at", ids=[source])):
+        if not between and not any(edge["target"] == target for edge in store.rows("edges-of", region=source)):
             return Rows(["step", "id"], [])
         path.append(target)
     return Rows(["step", "id"], [list(pair) for pair in enumerate(path)])

@@ -47,4 +47,4 @@ def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:
 
 def _holds(atlas: StoredAtlas, name: str, point: Floats) -> bool:
     polyhedra = results.load_polyhedra(atlas, name)
-    return bool((polyhedra.excess(np.tile(point[: polyhedra.dimension], (len(polyhedra), 1))) <= tolerance.SET).any())
+    return bool(polyhedra.holding(point[: polyhedra.dimension], tolerance.SET).any())

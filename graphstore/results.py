@@ -14,7 +14,6 @@ import pyarrow as pa
 
 from graphstore import tables
 from graphstore.atlas import StoredAtlas
-from graphstore.payloads import delete_payload, load_payload, payload_table
 from graphstore.store import Store
 from pipeline.analysis.cells import all_cells
 from pipeline.analysis.fixed_points import FixedPoint
@@ -99,7 +98,6 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
     summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
     store, identity = atlas.store, f"{atlas.id}-s{fingerprint(name)[:16]}"
     store.write("delete-set", id=identity)
-    delete_payload(store, atlas.id, identity)
     size = {"volume": pa.scalar(states.volume, pa.float64()), "polyhedra": len(states)}
     node = tables.one_row(
         id=identity, atlas=atlas.id, name=name, kind=states.kind, **size, recipe=recipe, summary=json.dumps(summary)
@@ -109,13 +107,19 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
         {"source": tables.texts(ids), "target": pa.repeat(identity, len(ids)), "step": step, "whole": whole}
     )
     arrays = pack_polyhedra(shapes_of(states, states.dimension).polyhedra) | {"disjoint": np.array(states.is_disjoint)}
-    store.insert({"StateSet": node, "AtlasPayload": payload_table(atlas.id, identity, arrays), "IN_SET": edges})
+    store.save_arrays(atlas.id, identity, arrays)
+    store.insert({"StateSet": node, "IN_SET": edges})
     atlas.derived["sets", name] = recipe, states
     return summary
 
 
 def load_polyhedra(atlas: StoredAtlas, name: str) -> Polyhedra:
-    return unpack_polyhedra(_set_payload(atlas, _set_record(atlas, name)))
+    """A set's rows alone, which is quicker than the whole set."""
+    record = _set_record(atlas, name)
+    key = "rows", name, record["recipe"]
+    if key not in atlas.derived:
+        atlas.derived[key] = unpack_polyhedra(_set_payload(atlas, record))
+    return atlas.derived[key]
 
 
 def load_set(atlas: StoredAtlas, name: str) -> StateSet:
@@ -160,7 +164,7 @@ def _set_record(atlas: StoredAtlas, name: str) -> dict[str, Any]:
 
 
 def _set_payload(atlas: StoredAtlas, record: dict[str, Any]) -> dict[str, Array]:
-    arrays = load_payload(atlas.store, atlas.id, record["id"])
+    arrays = atlas.store.load_arrays(atlas.id, record["id"])
     if arrays is None:
         raise InputError(f"the polyhedra of set {record['name']!r} have been deleted from the store")
     return arrays

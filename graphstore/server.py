@@ -17,6 +17,7 @@ from pipeline.errors import InputError
 
 Answer = TypeVar("Answer")
 RETRY_SECONDS = 180
+_PART_BYTES = 2**20
 _FAILURES = (exceptions.Neo4jError, exceptions.DriverError, OSError)
 _log = logging.getLogger("polymarch")
 
@@ -90,6 +91,21 @@ class ServerStore(Store):
             return rows
 
         return self._patiently(read, neo4j.READ_ACCESS)
+
+    def put_payload(self, atlas: str, name: str, data: bytes) -> None:
+        """In parts, under a stamp that sorts last. The older parts go only once these are in."""
+        stamp, starts = f"{time.time_ns():020d}", range(0, len(data), _PART_BYTES)
+        common = {"atlas": atlas, "name": name, "stamp": stamp}
+        parts = [{"id": f"{atlas}-{stamp}-{at}", **common, "part": at, "data": data[at : at + _PART_BYTES]} for at in starts]
+        self.insert({"AtlasPayload": pa.Table.from_pylist(parts)})
+        self.write("delete-older-payloads", atlas=atlas, name=name, kept=stamp)
+
+    def get_payload(self, atlas: str, name: str) -> bytes | None:
+        rows = sorted(self.rows("payload", atlas=atlas, name=name), key=lambda row: (row["stamp"], row["part"]))
+        return b"".join(row["data"] for row in rows if row["stamp"] == rows[-1]["stamp"]) or None
+
+    def delete_payloads(self, atlas: str) -> None:
+        self.write("delete-payloads", atlas=atlas)
 
     @contextmanager
     def writing(self, atlas: str) -> Iterator[None]:

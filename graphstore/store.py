@@ -1,11 +1,15 @@
 """What every store can do: run a statement from `queries`, insert tables atomically, and answer users' Cypher."""
 
+import io
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
+from pipeline.arrays import Array
 from pipeline.errors import InputError, PolymarchError
 
 FORMAT_VERSION = 1
@@ -64,11 +68,34 @@ class Store(ABC):
         """Run a user's statement in the database's read mode."""
 
     @abstractmethod
+    def put_payload(self, atlas: str, name: str, data: bytes) -> None:
+        """Keep bytes with an atlas. They replace any of that name whole, or not at all."""
+
+    @abstractmethod
+    def get_payload(self, atlas: str, name: str) -> bytes | None: ...
+
+    @abstractmethod
+    def delete_payloads(self, atlas: str) -> None: ...
+
+    @abstractmethod
     def writing(self, atlas: str) -> AbstractContextManager[None]:
         """Be the only run that writes to an atlas, after waiting for any other. It may be nested."""
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def save_arrays(self, atlas: str, name: str, arrays: Mapping[str, Array]) -> None:
+        """Arrays that are no part of the graph, such as weights or a set's polyhedra, as an .npz payload."""
+        archive = io.BytesIO()
+        np.savez(archive, allow_pickle=False, **arrays)
+        self.put_payload(atlas, name, archive.getvalue())
+
+    def load_arrays(self, atlas: str, name: str) -> dict[str, Array] | None:
+        data = self.get_payload(atlas, name)
+        if data is None:
+            return None
+        with np.load(io.BytesIO(data)) as archive:
+            return dict(archive)
 
     def require_readable(self, version: object) -> None:
         if not isinstance(version, int) or version > FORMAT_VERSION:

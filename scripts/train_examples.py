@@ -67,7 +67,7 @@ def van_der_pol() -> None:
     def field(x: np.ndarray) -> np.ndarray:
         return np.column_stack([-x[:, 1], x[:, 0] + x[:, 1] * (x[:, 0] ** 2 - 1)])
 
-    fit("vanderpol", states, runge_kutta(field, states, 0.1), [24, 24])
+    fit("vanderpol", states, runge_kutta(field, states, 0.1), [32])
 
 
 def pendulum() -> None:

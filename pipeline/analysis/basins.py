@@ -8,7 +8,7 @@ import logging
 
 import numpy as np
 
-from pipeline.analysis.cells import Cells, all_cells, index_of, require_square
+from pipeline.analysis.cells import Cells, all_cells, require_square
 from pipeline.analysis.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.journal import Journal, Snapshot
 from pipeline.analysis.label_trees import BASINS, ESCAPES, UNDECIDED
@@ -16,7 +16,7 @@ from pipeline.analysis.labelling import Labelling, pull_back
 from pipeline.analysis.seed import NoSeedError, automatic_seed
 from pipeline.analysis.state_set import Membership, StateSet
 from pipeline.analysis.transitions import successors
-from pipeline.arrays import Floats, gather, reduce_each, starts_of
+from pipeline.arrays import gather, reduce_each, starts_of
 from pipeline.errors import InputError
 from pipeline.geometry import tolerance as tolerances
 from pipeline.geometry.difference import subtract
@@ -30,7 +30,8 @@ MAX_STEPS = 20_000
 MAX_NODES = 3_000_000
 _WINDOW = 20
 """Progress is judged over this many steps."""
-_SAMPLES = 2**15
+_NEGLIGIBLE = 1e-3
+_SAMPLES, _SAMPLING_STEPS = 2**15, 5
 
 
 def basins(atlas: Atlas, *, tolerance: float = 1e-3) -> dict[str, StateSet]:
@@ -54,10 +55,10 @@ def divide_domain(
             seeds[number] = automatic_seed(atlas, fixed).shapes
         except NoSeedError as error:
             logging.getLogger("polymarch").warning("There is no roa-%d: %s.", number, error)
-    division = _Division(atlas, seeds, tolerance, journal.recall())
+    division = _Division(atlas, list(seeds.values()), tolerance, journal.recall())
     while (reason := division.reason_to_stop()) is None:
         division.advance()
-        journal.record(f"step {division.step}: {division.shares[-1]:.3%} undecided", division.snapshot())
+        journal.record(f"step {division.step}: {division.share:.3%} undecided", division.snapshot())
 
     pieces, labels, owners = division.labelling.leaves(division.cells.shapes)
 
@@ -69,15 +70,13 @@ def divide_domain(
             pieces.take(labels == label), kind, {"steps": division.step} | facts, membership, is_disjoint=True
         )
 
-    # Leaving small cells undecided can cost a basin its invariance, which is therefore not claimed.
+    # Labels only ever spread from invariant seeds, so each basin maps into what it was a step earlier.
+    about = {"method": "complete", "invariant": True}
     sets = {
-        f"roa-{k}": labelled(
-            BASINS - k, "roa", fixed_point=points[k].point.tolist(), method="complete", invariant=False
-        )
-        for k in seeds
+        f"roa-{number}": labelled(BASINS - place, "roa", fixed_point=points[number].point.tolist(), **about)
+        for place, number in enumerate(seeds)
     }
-    share = division.shares[-1]
-    rest = labelled(UNDECIDED, "undecided", share=share, converged=share <= tolerance, reason=reason)
+    rest = labelled(UNDECIDED, "undecided", share=division.share, converged=division.share <= tolerance, reason=reason)
     return sets | {"escapes": labelled(ESCAPES, "escapes"), "undecided": rest}
 
 
@@ -93,11 +92,10 @@ def check_convergible(terrain: Terrain, tolerance: float, method: str = "complet
 
 
 class _Division:
-    def __init__(self, atlas: Atlas, seeds: dict[int, Shapes], tolerance: float, saved: Snapshot | None) -> None:
-        self.cells, self._tolerance = all_cells(atlas), tolerance
-        self._atlas, scale = atlas, self.cells.shapes.scale
+    def __init__(self, atlas: Atlas, seeds: list[Shapes], tolerance: float, saved: Snapshot | None) -> None:
+        self.cells, self._atlas, self._tolerance, self._kinds = all_cells(atlas), atlas, tolerance, len(seeds) + 2
         # A state escapes only once it is beyond a wall by more than rounding.
-        self._walls = Polyhedra.of([atlas.terrain.frame.walls], scale).widened(tolerances.POINT)
+        self._walls = Polyhedra.of([atlas.terrain.frame.walls], self.cells.shapes.scale).widened(tolerances.POINT)
         self._sources, self._targets = successors(self.cells, self.cells.shapes)
         self._starts = starts_of(np.bincount(self._sources, minlength=len(self.cells)))
         staying = self.cells.preimage(describe(self._walls))
@@ -107,80 +105,76 @@ class _Division:
         self.step, self.first_steps = 0, np.zeros(len(self.cells), np.int64)
         if saved is not None:
             self.step, self.first_steps = int(saved["step"]), saved["first_steps"]
-        self.shares = [self._share()]
-        self._least = 0.0
+        self.share, self._history = self._share(), [self.labelling.volumes.sum(axis=0)]
 
     def snapshot(self) -> Snapshot:
-        return {"step": np.array(self.step), "first_steps": self.first_steps.copy()} | self.labelling.snapshot()
+        return {"step": np.array(self.step), "first_steps": self.first_steps} | self.labelling.snapshot()
 
     def reason_to_stop(self) -> str | None:
-        if self.shares[-1] <= self._tolerance:
-            return "the undecided share is within the tolerance"
-        if len(self.labelling.children) > MAX_NODES or self.step >= MAX_STEPS:
-            return "the borders between the sets have grown too intricate to follow further"
+        if self.share <= self._tolerance:
+            return "that is within the tolerance"
         if not self._pending.any() or self._has_stalled():
-            return (
-                "the undecided part has stopped shrinking: it may hold a limit cycle, chaos or an undecided fixed point"
-            )
-        return None
+            return "it has stopped shrinking, so it may hold a limit cycle, chaos or an equilibrium that has no seed"
+        if len(self.labelling.children) > MAX_NODES:
+            return "its border has grown too intricate to follow further, as that of a chaotic set does"
+        return f"it was still shrinking after the limit of {MAX_STEPS:,} steps" if self.step >= MAX_STEPS else None
 
     def advance(self) -> None:
-        old, self.step = self.labelling, self.step + 1
-        active = np.flatnonzero(self._pending & (old.undecided > 0))
+        old, shapes, self.step = self.labelling, self.cells.shapes, self.step + 1
+        active = np.flatnonzero(self._pending & (old.volumes[:, ~UNDECIDED] > 0))
         links, starts = gather(self._starts, active)
         met = old.roots[self._targets[links]]
         lowest, highest = (reduce_each(extreme, met, starts, ESCAPES) for extreme in (np.minimum, np.maximum))
         simple = (lowest == highest) & (highest < 0) & ((highest == ESCAPES) | ~self._may_leave[active])
         mixed, decided = active[~simple], simple & (highest != UNDECIDED)
         links, starts = gather(self._starts, mixed)
-        trees = pull_back(
-            self.cells.take(mixed), (self._targets[links], starts), self.cells.shapes, old, self._walls, self._least
-        )
-        wholes = Labelling.uniform(highest[decided], self.cells.shapes.scale, np.zeros(decided.sum()))
+        trees = pull_back(self.cells.take(mixed), (self._targets[links], starts), shapes, old, self._walls)
+        wholes = Labelling.uniform(highest[decided], shapes.take(active[decided]), self._kinds)
         self.labelling = old.with_trees(mixed, trees).with_trees(active[decided], wholes)
 
-        changed = ~np.isclose(self.labelling.undecided, old.undecided, rtol=tolerances.POINT, atol=0.0)
-        self.first_steps[changed & (old.roots == UNDECIDED)] = self.step
+        changed = ~np.isclose(self.labelling.volumes, old.volumes, rtol=tolerances.POINT, atol=0.0).all(axis=1)
+        self.first_steps = np.where(changed & (old.roots == UNDECIDED), self.step, self.first_steps)
         self._pending = np.bincount(self._sources[changed[self._targets]], minlength=len(self.cells)) > 0
-        self.shares.append(self._share())
+        self._history.append(self.labelling.volumes.sum(axis=0))
+        if len(shapes.scale) <= 3 or self.step % _SAMPLING_STEPS == 0 or not self._pending.any():
+            self.share = self._share()
 
     def _has_stalled(self) -> bool:
-        """Whether the gains dwindle so fast that they will add up to little of what is missing."""
-        if len(self.shares) <= 2 * _WINDOW:
-            return False
-        before, middle, now = self.shares[-1 - 2 * _WINDOW], self.shares[-1 - _WINDOW], self.shares[-1]
-        earlier, later = before - middle, middle - now
-        return later <= 0 or (later < earlier and later**2 / (earlier - later) < (now - self._tolerance) / 1000)
+        """Whether each set's gains dwindle so fast that they will add up to little of what is missing.
 
-    def _seeded(self, seeds: dict[int, Shapes]) -> Labelling:
+        Each is judged by itself, as a small basin may still be gathering pace when the others have come to rest.
+        """
+        if len(self._history) <= 2 * _WINDOW:
+            return False
+        earlier, later = np.diff(self._history[-1 - 2 * _WINDOW :: _WINDOW], axis=0)[:, ~ESCAPES :]
+        missing = self._history[-1][~UNDECIDED] * (1 - self._tolerance / self.share)
+        return bool(((later <= 0) | (later**2 < (earlier - later) * missing * _NEGLIGIBLE)).all())
+
+    def _seeded(self, seeds: list[Shapes]) -> Labelling:
         """The seeds and the rest of the domain tile it, and the identity pulls their labels onto the regions."""
-        shapes, scale = self.cells.shapes, self.cells.shapes.scale
-        labelling = Labelling.uniform(np.full(len(shapes), UNDECIDED), scale, _sizes(shapes))
+        shapes = self.cells.shapes
+        labelling = Labelling.uniform(np.full(len(shapes), UNDECIDED), shapes, self._kinds)
         if not seeds:
             return labelling
-        found = Shapes.join(list(seeds.values()))
+        found = Shapes.join(seeds)
         rest = subtract(describe(self._walls), found)[0]
         tiles = Shapes.join([found, rest])
-        labels = np.repeat([*(BASINS - k for k in seeds), UNDECIDED], [*map(len, seeds.values()), len(rest)])
-        touched = np.unique(index_of(shapes).overlapping(found.lower, found.upper)[1])
-        cells = Cells(self.cells.ids[touched], shapes.take(touched), Maps.same(len(touched), np.eye(len(scale))))
+        labels = np.repeat([*(BASINS - np.arange(len(seeds))), UNDECIDED], [*map(len, seeds), len(rest)])
+        touched = np.unique(self.cells.index.overlapping(found.lower, found.upper)[1])
+        cells = Cells(self.cells.ids[touched], shapes.take(touched), Maps.same(len(touched), np.eye(len(shapes.scale))))
         sources, targets = successors(cells, tiles)
         candidates = targets, starts_of(np.bincount(sources, minlength=len(cells)))
-        tile_labels = Labelling.uniform(labels, scale, np.zeros(len(labels)))
+        tile_labels = Labelling.uniform(labels, tiles, self._kinds)
         return labelling.with_trees(touched, pull_back(cells, candidates, tiles, tile_labels, self._walls))
 
     def _share(self) -> float:
         """Above three dimensions there are no volumes, so this one figure is estimated from Sobol points."""
         domain, shapes = self._atlas.domain, self.cells.shapes
         if domain.dimension <= 3:
-            return float(self.labelling.undecided.sum() / self._atlas.terrain.volume)
+            return float(self.labelling.volumes[:, ~UNDECIDED].sum() / self._atlas.terrain.volume)
         from scipy.stats import qmc  # slow to import
 
         unit = qmc.Sobol(domain.dimension, seed=0).random(_SAMPLES)
         states = qmc.scale(unit, shapes.lower.min(axis=0), shapes.upper.max(axis=0))
         pieces, labels, _ = self.labelling.leaves(shapes)
         return float(PolyhedralSet(pieces.take(labels == UNDECIDED)).contains(states[domain.contains(states)]).mean())
-
-
-def _sizes(shapes: Shapes) -> Floats:
-    return np.where(np.isnan(shapes.volume), (shapes.upper - shapes.lower).prod(axis=1), shapes.volume)

@@ -14,7 +14,7 @@ from pipeline.marching.regions import Regions, determinants
 from pipeline.marching.vertex_engine import MAX_DIMENSION
 
 MAX_PAIRS = 5_000_000
-_PAIRS_AT_ONCE = 100_000
+_PAIRS_AT_ONCE, _REGIONS_AT_ONCE = 100_000, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +82,16 @@ def _collapse_witness(singular: Regions) -> Floats:
 
 
 def _fold_witness(atlas: Atlas, regions: Regions, signs: Floats) -> Floats | None:
-    """Across a facet where the orientation changes, both regions cover the same outputs."""
-    ones, others = positions(regions.ids, atlas.edges.sources), positions(regions.ids, atlas.edges.targets)
-    folds = np.flatnonzero(signs[ones] * signs[others] < 0)
-    depth = regions.polyhedra.excess(regions.center)
-    folds = folds[np.argsort(np.maximum(depth[ones[folds]], depth[others[folds]]))]
+    """Across a facet where the orientation changes, both regions cover the same outputs. Roomy regions show it best."""
+    depth, folds = regions.polyhedra.excess(regions.center), np.zeros(0, np.int64)
+    minority = np.flatnonzero(signs == (-1 if signs.sum() > 0 else 1))
+    minority = minority[np.argsort(depth[minority], kind="stable")]
+    for start in range(0, len(minority), _REGIONS_AT_ONCE):
+        edges = atlas.edges_at(regions.ids[minority[start : start + _REGIONS_AT_ONCE]])
+        ones, others = (positions(regions.ids, ends[np.argsort(edges.pairs())]) for ends in (edges.sources, edges.targets))
+        if len(folds := np.flatnonzero(signs[ones] * signs[others] < 0)):
+            break
+    folds = folds[np.argsort(np.maximum(depth[ones[folds]], depth[others[folds]]), kind="stable")]
     folds = folds[: 32 if atlas.network.inputs <= MAX_DIMENSION else 1]
     cells = Cells.of(atlas.terrain, regions.take(np.concatenate([ones[folds], others[folds]])))
     if len(cells) < 2 * len(folds):

@@ -19,7 +19,7 @@ from pipeline.geometry.faces import find_extent, find_facets, volume_of
 UNDECIDED, ESCAPES, BASINS = -1, -2, -3
 
 # A frame of the stack: what is left to decide for one cell, and the state of the cone that holds the cell.
-_STAGE, _ROW, _START, _STOP, _PHASE, _INSIDE, _MARK, _CONE = range(8)
+_STAGE, _ROW, _START, _STOP, _PHASE, _INSIDE, _CONE = range(7)
 FRAME_SIZE = _CONE + STATE_SIZE
 # Stages: test wall ROW; test row ROW of the first of the candidates START to STOP; follow that one's tree from ROW.
 _WALLS, _CHOOSING, _FOLLOWING = range(3)
@@ -51,15 +51,11 @@ class Sources(NamedTuple):
     candidates: Integers
     """For each cell, the targets that its image meets."""
     candidate_starts: Integers
-    least_volume: float
-    """A smaller cell of mixed labels is left undecided."""
 
 
 class Memory(NamedTuple):
     stack: Integers
     lists: Integers
-    volumes: Floats
-    """For each frame, the undecided volume in the half that is finished."""
     facets: Integers
     extent: Floats
 
@@ -168,10 +164,12 @@ def _write_node(cone: Cone, out: Forest, node: int, inside: int, outside: int) -
 
 @step
 def _grow_tree(
-    cone: Cone, memory: Memory, sources: Sources, source: int, targets: Targets, out: Forest, undecided: Floats
+    cone: Cone, memory: Memory, sources: Sources, source: int, targets: Targets, out: Forest, volumes: Floats
 ) -> int:
     stack, lists, base = memory.stack, memory.lists, out.planes.starts[source]
-    depth, nodes, result, volume = 0, base, UNDECIDED, 0.0
+    depth, nodes, result = 0, base, UNDECIDED
+    for column in range(volumes.shape[1]):
+        volumes[source, column] = 0.0
     while depth >= 0:
         frame = stack[depth]
         if depth + 1 == len(stack) or 2 * frame[_STOP] - frame[_START] > len(lists) or nodes == len(out.children):
@@ -179,44 +177,41 @@ def _grow_tree(
         if frame[_PHASE] == _FRESH:
             result = _label_of(targets, lists, frame)
             if result < 0:
-                depth, volume = depth - 1, _volume(cone, memory) if result == UNDECIDED else 0.0
+                volumes[source, ~result] += _volume(cone, memory)
+                depth -= 1
                 continue
         else:
             for entry in range(STATE_SIZE):
                 cone.state[entry] = frame[_CONE + entry]
         size = _load_row(cone, sources, source, targets, lists, frame)
         if frame[_PHASE] == _IN_SECOND_HALF:
-            depth, volume = depth - 1, volume + memory.volumes[depth]
+            depth -= 1
             if result >= 0 or result != frame[_INSIDE]:
                 _write_node(cone, out, nodes, frame[_INSIDE], result)
                 nodes, result = nodes + 1, nodes - base
-                whole = _volume(cone, memory) if sources.least_volume > 0.0 else 0.0
-                if whole < sources.least_volume:
-                    nodes, result, volume = frame[_MARK], UNDECIDED, whole
             continue
         inside, outside = _sides(cone, size)
         if frame[_PHASE] == _FRESH and not (inside and outside):
             _descend(targets, lists, frame, frame, inside)
             continue
         if frame[_PHASE] == _FRESH:
-            frame[_MARK] = nodes
             for entry in range(STATE_SIZE):
                 frame[_CONE + entry] = cone.state[entry]
         else:
-            frame[_INSIDE], memory.volumes[depth] = result, volume
+            frame[_INSIDE] = result
             cones.reverse_pending(cone)
         if cones.split(cone, size) == FULL:
             return FULL
         frame[_PHASE] += 1
         _descend(targets, lists, frame, stack[depth + 1], frame[_PHASE] == _IN_FIRST_HALF)
         depth += 1
-    out.roots[source], out.planes.starts[source + 1], undecided[source] = result, nodes, volume
+    out.roots[source], out.planes.starts[source + 1] = result, nodes
     return KEPT
 
 
 @kernel
 def relabel(
-    cone: Cone, memory: Memory, sources: Sources, targets: Targets, out: Forest, undecided: Floats, cursor: Integers
+    cone: Cone, memory: Memory, sources: Sources, targets: Targets, out: Forest, volumes: Floats, cursor: Integers
 ) -> int:
     """Build each source's tree, from the cursor on. Returns KEPT, or that the cone is FULL or all else OUT_OF_ROOM."""
     for source in range(cursor[0], len(out.roots)):
@@ -230,7 +225,7 @@ def relabel(
         frame[_STAGE], frame[_ROW], frame[_START], frame[_STOP], frame[_PHASE] = _WALLS, 0, 0, len(candidates), _FRESH
         if build(cone, sources.cells, source) == FULL:
             return FULL
-        outcome = _grow_tree(cone, memory, sources, source, targets, out, undecided)
+        outcome = _grow_tree(cone, memory, sources, source, targets, out, volumes)
         if outcome != KEPT:
             return outcome
     return KEPT

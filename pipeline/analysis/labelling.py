@@ -20,21 +20,25 @@ class Labelling:
     roots: Integers
     planes: Polyhedra
     children: Integers
-    undecided: Floats
-    """Each cell's undecided volume; above three dimensions, that of its undecided parts' bounding boxes."""
+    volumes: Floats
+    """For each cell the volume of each label, in column ~label; above three dimensions, that of bounding boxes."""
 
     @classmethod
-    def uniform(cls, labels: Integers, scale: Floats, undecided: Floats) -> "Labelling":
+    def uniform(cls, labels: Integers, cells: Shapes, kinds: int) -> "Labelling":
+        """One label for each cell, out of so many kinds."""
+        scale, volumes = cells.scale, np.zeros((len(labels), kinds))
+        boxes = (cells.upper - cells.lower).prod(axis=1)
+        volumes[np.arange(len(labels)), ~labels] = np.where(np.isnan(cells.volume), boxes, cells.volume)
         planes = Polyhedra(np.zeros((0, len(scale))), np.zeros(0), np.zeros(len(labels) + 1, np.int64), scale)
-        return cls(labels, planes, np.zeros((0, 2), np.int64), undecided)
+        return cls(labels, planes, np.zeros((0, 2), np.int64), volumes)
 
     def with_trees(self, cells: Integers, new: "Labelling") -> "Labelling":
         order = np.arange(len(self.roots))
         order[cells] = len(order) + np.arange(len(cells))
         planes = Polyhedra.join([self.planes, new.planes])
         children = np.concatenate([self.children, new.children])[gather(planes.starts, order)[0]]
-        roots, undecided = np.concatenate([self.roots, new.roots]), np.concatenate([self.undecided, new.undecided])
-        return Labelling(roots[order], planes.take(order), children, undecided[order])
+        roots, volumes = np.concatenate([self.roots, new.roots]), np.concatenate([self.volumes, new.volumes])
+        return Labelling(roots[order], planes.take(order), children, volumes[order])
 
     def leaves(self, cells: Shapes) -> tuple[Shapes, Integers, Integers]:
         """Convex pieces that tile the cells, with the label and the cell of each."""
@@ -57,13 +61,13 @@ class Labelling:
         return Shapes.join(parts), np.concatenate(labels), np.concatenate(origins)
 
     def snapshot(self) -> Snapshot:
-        return {"roots": self.roots, "children": self.children, "undecided": self.undecided} | pack_polyhedra(
+        return {"roots": self.roots, "children": self.children, "volumes": self.volumes} | pack_polyhedra(
             self.planes
         )
 
     @classmethod
     def restored(cls, saved: Snapshot) -> "Labelling":
-        return cls(saved["roots"], unpack_polyhedra(saved), saved["children"], saved["undecided"])
+        return cls(saved["roots"], unpack_polyhedra(saved), saved["children"], saved["volumes"])
 
 
 def pull_back(
@@ -72,7 +76,6 @@ def pull_back(
     tiles: Shapes,
     labelling: Labelling,
     walls: Polyhedra,
-    least_volume: float = 0.0,
 ) -> Labelling:
     """Label each state of `cells` as `labelling` labels its image among `tiles`, or as escaping beyond `walls`.
 
@@ -80,21 +83,21 @@ def pull_back(
     """
     scale, count = cells.shapes.scale, len(cells)
     arrays = map(kernel_array, (*cells.maps, *candidates))
-    sources = Sources._make([as_operand(cells.shapes.polyhedra), *arrays, least_volume / scale.prod()])
+    sources = Sources._make([as_operand(cells.shapes.polyhedra), *arrays])
     forest = Forest(kernel_array(labelling.roots), as_operand(labelling.planes), kernel_array(labelling.children))
     targets = Targets(as_operand(walls), as_operand(tiles.polyhedra), *map(kernel_array, tiles.generators), forest)
     room = 2 * len(labelling.children) + 1024
-    roots, starts, undecided = np.zeros(count, np.int64), np.zeros(count + 1, np.int64), np.zeros(count)
+    roots, starts, volumes = np.zeros(count, np.int64), np.zeros(count + 1, np.int64), np.zeros((count, labelling.volumes.shape[1]))
     nodes: list[Array] = [np.empty((room, len(scale))), np.empty(room), np.empty((room, 2), np.int64)]
-    work: list[Array] = [np.zeros((256, FRAME_SIZE), np.int64), np.zeros(2**16, np.int64), np.zeros(256)]
+    work: list[Array] = [np.zeros((256, FRAME_SIZE), np.int64), np.zeros(2**16, np.int64)]
     cone, cursor = new_cone(len(scale) + 1, 2048, 63, 1.0), np.zeros(1, np.int64)
     while True:
         memory = Memory._make([*work, new_facet_list(cone), np.zeros((3, len(scale)))])
         out = Forest(roots, as_operand(Polyhedra(nodes[0], nodes[1], starts, scale)), nodes[2])
-        outcome = label_trees.relabel(cone, memory, sources, targets, out, undecided, cursor)
+        outcome = label_trees.relabel(cone, memory, sources, targets, out, volumes, cursor)
         if outcome == KEPT:
             normals, offsets, children = (part[: starts[-1]] for part in nodes)
-            return Labelling(roots, Polyhedra(normals, offsets, starts, scale), children, undecided * scale.prod())
+            return Labelling(roots, Polyhedra(normals, offsets, starts, scale), children, volumes * scale.prod())
         if outcome == FULL:
             cone = enlarged(cone)
         else:

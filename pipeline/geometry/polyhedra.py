@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import Array, Floats, Integers, gather, owners_of, power_of_two, reduce_each, starts_of
+from pipeline.arrays import Array, Flags, Floats, Integers, gather, owners_of, power_of_two, reduce_each, starts_of
 from pipeline.geometry import tolerance
 from pipeline.geometry.polyhedron import Polyhedron
 
@@ -114,6 +114,11 @@ class Polyhedra:
         sizes = (np.abs(self.normals) * np.maximum(np.abs(each), self.scale)).sum(axis=1) + np.abs(self.offsets)
         beyond = (np.einsum("ij,ij->i", self.normals, each) - self.offsets) / np.where(sizes > 0, sizes, 1.0)
         return reduce_each(np.maximum, beyond, self.starts, -np.inf)
+
+    def holding(self, point: Floats, share: float) -> Flags:
+        """Which polyhedra hold one point, or miss it by no more than a share of their rows' sizes."""
+        broken = starts_of(self.normals @ point - self.offsets > share * self.row_sizes)
+        return broken[self.starts[1:]] == broken[self.starts[:-1]]
 
     def __repr__(self) -> str:
         return f"<{len(self):,} polyhedra in R^{self.dimension}>"

@@ -2,7 +2,7 @@
 // $set: text = roa-0, a set's name
 MATCH (r:Region)-[m:IN_SET]->(s:StateSet) WHERE s.atlas = $atlas AND s.name = $set
 OPTIONAL MATCH (r)-[:ADJACENT]-(n:Region)-[:IN_SET]->(s)
-WITH r.id AS id, m.whole AS whole, r.degree - count(n) AS neighbors_outside
-WHERE NOT whole OR neighbors_outside > 0
-RETURN id, whole, neighbors_outside
+WITH r.id AS id, m.whole AS whole, r.degree AS degree, count(n) AS inside
+WHERE NOT whole OR inside < degree
+RETURN id, whole, degree - inside AS neighbors_outside
 ORDER BY id

@@ -2,4 +2,3 @@ MATCH (n:Finding) WHERE n.atlas = $atlas DETACH DELETE n;
 MATCH (n:FixedPoint) WHERE n.atlas = $atlas DETACH DELETE n;
 MATCH (n:StateSet) WHERE n.atlas = $atlas DETACH DELETE n;
 MATCH (n:StudyRun) WHERE n.atlas = $atlas DETACH DELETE n;
-MATCH (n:AtlasPayload) WHERE n.atlas = $atlas AND n.name <> 'terrain' DETACH DELETE n;

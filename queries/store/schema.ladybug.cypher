@@ -14,7 +14,6 @@ CREATE NODE TABLE StateSet(
   summary STRING);
 CREATE NODE TABLE Finding(
   id STRING PRIMARY KEY, atlas STRING, name STRING, verdict STRING, reason STRING, recipe STRING, summary STRING);
-CREATE NODE TABLE AtlasPayload(id STRING PRIMARY KEY, atlas STRING, name STRING, stamp STRING, part INT64, data BLOB);
 CREATE NODE TABLE StudyRun(id STRING PRIMARY KEY, atlas STRING, study STRING, finished STRING, summary STRING);
 CREATE REL TABLE ADJACENT(FROM Region TO Region, layer INT64, neuron INT64);
 CREATE REL TABLE MAPS_TO(FROM Region TO Region);

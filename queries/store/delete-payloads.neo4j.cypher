@@ -1,0 +1,1 @@
+MATCH (p:AtlasPayload) WHERE p.atlas = $atlas DELETE p

@@ -1,0 +1,2 @@
+MATCH (a:Region {id: $region})-[e:ADJACENT]-(b:Region)
+RETURN a.id AS source, b.id AS target, e.layer AS layer, e.neuron AS neuron

@@ -1,0 +1,25 @@
+"""Networks that are not in general position, over every kind of domain, against rational arithmetic."""
+
+import pytest
+
+from tests.support.draws import check_draw
+
+
+@pytest.mark.parametrize("first", range(0, 400, 40))
+def test_vertex_engine(first):
+    for seed in range(first, first + 40):
+        check_draw(seed, "vertex")
+
+
+@pytest.mark.parametrize("first", range(0, 80, 40))
+def test_lp_engine(first):
+    for seed in range(first, first + 40):
+        check_draw(seed, "lp")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["vertex", "lp"])
+@pytest.mark.parametrize("first", range(0, 5000, 250))
+def test_five_thousand_draws(first, engine):
+    for seed in range(first, first + 250):
+        check_draw(seed, engine)

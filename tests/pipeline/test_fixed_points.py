@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+
+import polymarch as pm
+from tests.support.networks import conewise, contraction, cube, linear, random_network
+
+box = pm.Polyhedron.box
+
+
+def found(network, domain):
+    return pm.fixed_points(pm.enumerate_regions(network, domain))
+
+
+def switching(right, left):
+    """x ↦ right @ x where x₁ ≥ 0 and left @ x elsewhere. They share their second column."""
+    right, left = np.array(right, float), np.array(left, float)
+    return conewise(right, -left)
+
+
+def test_published_fixed_points(published):
+    (only,) = pm.fixed_points(published.atlas("vanderpol"))
+    assert (*only.point, only.stability) == (pytest.approx(0.1398910122), pytest.approx(-0.0007708882), "stable")
+    assert only.spectral_radius == pytest.approx(0.958734, abs=1e-6)
+    points = pm.fixed_points(published.atlas("taxinet"))
+    expected = [(-1.5288551974, 0.2902909608), (-1.2572685669, 0.2971839173), (-1.2310087210, 0.2978504007)]
+    np.testing.assert_allclose([fixed.point for fixed in points], expected, atol=1e-9)
+    assert [fixed.stability for fixed in points] == ["stable", "unstable", "stable"]
+    assert [fixed.spectral_radius for fixed in points] == pytest.approx([0.609015, 1.321242, 0.843623], abs=1e-6)
+
+
+@pytest.mark.parametrize("domain", [cube(2), None, box([0, -1], [1, 1]), box([-1, 0], [1, 0])])
+def test_an_equilibrium_on_a_vertex_is_one_stable_point_with_a_basin(domain):
+    atlas = pm.enumerate_regions(conewise(np.diag([0.5, 0.5]), np.diag([-0.25, -0.5])), domain)
+    (fixed,) = pm.fixed_points(atlas)
+    assert (fixed.point.tolist(), fixed.stability, len(fixed.regions)) == ([0, 0], "stable", len(atlas))
+    roa = pm.region_of_attraction(atlas, steps=3)
+    assert roa.invariant and roa.contains([0.9, 0.0])
+
+
+@pytest.mark.parametrize(("matrix", "dimension"), [(np.eye(2), 2), (np.diag([1.0, 0.5]), 1)])
+def test_a_continuum_is_reported_once(matrix, dimension):
+    (fixed,) = found(conewise(matrix, -matrix), cube(2))
+    assert (fixed.dimension, fixed.stability) == (dimension, "undecided")
+    assert fixed.continuum.contains([[-1, 0], [1, 0], [0, 0.5]]).tolist() == [True, True, dimension == 2]
+
+
+def test_a_translation_has_no_fixed_point():
+    assert found(linear(np.eye(2), [1e-6, 0]), cube(2)) == []
+
+
+def test_stable_cones_that_diverge_by_switching_are_not_stable():
+    right, left = [[-1.9, 1.0], [-1.4, 0.0]], [[-1.8, 1.0], [-0.8, 0.0]]
+    network = switching(right, left)
+    assert np.abs(np.linalg.eigvals([right, left])).max() < 1
+    assert np.abs(network.repeat(100)([1.0, 0.0])).max() > 1e6
+    assert [fixed.stability for fixed in found(network, cube(2))] == ["unstable"]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_verdicts_on_a_vertex_agree_with_simulation(seed):
+    random, size = np.random.default_rng(seed), 2 + seed // 32
+    network = conewise(*random.normal(size=(2, size, size)) * 0.75)
+    (fixed,) = found(network, cube(size))
+    farthest = np.abs(network.repeat(400)(random.normal(size=(500, size)))).max()
+    assert fixed.stability in ("undecided", "stable" if farthest < 1 else "unstable")
+    assert fixed.stability == "stable" or farthest > 1e-30
+
+
+@pytest.mark.parametrize(
+    ("matrix", "stability"),
+    [([[0, -1], [1, 0]], "undecided"), ([[0.999, 50], [0, 0.999]], "stable"), ([[1.001, 0], [0, 0.1]], "unstable")],
+)
+def test_eigenvalues_decide_inside_a_region(matrix, stability):
+    assert [fixed.stability for fixed in found(linear(matrix), None)] == [stability]
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+@pytest.mark.parametrize("seed", range(4))
+def test_every_limit_of_simulation_is_a_stable_fixed_point(size, seed):
+    network = contraction(seed, size, bend=1.5)
+    points = found(network, cube(size, 4))
+    ends = network.repeat(300)(np.random.default_rng(0).uniform(-1, 1, (200, size)))
+    for end in ends[(np.abs(network(ends) - ends).max(axis=1) < 1e-12) & cube(size, 4).contains(ends)]:
+        assert [fixed.stability for fixed in points if np.allclose(fixed.point, end)] == ["stable"]
+    assert [tuple(fixed.point) for fixed in points] == sorted(tuple(fixed.point) for fixed in points)
+    np.testing.assert_allclose([network(fixed.point) - fixed.point for fixed in points], 0, atol=1e-12)
+
+
+def test_a_map_that_is_not_square_is_refused():
+    with pytest.raises(pm.InputError, match="as many outputs as inputs"):
+        found(random_network(0, 2, 3, 1), cube(2))

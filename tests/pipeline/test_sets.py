@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import shapely
+
+import polymarch as pm
+from pipeline.geometry.boxes import BoxIndex
+
+box = pm.Polyhedron.box
+
+
+def union(*polyhedra):
+    return pm.PolyhedralSet(polyhedra)
+
+
+def random_parts(random, dimension, count):
+    centers = random.uniform(-1, 1, (count, dimension))
+    normals = random.normal(size=(count, 4, dimension))
+    return [box(c - 0.7, c + 0.7) & pm.Polyhedron(a, a @ c + 0.5) for c, a in zip(centers, normals, strict=True)]
+
+
+def inside(parts, points):
+    return np.any([(points @ part.A.T <= part.b).all(axis=1) for part in parts], axis=0)
+
+
+def test_a_square_less_two_opposite_quarters():
+    rest = union(box([0, 0], [1, 1])) - union(box([0, 0], [0.5, 0.5]), box([0.5, 0.5], [1, 1]))
+    assert rest.volume == pytest.approx(0.5)
+    assert rest.contains([[0.25, 0.75], [0.75, 0.25], [0.25, 0.25], [0.75, 0.75]]).tolist() == [True, True, False, False]
+    assert (len(rest.merged()), len(rest.components())) == (2, 1)
+
+
+def test_operations_on_a_segment():
+    segment, square = union(box([0, 0], [0, 1])), union(box([0, 0], [1, 1]))
+    assert (segment.volume, segment.is_empty, segment.lower.tolist(), segment.upper.tolist()) == (0, False, [0, 0], [0, 1])
+    assert segment.contains([[0, 0.5], [1e-9, 0.5], [0, 1.001]]).tolist() == [True, False, False]
+    assert segment.issubset(square)
+    assert (segment - square).is_empty
+    assert (square - segment).volume == pytest.approx(1)
+    assert not segment.contains(square.point_outside(segment))
+    ends = segment - box([-1, 0.25], [1, 0.5])
+    assert sorted((part.lower[1], part.upper[1]) for part in ends.components()) == [(0, 0.25), (0.5, 1)]
+    touch = square & box([-1, 0], [0, 1])
+    assert touch.issubset(segment) and segment.issubset(touch)
+    assert len((segment | box([0, 1], [0, 2])).merged()) == 1
+
+
+def test_empty_and_unbounded_sets():
+    nothing, half = union(box([1], [0])), union(pm.Polyhedron([[1.0, 0.0]], [0.0]))
+    assert (nothing.is_empty, nothing.volume, nothing.components(), nothing.contains([0.5])) == (True, 0, [], False)
+    assert (half.volume, half.upper.tolist()) == (np.inf, [0, np.inf])
+    assert (union(pm.Polyhedron.space(2)) - half).contains([[5, 1e9], [-5, 0]]).tolist() == [True, False]
+    with pytest.raises(pm.InputError, match="2 dimensions"):
+        half & nothing
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3, 4])
+@pytest.mark.parametrize("seed", range(3))
+def test_operations_agree_with_points(dimension, seed):
+    random = np.random.default_rng(seed)
+    ones, others = random_parts(random, dimension, 4), random_parts(random, dimension, 3)
+    points = random.uniform(-1.7, 1.7, (20_000, dimension))
+    one, other, in_one, in_other = union(*ones), union(*others), inside(ones, points), inside(others, points)
+    expected = [(one & other, in_one & in_other), (one - other, in_one & ~in_other), (one.merged(), in_one)]
+    for result, members in [*expected, (one | other, in_one | in_other)]:
+        np.testing.assert_array_equal(result.contains(points), members)
+    assert one.volume == pytest.approx(in_one.mean() * 3.4**dimension, abs=0.012 * 3.4**dimension)
+    if dimension <= 3:
+        assert (one - other).volume + (one & other).volume == pytest.approx(one.volume)
+    assert (one & other).issubset(one)
+    if (witness := one.point_outside(other)) is not None:
+        assert inside(ones, witness[None]) and not inside(others, witness[None])
+
+
+@pytest.mark.parametrize("units", [(1, 1), (1e6, 1e-6)])
+def test_area_and_components_agree_with_shapely(units):
+    corners = np.random.default_rng(0).uniform(0, 10, (60, 2))
+    ours = union(*(box(corner * units, (corner + 1) * units) for corner in corners))
+    theirs = shapely.union_all(shapely.box(*corners.T, *(corners + 1).T))
+    assert ours.volume == pytest.approx(theirs.area) == ours.merged().volume
+    assert [part.volume for part in ours.components()] == pytest.approx(sorted((g.area for g in theirs.geoms), reverse=True))
+
+
+def test_merging_gives_back_a_cut_cube():
+    pieces = union(*(box(corner, np.add(corner, 1)) for corner in np.ndindex(3, 2, 2)))
+    assert (len(pieces.merged()), pieces.merged().volume) == (1, pytest.approx(12))
+
+
+@pytest.mark.parametrize("count", [0, 1, 5, 300])
+def test_the_index_finds_what_all_pairs_do(count):
+    random = np.random.default_rng(count)
+    lower, asked = random.uniform(0, 5, (count, 3)), random.uniform(0, 5, (40, 3))
+    upper = np.where(random.random((count, 3)) < 0.05, np.inf, lower + 1)
+    expected = np.argwhere(((lower <= asked[:, None] + 0.5) & (upper >= asked[:, None])).all(axis=2))
+    found = np.column_stack(BoxIndex(lower, upper, np.ones(3)).overlapping(asked, asked + 0.5))
+    assert sorted(found.tolist()) == expected.tolist()
