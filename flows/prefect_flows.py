@@ -22,7 +22,7 @@ _FLOWS: dict[Callable[..., Any], Flow] = {}
 
 
 def _as_flow(stage: Callable[..., Any], name: str) -> Flow:
-    _FLOWS[stage] = flow(stage, name=f"polymarch-{name}", persist_result=False)
+    _FLOWS[stage] = flow(name=f"polymarch-{name}", persist_result=False)(stage)
     return _FLOWS[stage]
 
 

@@ -9,7 +9,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from flows.progress import StoredJournal, deadline_in, tell
 from flows.study.sets import SetSource, read_set
@@ -95,7 +95,7 @@ def check_homeomorphism(atlas: str, store: str | None = None) -> dict[str, Any]:
 def grow_regions_of_attraction(
     atlas: str,
     store: str | None = None,
-    steps: int | str = 30,
+    steps: int | Literal["converge"] = 30,
     method: str = "complete",
     seed: SetSource | None = None,
     tolerance: float = 1e-3,
@@ -201,7 +201,7 @@ def find_control_invariant_set(
 
 
 def store_transitions(atlas: str, store: str | None = None, controls: int = 0) -> dict[str, Any]:
-    """Store the MAPS_TO edges, and the sets `recurrent` and `leaving`. Returns the number of `edges`, and the `sets`."""
+    """Store the MAPS_TO edges, and the sets `recurrent` and `leaving`. Returns `edges`, a count, and `sets`."""
     with _opened(atlas, store) as graph:
         tell("transitions")
         recipe = _recipe("transitions", controls)

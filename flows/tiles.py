@@ -6,13 +6,12 @@ coordination. The edges between tiles are left to the walk that resumes afterwar
 
 import flows.prefect_setup  # noqa: F401  # isort: skip
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import distributed
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import as_completed
-from prefect.utilities.annotations import quote
 from prefect_dask import DaskTaskRunner
 
 from flows.progress import tell
@@ -35,36 +34,41 @@ def count_threads(address: str) -> int:
         raise InputError(f"{address}: the Dask scheduler is unreachable") from None
 
 
-@task(name="polymarch-tile", cache_policy=NO_CACHE, persist_result=False, retries=1)
 def _march_tile(arrays: dict[str, Array], tile: Tile, shared_store: str | None) -> list[RegionBatch]:
     """Write to a store that takes several writers, and otherwise return what was found."""
-    batches = march_tile(Terrain.from_arrays(arrays), tile)
+    terrain = Terrain.from_arrays(arrays)
     if shared_store is None:
-        return list(batches)
+        return list(march_tile(terrain, tile))
     with open_store(shared_store) as store:
-        _add(StoredAtlas.open(store, Terrain.from_arrays(arrays).id), batches)
+        _add(StoredAtlas.open(store, terrain.id), march_tile(terrain, tile))
     return []
 
 
-def _add(atlas: StoredAtlas, batches: Iterator[RegionBatch]) -> None:
+def _add(atlas: StoredAtlas, batches: Iterable[RegionBatch]) -> None:
     """A tile may have been begun before, by a worker or a run that was killed."""
     for batch in batches:
         atlas.append(atlas.unknown_part(batch))
 
 
-def march_tiles(atlas: StoredAtlas, address: str) -> None:
-    tiles = split_domain(atlas.terrain, _TILES_FOR_EACH_THREAD * count_threads(address))
-    arrays, shared = quote(atlas.terrain.to_arrays()), atlas.store.address if atlas.store.shared else None
-
-    @flow(name="polymarch-tiles", task_runner=DaskTaskRunner(address=address), persist_result=False)
-    def run_tiles() -> None:
-        futures = [_march_tile.submit(arrays, quote(tile), shared) for tile in tiles]
+def _march_tiles(atlas: str, store: str, count: int) -> None:
+    with open_store(store) as opened:
+        graph = opened.open_atlases[atlas]
+        tiles, arrays = split_domain(graph.terrain, count), graph.terrain.to_arrays()
+        futures = [_tile_task.submit(arrays, tile, store if opened.shared else None) for tile in tiles]
         for done, future in enumerate(as_completed(futures), 1):
             if batches := future.result():
-                _add(atlas, iter([RegionBatch.join(batches)]))
+                _add(graph, [RegionBatch.join(batches)])
             tell("march", f"{done} of {len(tiles)} tiles")
 
+
+# Both are sent to the workers, so they stand at module level and hold nothing.
+_tile_task = task(name="polymarch-tile", cache_policy=NO_CACHE, persist_result=False, retries=1)(_march_tile)
+_tiles_flow = flow(name="polymarch-tiles", persist_result=False)(_march_tiles)
+
+
+def march_tiles(atlas: StoredAtlas, address: str) -> None:
+    on_cluster = _tiles_flow.with_options(task_runner=DaskTaskRunner(address=address))
     try:
-        run_tiles()
+        on_cluster(atlas.id, atlas.store.address, _TILES_FOR_EACH_THREAD * count_threads(address))
     finally:
         atlas.recount()

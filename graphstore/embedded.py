@@ -69,7 +69,9 @@ class EmbeddedStore(Store):
                 for column in LONG_LISTS if label == "Region" else ():
                     table = table.set_column(table.schema.get_field_index(column), column, as_bytes(table[column]))
                 if len(table):
-                    connection.execute(queries.statement("insert", self.dialect).replace("TABLE", label), {"rows": table})
+                    connection.execute(
+                        queries.statement("insert", self.dialect).replace("TABLE", label), {"rows": table}
+                    )
             self._run(connection, "commit")
 
         self._connected(copy)

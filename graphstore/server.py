@@ -96,7 +96,9 @@ class ServerStore(Store):
         """In parts, under a stamp that sorts last. The older parts go only once these are in."""
         stamp, starts = f"{time.time_ns():020d}", range(0, len(data), _PART_BYTES)
         common = {"atlas": atlas, "name": name, "stamp": stamp}
-        parts = [{"id": f"{atlas}-{stamp}-{at}", **common, "part": at, "data": data[at : at + _PART_BYTES]} for at in starts]
+        parts = [
+            {"id": f"{atlas}-{stamp}-{at}", **common, "part": at, "data": data[at : at + _PART_BYTES]} for at in starts
+        ]
         self.insert({"AtlasPayload": pa.Table.from_pylist(parts)})
         self.write("delete-older-payloads", atlas=atlas, name=name, kept=stamp)
 

@@ -48,7 +48,7 @@ def require_stored(store: Store, atlas: str, study: StudyLike) -> dict[str, Any]
 
 
 def open_atlas(study: StudyLike, store: Address = None) -> OpenAtlas:
-    """The stored atlas of a study, or that of an id. Use it in a `with` block: an embedded store is locked meanwhile."""
+    """The stored atlas of a study or an id. Use it in a `with` block: an embedded store is locked meanwhile."""
     atlas = atlas_id_of(study)
     with ExitStack() as resources:
         opened = resources.enter_context(open_store(store))

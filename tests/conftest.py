@@ -8,7 +8,11 @@ import pytest
 _HOME = tempfile.TemporaryDirectory(prefix="polymarch-tests-", ignore_cleanup_errors=True)
 for _name in [name for name in os.environ if name.startswith(("NEO4J_", "PREFECT_", "POLYMARCH_STORE"))]:
     del os.environ[_name]
-os.environ |= {"POLYMARCH_HOME": f"{_HOME.name}/polymarch", "PREFECT_HOME": f"{_HOME.name}/prefect", "MPLBACKEND": "agg"}
+os.environ |= {
+    "POLYMARCH_HOME": f"{_HOME.name}/polymarch",
+    "PREFECT_HOME": f"{_HOME.name}/prefect",
+    "MPLBACKEND": "agg",
+}
 
 from graphstore.local import neo4j_server, servers  # noqa: E402
 from graphstore.local.home import Home  # noqa: E402

@@ -62,8 +62,10 @@ def _view(view: View, numbers: Integers) -> dict[str, Any]:
         groups.insert(0, (view.regions, numbers[view.regions.owners]))
     parts, values = [], []
     for polygons, value in groups:
-        is_regions = polygons is view.regions and value is not None
-        order = np.argsort(value) if is_regions else _nearby_order(polygons.centers / (plane.upper - plane.lower))
+        if polygons is view.regions:
+            order = np.argsort(numbers[polygons.owners])
+        else:
+            order = _nearby_order(polygons.centers / (plane.upper - plane.lower))
         parts.append(polygons.take(order))
         values.append(None if value is None else _integers(value[order]))
     corners, indices = _shared_corners(parts, plane.lower, plane.upper)

@@ -67,7 +67,7 @@ def _gridded(polygons: Polygons, plane: Plane) -> Polygons:
     pieces = simplified(pieces)[0] if len(pieces) < 100_000 else pieces
     counts = np.array([_GRID * _GRID // 20, 1] if plane.is_graph else [_GRID, _GRID])
     size = (plane.upper - plane.lower) / counts
-    lower = plane.lower + size * np.indices(counts).reshape(2, -1).T
+    lower = plane.lower + size * np.indices(counts.tolist()).reshape(2, -1).T
     pairs = BoxIndex(lower, lower + size, plane.scale).overlapping(pieces.lower, pieces.upper)
     found = intersect(pieces.polyhedra, Polyhedra.boxes(lower, lower + size, plane.scale), *pairs)
     return Polygons(*outlines(found.shapes), found.firsts, found.shapes.center)

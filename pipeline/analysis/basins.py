@@ -132,7 +132,7 @@ class _Division:
         wholes = Labelling.uniform(highest[decided], shapes.take(active[decided]), self._kinds)
         self.labelling = old.with_trees(mixed, trees).with_trees(active[decided], wholes)
 
-        changed = ~np.isclose(self.labelling.volumes, old.volumes, rtol=tolerances.POINT, atol=0.0).all(axis=1)
+        changed = (np.abs(self.labelling.volumes - old.volumes) > tolerances.POINT * old.volumes).any(axis=1)
         self.first_steps = np.where(changed & (old.roots == UNDECIDED), self.step, self.first_steps)
         self._pending = np.bincount(self._sources[changed[self._targets]], minlength=len(self.cells)) > 0
         self._history.append(self.labelling.volumes.sum(axis=0))
@@ -146,7 +146,7 @@ class _Division:
         """
         if len(self._history) <= 2 * _WINDOW:
             return False
-        earlier, later = np.diff(self._history[-1 - 2 * _WINDOW :: _WINDOW], axis=0)[:, ~ESCAPES :]
+        earlier, later = np.diff(self._history[-1 - 2 * _WINDOW :: _WINDOW], axis=0)[:, ~ESCAPES:]
         missing = self._history[-1][~UNDECIDED] * (1 - self._tolerance / self.share)
         return bool(((later <= 0) | (later**2 < (earlier - later) * missing * _NEGLIGIBLE)).all())
 

@@ -63,7 +63,7 @@ class Cells:
         return found if keep_flat else solid(found, self.shapes)
 
     def mapping_into(self, target: Shapes) -> tuple[Shapes, Integers]:
-        """The same, flat parts included, and the cell of each piece. A cell that maps into it wholly stays one piece."""
+        """The same with its flat parts, and the cell of each piece. A cell that maps into it wholly stays whole."""
         found = self.preimage(target, keep_flat=True)
         members, whole = self.filled_by(found.shapes, found.firsts)
         partial = ~np.isin(found.firsts, members[whole])

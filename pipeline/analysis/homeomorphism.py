@@ -88,7 +88,9 @@ def _fold_witness(atlas: Atlas, regions: Regions, signs: Floats) -> Floats | Non
     minority = minority[np.argsort(depth[minority], kind="stable")]
     for start in range(0, len(minority), _REGIONS_AT_ONCE):
         edges = atlas.edges_at(regions.ids[minority[start : start + _REGIONS_AT_ONCE]])
-        ones, others = (positions(regions.ids, ends[np.argsort(edges.pairs())]) for ends in (edges.sources, edges.targets))
+        ones, others = (
+            positions(regions.ids, ends[np.argsort(edges.pairs())]) for ends in (edges.sources, edges.targets)
+        )
         if len(folds := np.flatnonzero(signs[ones] * signs[others] < 0)):
             break
     folds = folds[np.argsort(np.maximum(depth[ones[folds]], depth[others[folds]]), kind="stable")]
@@ -141,9 +143,9 @@ def _decide_on_boundary(atlas: Atlas, regions: Regions) -> tuple[str, str, Float
 def _overlap_witness(cells: Cells, ones: Integers, others: Integers) -> tuple[Floats | None, bool]:
     """Two states, one in each cell of a pair, that share an output; and else whether there clearly are none.
 
-    The twin of a state is the other cell's state with the same output. Where cells merely touch, it is the state itself.
+    A state's twin is the other cell's state with the same output. Where cells merely touch, it is the state itself.
     """
-    inverses = np.linalg.inv(cells.maps.matrix[others])
+    inverses = np.linalg.inv(cells.maps.matrix[others]).astype(np.float64)
     back = Maps(inverses, -np.einsum("kij,kj->ki", inverses, cells.maps.shift[others]))
     twins, scale = back.after(cells.maps.take(ones)), cells.shapes.scale
     polyhedra = cells.shapes.polyhedra

@@ -61,9 +61,7 @@ class Labelling:
         return Shapes.join(parts), np.concatenate(labels), np.concatenate(origins)
 
     def snapshot(self) -> Snapshot:
-        return {"roots": self.roots, "children": self.children, "volumes": self.volumes} | pack_polyhedra(
-            self.planes
-        )
+        return {"roots": self.roots, "children": self.children, "volumes": self.volumes} | pack_polyhedra(self.planes)
 
     @classmethod
     def restored(cls, saved: Snapshot) -> "Labelling":
@@ -85,9 +83,14 @@ def pull_back(
     arrays = map(kernel_array, (*cells.maps, *candidates))
     sources = Sources._make([as_operand(cells.shapes.polyhedra), *arrays])
     forest = Forest(kernel_array(labelling.roots), as_operand(labelling.planes), kernel_array(labelling.children))
-    targets = Targets(as_operand(walls), as_operand(tiles.polyhedra), *map(kernel_array, tiles.generators), forest)
+    corners, corner_starts = map(kernel_array, tiles.generators)
+    targets = Targets(as_operand(walls), as_operand(tiles.polyhedra), corners, corner_starts, forest)
     room = 2 * len(labelling.children) + 1024
-    roots, starts, volumes = np.zeros(count, np.int64), np.zeros(count + 1, np.int64), np.zeros((count, labelling.volumes.shape[1]))
+    roots, starts, volumes = (
+        np.zeros(count, np.int64),
+        np.zeros(count + 1, np.int64),
+        np.zeros((count, labelling.volumes.shape[1])),
+    )
     nodes: list[Array] = [np.empty((room, len(scale))), np.empty(room), np.empty((room, 2), np.int64)]
     work: list[Array] = [np.zeros((256, FRAME_SIZE), np.int64), np.zeros(2**16, np.int64)]
     cone, cursor = new_cone(len(scale) + 1, 2048, 63, 1.0), np.zeros(1, np.int64)

@@ -39,7 +39,7 @@ def forward_reach(
     """The outputs after exactly `steps` from the states of `initial`, by default those of the domain.
 
     The last `controls` inputs range over all that the domain admits, at every step. The network is applied inside the
-    domain only: `left_domain` says whether a state was outside it before the last step. Images may be flat or unbounded.
+    domain only: `left_domain` says whether a state was outside it before the last step. Images may be flat or open.
     """
     require_complete(atlas)
     require_steps(steps, 1)
@@ -93,7 +93,7 @@ def _forward_from_slice(atlas: Atlas, given: Polyhedra | None) -> StateSet:
 
 
 @overload
-def backward_reach(  # type: ignore[overload-overlap]
+def backward_reach(
     atlas: Atlas, target: Mapping[str, SetLike], steps: int = 1, *, controls: int = 0, journal: Journal | None = None
 ) -> dict[str, StateSet]: ...
 @overload

@@ -51,9 +51,9 @@ def automatic_seed(atlas: Atlas, fixed: FixedPoint) -> Seed:
     walls = domain.substituted(np.diag(star.reach), star.point, np.ones(len(scale)))
     room = np.where(np.abs(walls.offsets) <= fixed.blur * domain.row_sizes, 0.0, walls.offsets)
     allowed = star.surroundings & Polyhedron(walls.normals, room)
-    pieces, cells = Pieces.starting(allowed), star.cones.within(allowed)
+    pieces, cones = Pieces.starting(allowed), star.cones.within(allowed)
     for _ in range(MAX_STEPS):
-        pieces = pieces.advanced(cells, star.matrices)
+        pieces = pieces.advanced(cones, star.matrices)
         if pieces.out_of_hand or not len(pieces.shapes):
             break
         if pieces.within(allowed).all():

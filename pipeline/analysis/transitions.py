@@ -80,7 +80,8 @@ def successors(cells: Cells, targets: Shapes) -> tuple[Integers, Integers]:
     index, (lower, upper) = index_of(targets), cells.image_bounds
     parts = [np.zeros((2, 0), np.int64)]
     for start in range(0, len(cells), _CELLS_AT_ONCE):
-        firsts, seconds = index.overlapping(*(bound[start : start + _CELLS_AT_ONCE] for bound in (lower, upper)))
+        some = slice(start, start + _CELLS_AT_ONCE)
+        firsts, seconds = index.overlapping(lower[some], upper[some])
         met = meets(cells.shapes.polyhedra, targets.polyhedra, start + firsts, seconds, cells.maps)
         parts.append(np.array([start + firsts[met], seconds[met]]))
     firsts, seconds = np.concatenate(parts, axis=1)

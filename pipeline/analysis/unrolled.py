@@ -5,6 +5,7 @@ import numpy as np
 from pipeline.analysis.cells import Cells, index_of, solid, without_repeats
 from pipeline.arrays import Bytes, Flags, Floats
 from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, intersect
 from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
@@ -44,7 +45,7 @@ def _staying_inside(terrain: Terrain, pieces: Shapes, patterns: Bytes, steps: in
         maps = Maps(rows[:, :, :-1], rows[:, :, -1]).after(maps)
         path.append(maps)
     states = Maps._make(np.concatenate(column, axis=1) for column in zip(*path, strict=True))
-    walls = np.kron(np.eye(steps - 1), domain.A), np.tile(domain.b, steps - 1)
-    corridor = Polyhedra(*walls, np.array([0, len(walls[1])]), np.tile(pieces.scale, steps - 1))
+    walls = Polyhedron(np.kron(np.eye(steps - 1), domain.A), np.tile(domain.b, steps - 1))
+    corridor = Polyhedra.of([walls], np.tile(pieces.scale, steps - 1))
     found = solid(intersect(pieces.polyhedra, corridor, np.arange(count), np.zeros(count, np.int64), states), pieces)
     return found.shapes, found.firsts

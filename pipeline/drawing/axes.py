@@ -47,7 +47,7 @@ def draw_polygons(ax: Axes, polygons: Polygons, colors: Any, **style: Any) -> No
             LineCollection(list(ends), colors=color, linewidths=2, label=style.get("label")), autolim=False
         )
         points = ends[counts[thin] == 1, 0]
-        ax.scatter(*points.T, s=12, color=color[counts[thin] == 1] if each else color)
+        ax.scatter(points[:, 0], points[:, 1], s=12, color=color[counts[thin] == 1] if each else color)
 
 
 def draw_borders(ax: Axes, polygons: Polygons) -> None:

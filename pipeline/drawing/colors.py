@@ -58,5 +58,7 @@ def check_mode(mode: str) -> None:
 def shades(color: str) -> Floats:
     """From a dark form of a colour, for the first step, to a pale one for the last."""
     base = np.array(to_rgb(color))
-    ramp = LinearSegmentedColormap.from_list("steps", [0.85 * base, 0.7 * base + 0.3, 0.42 * base + 0.58, 0.2 * base + 0.8])
+    ramp = LinearSegmentedColormap.from_list(
+        "steps", [0.85 * base, 0.7 * base + 0.3, 0.42 * base + 0.58, 0.2 * base + 0.8]
+    )
     return np.asarray(ramp(np.linspace(0, 1, LEVELS))[:, :3])

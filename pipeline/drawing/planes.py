@@ -101,7 +101,7 @@ def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) ->
     middle = frame.origin + frame.basis @ frame.inner if through is None else through
     free = np.flatnonzero(frame.basis.any(axis=1))
     if len(free) == frame.dimension:
-        axes, labels, origin = np.eye(len(middle))[:, free], [names[axis] for axis in free], middle.copy()
+        axes, labels, origin = np.eye(len(middle))[:, free], [names[axis] for axis in free.tolist()], middle.copy()
         origin[free] = 0.0
         bounds = [bound[free] for bound in frame.bounds()]
         held, centers = middle[free], regions.center[:, free]

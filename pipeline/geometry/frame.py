@@ -141,7 +141,7 @@ def _natural_scale(landmarks: Polyhedron, anchor: Floats, halves: Floats) -> Flo
         return float(np.quantile(terms[usable] / weights[usable, axis], 0.75)) if usable.any() else default
 
     scale = np.array([crossing(axis, gaps, half) if half else 0.0 for axis, half in enumerate(halves)])
-    for axis in np.flatnonzero(np.isinf(scale)):  # all pass through the anchor: balance against the other axes
+    for axis in np.flatnonzero(np.isinf(scale)).tolist():  # all pass through the anchor: balance against the other axes
         scale[axis] = crossing(axis, weights @ np.where(np.isinf(scale), 0.0, np.minimum(scale, halves)), 1.0)
     return scale
 

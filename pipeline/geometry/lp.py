@@ -43,7 +43,7 @@ class LinearProgram:
         columns = np.tile(self._columns, count)
         self._solver.addRows(count, np.full(count, -np.inf), offsets, normals.size, starts, columns, normals.ravel())
 
-    def set_offset(self, row: int, offset: float) -> None:
+    def set_offset(self, row: int | np.integer, offset: float) -> None:
         self._solver.changeRowBounds(row, -np.inf, offset)
 
     def maximize(self, direction: Floats) -> Optimum:

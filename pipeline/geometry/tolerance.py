@@ -37,4 +37,4 @@ WIDE = 2.0**10
 """A domain this many times wider than the network's own scale is treated in the network's scale."""
 
 STRETCH = 2.0**20
-"""A proof that follows sets forward gives up once they are stretched this much, as dropped slivers could then matter."""
+"""A proof that follows sets forward gives up once they are stretched this much, as dropped slivers could matter."""

@@ -72,7 +72,7 @@ def pack(network: Network, frame: Frame) -> tuple[PackedNetwork, Floats]:
     first, first_sizes = np.zeros((frame.dimension + 2, widths[0])), np.zeros((widths[0], frame.dimension + 1))
     first[:-1, : len(rows)], first_sizes[: len(rows)] = rows.T, sizes
     first[-1] = jitter[: widths[0]] * first_sizes.sum(axis=1)
-    masks = (np.packbits(mask, bitorder="little") for mask in (neurons, off_gain != 0))
+    masks = np.packbits(neurons, bitorder="little"), np.packbits(off_gain != 0, bitorder="little")
     return PackedNetwork(starts, weights, weight_starts, bias, off_gain, jitter, *masks, first_sizes), first
 
 

@@ -17,6 +17,7 @@ from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
 from pipeline.geometry.shapes import hull_volume
 from pipeline.marching.engine import Engine, Expansion
 
+_MAX_NEWTON_STEPS = 200
 Decision = Callable[[slice, Floats, Floats], Flags]
 """Given the pattern bits of a layer's neurons, their forms and the forms' errors: which of them are on."""
 
@@ -124,9 +125,10 @@ def _essential(rows: Floats, errors: Floats) -> _Polytope | None:
     if not len(rows):
         return _Polytope(np.zeros(0, np.int64), everywhere, np.inf if dimension else 1.0)
     ball = deepest_point(*unit_rows(-rows[:, :-1], rows[:, -1]))
-    center = np.append(ball.point, 1.0)
-    if ball.value <= 0 or (rows @ center <= 0).any():
+    if ball.value <= 0 or (rows @ np.append(ball.point, 1.0) <= 0).any():
         return None
+    middle = _analytic_center(rows, ball.point)
+    center = np.append(middle, 1.0)
     # The last row keeps the homogeneous coordinate positive: it is the face at infinity.
     rows, errors = np.vstack([rows, np.eye(dimension + 1)[-1]]), np.vstack([errors, np.zeros(dimension + 1)])
     rows, errors = rows / (rows @ center)[:, None], errors / (rows @ center)[:, None]
@@ -142,7 +144,7 @@ def _essential(rows: Floats, errors: Floats) -> _Polytope | None:
     for index in np.flatnonzero(~kept):
         program.set_offset(index, np.inf)
 
-    def overshoot(index: int) -> float:
+    def overshoot(index: int | np.integer) -> float:
         """How far row `index` can be crossed, in units of the rounding error of that figure."""
         program.set_offset(index, 2.0)
         best = program.maximize(normals[index])
@@ -161,16 +163,27 @@ def _essential(rows: Floats, errors: Floats) -> _Polytope | None:
         program.set_offset(index, 1.0 if kept[index] else np.inf)
     facets = np.flatnonzero(kept[:-1])
     if not bounded:
-        return _Polytope(facets, np.vstack([everywhere[:2], ball.point]), np.inf)
+        return _Polytope(facets, np.vstack([everywhere[:2], middle]), np.inf)
     if dimension not in (2, 3):
         lower, upper = LinearProgram(*unit_rows(-rows[facets, :-1], rows[facets, -1])).bounds()
-        return _Polytope(
-            facets, np.array([lower, upper, ball.point]), upper[0] - lower[0] if dimension == 1 else np.nan
-        )
+        return _Polytope(facets, np.array([lower, upper, middle]), upper[0] - lower[0] if dimension == 1 else np.nan)
     halfspaces = np.column_stack([normals[facets], -np.ones(len(facets))])
     corners = center + scipy.spatial.HalfspaceIntersection(halfspaces, np.zeros(dimension)).intersections @ axes.T
     corners = corners[:, :-1] / corners[:, -1:]
-    return _Polytope(facets, np.array([corners.min(axis=0), corners.max(axis=0), ball.point]), hull_volume(corners))
+    return _Polytope(facets, np.array([corners.min(axis=0), corners.max(axis=0), middle]), hull_volume(corners))
+
+
+def _analytic_center(rows: Floats, point: Floats) -> Floats:
+    """Damped Newton steps away from all rows. In a wedge, the largest ball sits at one end and would skew a chart."""
+    for _ in range(_MAX_NEWTON_STEPS):
+        scaled = rows[:, :-1] / (rows @ np.append(point, 1.0))[:, None]
+        pull = (len(rows) + 1) / (1 + point @ point)  # toward the origin, which an unbounded region needs
+        axes = np.linalg.inv(np.linalg.qr(np.vstack([scaled, np.sqrt(pull) * np.eye(len(point))]), mode="r"))
+        move = axes.T @ (scaled.sum(axis=0) - pull * point)
+        if np.linalg.norm(move) < 0.5:
+            break
+        point = point + axes @ move / (1 + np.linalg.norm(move))
+    return point
 
 
 def _round_off(rows: Floats, errors: Floats) -> tuple[Floats, Floats]:

@@ -48,7 +48,7 @@ def _enclose(cone: Cone, box: Floats) -> None:
 
 
 @step
-def _unsettled(table: Floats, box: Floats, doubt: float, block: int, bits: int) -> int:
+def _unsettled(table: Floats, box: Floats, doubt: float, block: int, bits: np.int64) -> int:
     """Which of a block's eight units the box does not prove to have the sign that `bits` gives them."""
     width, units, zero = box.shape[1], table.shape[1], lanes.spread(0.0)
     middle = zero

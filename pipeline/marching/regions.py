@@ -33,7 +33,7 @@ class _Columns:
     def __len__(self) -> int:
         return len(self._columns()[0])
 
-    def take(self, items: Array) -> Self:
+    def take(self, items: Any) -> Self:
         """The items at some indices, or under a mask."""
         return type(self)(*(c.take(items) if isinstance(c, Polyhedra) else c[items] for c in self._columns()))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Bytes, Floats, Integers
+from pipeline.arrays import Bytes, Floats, Integers, doubled
 from pipeline.compiled import kernel, step
 from pipeline.geometry import tolerance
 from pipeline.geometry.cone import FULL, KEPT, Cone, enlarged, new_cone
@@ -44,12 +44,15 @@ class VertexEngine(Engine):
             self._equip(new_cone(self.frame.dimension + 1, 1024, 63, tolerance.FLOOR))
         patterns = np.ascontiguousarray(patterns)
         out, cursor = self.new_expansion(len(patterns), self._facets_each * len(patterns) + 64), np.zeros(3, np.int64)
-        while (outcome := _expand(self._net, *self._threads.memory, self.walls, patterns, out, cursor)) != KEPT:
+        while True:
+            forms, spare, cone, trail, scratch = self._threads.memory
+            outcome = _expand(self._net, forms, spare, cone, trail, scratch, self.walls, patterns, out, cursor)
+            if outcome == KEPT:
+                break
             if outcome == FULL:
-                self._equip(enlarged(self._threads.memory[2]))
+                self._equip(enlarged(cone))
             else:
-                rows, owners, neighbors = (np.concatenate([part, part]) for part in out[-3:])
-                out = out._replace(rows=rows, owners=owners, neighbors=neighbors)
+                out = out._replace(rows=doubled(out.rows), owners=doubled(out.owners), neighbors=doubled(out.neighbors))
                 self._facets_each = max(self._facets_each, int(cursor[_FACETS] // (cursor[_REGIONS] + 1)) + 4)
         facets, neighbors = slice(cursor[_FACETS]), slice(cursor[_NEIGHBORS])
         return out._replace(rows=out.rows[facets], owners=out.owners[facets], neighbors=out.neighbors[neighbors])

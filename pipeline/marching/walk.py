@@ -47,6 +47,7 @@ class Walk:
         self._queued = self._void = 0
         self._seconds_each = _CHUNK_SECONDS / 8
         self._known_regions, self._known_edges = np.empty(0, ID), np.empty(0, "S50")
+        self._unconfirmed = Edges.none()
 
     def start(self, point: Floats | None = None) -> "Walk":
         """Begin at the region of `point`, or anywhere."""
@@ -63,6 +64,9 @@ class Walk:
             is_closed = ~np.isin(one, open_regions.ids)
             self._ledger.expect(keys_from(one[is_closed]), keys_from(other[is_closed]))
         self._known_regions, self._known_edges = open_regions.ids, open_edges.pairs()
+        self._unconfirmed = open_edges.take(
+            np.isin([open_edges.sources, open_edges.targets], open_regions.ids).all(axis=0)
+        )
         self._meet(self.terrain.padded(open_regions.patterns))
         return self
 
@@ -73,7 +77,7 @@ class Walk:
 
     def defect(self) -> str | None:
         """Why a finished walk is not a sound tessellation, if it is not."""
-        unmatched = ids_of(self._ledger.unmatched())
+        unmatched = np.concatenate([ids_of(self._ledger.unmatched()), self._unconfirmed.sources])
         if len(unmatched):
             return f"a facet of region {unmatched[0].decode()} is not matched from its other side"
         return "a neighbour's pattern has no region" if self._void else None
@@ -157,7 +161,7 @@ class Walk:
         void = expansion.facet_counts < 0
         if void.any():
             patterns = patterns[~void]
-            expansion = Expansion(*(part[~void] for part in expansion[:4]), *expansion[4:])
+            expansion = Expansion._make([*(part[~void] for part in expansion[:4]), *expansion[4:]])
         degrees = np.diff(starts_of(expansion.owners >= 0)[starts_of(expansion.facet_counts)])
         keys, neighbor_keys = keys_of(patterns, self.terrain.seeds), keys_of(expansion.neighbors, self.terrain.seeds)
         return _Chunk(patterns, keys, expansion, degrees, neighbor_keys, void.sum(), time.perf_counter() - started)
@@ -171,9 +175,11 @@ class Walk:
         chunk, is_edge = _join([chunk for chunk, _ in held]), np.concatenate([flags for _, flags in held])
         regions, owners = self._regions(chunk), chunk.expansion.owners
         ends = np.repeat(chunk.keys, chunk.degrees, axis=0)[is_edge], chunk.neighbor_keys[is_edge]
-        edges = Edges(*map(ids_of, in_order(*ends)), *self.terrain.neurons(owners[owners >= 0][is_edge]))
+        lesser, greater = in_order(*ends)
+        edges = Edges(ids_of(lesser), ids_of(greater), *self.terrain.neurons(owners[owners >= 0][is_edge]))
         if self.explored - len(regions) < len(self._known_regions):  # stored regions are the first in the queue
             regions = regions.take(~np.isin(regions.ids, self._known_regions))
+            self._unconfirmed = self._unconfirmed.take(~np.isin(self._unconfirmed.pairs(), edges.pairs()))
             edges = edges.take(~np.isin(edges.pairs(), self._known_edges))
         if len(regions) or len(edges):
             yield RegionBatch(regions, edges)
@@ -183,7 +189,7 @@ def _select(chunk: _Chunk, kept: Flags) -> _Chunk:
     expansion = chunk.expansion
     facets, inner = np.repeat(kept, expansion.facet_counts), np.repeat(kept, chunk.degrees)
     rest = expansion.rows[facets], expansion.owners[facets], expansion.neighbors[inner]
-    expansion = Expansion(*(part[kept] for part in expansion[:4]), *rest)
+    expansion = Expansion._make([*(part[kept] for part in expansion[:4]), *rest])
     return _Chunk(
         chunk.patterns[kept], chunk.keys[kept], expansion, chunk.degrees[kept], chunk.neighbor_keys[inner], 0, 0
     )

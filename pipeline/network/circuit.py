@@ -25,6 +25,10 @@ class Signal:
 
     rows: sparse.csr_array
 
+    def __post_init__(self) -> None:
+        # SciPy sorts entries in place when it sees fit, which would scramble the signals that share their arrays.
+        self.rows.sum_duplicates()
+
     @classmethod
     def constant(cls, values: ArrayLike) -> "Signal":
         flat = np.asarray(values, np.float64).ravel()
@@ -51,7 +55,7 @@ class Signal:
 
     def through(self, matrix: Floats | sparse.csr_array) -> "Signal":
         """matrix @ self. Sparse products add in a fixed order, so the weights are the same on every machine."""
-        left, (columns, narrow) = sparse.csr_array(matrix), np.unique(self.rows.indices, return_inverse=True)
+        left, (columns, narrow) = sparse.csr_array(matrix, copy=True), np.unique(self.rows.indices, return_inverse=True)
         right = sparse.csr_array((self.rows.data, narrow, self.rows.indptr), shape=(len(self), len(columns)))
         check_size(left.shape[0], min(left.shape[0] * len(columns), int(np.diff(right.indptr)[left.indices].sum())))
         result = left @ right

@@ -1,8 +1,8 @@
 import pytest
 
 import polymarch as pm
-from tests.support.published import BOX_P, BOX_Q
 from tests.support.networks import cube, random_network
+from tests.support.published import BOX_P, BOX_Q
 
 
 def failures(atlas, **options):

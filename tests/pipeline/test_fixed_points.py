@@ -11,12 +11,6 @@ def found(network, domain):
     return pm.fixed_points(pm.enumerate_regions(network, domain))
 
 
-def switching(right, left):
-    """x ↦ right @ x where x₁ ≥ 0 and left @ x elsewhere. They share their second column."""
-    right, left = np.array(right, float), np.array(left, float)
-    return conewise(right, -left)
-
-
 def test_published_fixed_points(published):
     (only,) = pm.fixed_points(published.atlas("vanderpol"))
     assert (*only.point, only.stability) == (pytest.approx(0.1398910122), pytest.approx(-0.0007708882), "stable")
@@ -49,9 +43,9 @@ def test_a_translation_has_no_fixed_point():
 
 
 def test_stable_cones_that_diverge_by_switching_are_not_stable():
-    right, left = [[-1.9, 1.0], [-1.4, 0.0]], [[-1.8, 1.0], [-0.8, 0.0]]
-    network = switching(right, left)
-    assert np.abs(np.linalg.eigvals([right, left])).max() < 1
+    positive, negative = np.array([[-0.2, -0.6], [1.5, -0.1]]), np.array([[1.5, 0.5], [-0.9, 0.3]])
+    network = conewise(positive, negative)
+    assert np.abs(np.linalg.eigvals([np.where(signs, positive, -negative) for signs in np.ndindex(2, 2)])).max() < 1
     assert np.abs(network.repeat(100)([1.0, 0.0])).max() > 1e6
     assert [fixed.stability for fixed in found(network, cube(2))] == ["unstable"]
 

@@ -35,7 +35,9 @@ def plain_recursion(A, B):
     walls = np.column_stack([np.vstack([np.eye(size + 1), -np.eye(size + 1)]), -np.ones(2 * size + 2)])
     halfspaces, volume = walls, np.inf
     while True:
-        hull = scipy.spatial.ConvexHull(scipy.spatial.HalfspaceIntersection(halfspaces, np.zeros(size + 1)).intersections[:, :size])
+        hull = scipy.spatial.ConvexHull(
+            scipy.spatial.HalfspaceIntersection(halfspaces, np.zeros(size + 1)).intersections[:, :size]
+        )
         if hull.volume > volume * (1 - 1e-12):
             return hull
         rows, volume = np.unique(hull.equations.round(12), axis=0), hull.volume
@@ -46,11 +48,15 @@ def plain_recursion(A, B):
 def test_a_linear_system_gives_the_set_of_the_plain_recursion(split):
     A, B = np.array([[1, 0.5, 0], [0, 1, 0.5], [0, 0, 1.0]]), np.array([[0], [0], [0.5]])
     matrix = np.hstack([A, B])
-    through_relus = pm.Network([(np.vstack([np.eye(4), -np.eye(4)]), np.zeros(8)), (np.hstack([matrix, -matrix]), np.zeros(3))])
+    through_relus = pm.Network(
+        [(np.vstack([np.eye(4), -np.eye(4)]), np.zeros(8)), (np.hstack([matrix, -matrix]), np.zeros(3))]
+    )
     ours = pm.control_invariant_set(pm.enumerate_regions(through_relus if split else linear(matrix), cube(4)))
     hull, points = plain_recursion(A, B), np.random.default_rng(0).uniform(-1, 1, (5000, 3))
     assert (ours.invariant, ours.volume) == (True, pytest.approx(hull.volume, rel=1e-8))
-    np.testing.assert_array_equal(ours.contains(points), (points @ hull.equations[:, :3].T + hull.equations[:, 3] <= 0).all(axis=1))
+    np.testing.assert_array_equal(
+        ours.contains(points), (points @ hull.equations[:, :3].T + hull.equations[:, 3] <= 0).all(axis=1)
+    )
 
 
 def test_a_scalar_system_by_hand():

@@ -43,7 +43,13 @@ def test_composed_counts(published):
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    {"5_9": (107, 240), "1_7": (500, 1375), "3_8": (654, 1838), "2_1": (16_179, 58_039), "1_1": (70_631, 287_856)}.items(),
+    {
+        "5_9": (107, 240),
+        "1_7": (500, 1375),
+        "3_8": (654, 1838),
+        "2_1": (16_179, 58_039),
+        "1_1": (70_631, 287_856),
+    }.items(),
 )
 def test_acas_counts(published, name, expected):
     assert counts(pm.enumerate_regions(published.acas(name), BOX_P, workers=2)) == expected
@@ -55,7 +61,9 @@ def test_unbounded_and_flat_published_domains(published, engine):
     atlas = pm.enumerate_regions(network, engine=engine)
     assert counts(atlas) == (724, 1406)
     assert not atlas.regions.on_boundary.any()
-    assert np.isinf(atlas.regions.volume).sum() == 2 * (2 * (724 - 1) - 1406)  # by Euler's formula, with four edges at each vertex
+    assert np.isinf(atlas.regions.volume).sum() == 2 * (
+        2 * (724 - 1) - 1406
+    )  # by Euler's formula, with four edges at each vertex
     assert counts(pm.enumerate_regions(published.acas("5_9"), BOX_Q, engine=engine)) == (992, 2806)
 
 
@@ -73,14 +81,22 @@ def test_degenerate_networks(shared, engine):
 
 
 def test_regions_and_maps_equal_the_authors(published, shared):
-    theirs, atlas, matched = scipy.io.loadmat(shared / "published/vanderpol/vanderpol_pwa.mat"), published.atlas("vanderpol"), set()
+    theirs, atlas, matched = (
+        scipy.io.loadmat(shared / "published/vanderpol/vanderpol_pwa.mat"),
+        published.atlas("vanderpol"),
+        set(),
+    )
     for A, b, C, d in zip(*(theirs[key].ravel() for key in "AbCd"), strict=True):
         rows = np.column_stack([A, b]) / np.linalg.norm(A, axis=1, keepdims=True)
-        ball = scipy.optimize.linprog([0, 0, -1], np.column_stack([rows[:, :2], np.ones(len(A))]), rows[:, 2], bounds=(None, None))
+        ball = scipy.optimize.linprog(
+            [0, 0, -1], np.column_stack([rows[:, :2], np.ones(len(A))]), rows[:, 2], bounds=(None, None)
+        )
         ours = atlas.locate(ball.x[:2])
         matched.add(ours.id)
-        assert len(ours.b) == len(b)
-        assert np.abs(rows[:, None] - np.column_stack([ours.A, ours.b])).max(axis=2).min(axis=1).max() < 1e-9
+        same = np.abs(rows[:, None] - np.column_stack([ours.A, ours.b])).max(axis=2) < 1e-9
+        assert same.any(axis=0).all()
+        for row in rows[~same.any(axis=1)]:  # they keep some redundant rows
+            assert -scipy.optimize.linprog(-row[:2], ours.A, ours.b, bounds=(None, None)).fun <= row[2]
         np.testing.assert_allclose(np.column_stack([ours.C, ours.d]), np.column_stack([C, d]), atol=1e-9)
     assert len(matched) == 248
 
@@ -147,7 +163,11 @@ def test_tiles_share_out_all_regions(domain):
 def test_ids_never_change():
     """They are stored, so these values hold for every release."""
     atlas = pm.enumerate_regions(pm.Network([([[1], [-1]], [0, 0]), ([[1, 1]], [0])]), box([-1], [2]))
-    assert [atlas.id, *sorted(region.id for region in atlas)] == ['abfd98bf5985dc6aff160', 'r27f8a07818fdf8a250be30bc', 'rc5d9cbd11163ae2a199a928a']
+    assert [atlas.id, *sorted(region.id for region in atlas)] == [
+        "abfd98bf5985dc6aff160",
+        "r27f8a07818fdf8a250be30bc",
+        "rc5d9cbd11163ae2a199a928a",
+    ]
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -168,8 +188,12 @@ class TestScales:
 
     def test_a_region_with_hundreds_of_facets(self, engine):
         turns = np.linspace(0, 2 * np.pi, 150, endpoint=False)
-        network = pm.Network([(np.column_stack([np.cos(turns), np.sin(turns)]), -np.ones(150)), (np.ones((1, 150)), [0])])
-        atlas = pm.enumerate_regions(network, pm.Polyhedron(network.layers[0].weights, np.full(150, 1.0001)), engine=engine)
+        network = pm.Network(
+            [(np.column_stack([np.cos(turns), np.sin(turns)]), -np.ones(150)), (np.ones((1, 150)), [0])]
+        )
+        atlas = pm.enumerate_regions(
+            network, pm.Polyhedron(network.layers[0].weights, np.full(150, 1.0001)), engine=engine
+        )
         assert len(atlas.locate([0, 0]).b) == 150
         assert counts(atlas) == (301, 450)
 

@@ -40,8 +40,14 @@ def invert(drift, targets):
 @pytest.mark.parametrize("controls", [0, 1])
 def test_membership_agrees_with_simulation_both_ways(states, controls):
     drift, push, network = system(states, states, controls)
-    atlas, goal, steps = pm.enumerate_regions(network, cube(states + controls)), cube(states, 0.6), 2 if states < 4 or not controls else 1
-    forward, backward = (reach(atlas, goal, steps, controls=controls) for reach in (pm.forward_reach, pm.backward_reach))
+    atlas, goal, steps = (
+        pm.enumerate_regions(network, cube(states + controls)),
+        cube(states, 0.6),
+        2 if states < 4 or not controls else 1,
+    )
+    forward, backward = (
+        reach(atlas, goal, steps, controls=controls) for reach in (pm.forward_reach, pm.backward_reach)
+    )
     points = np.random.default_rng(0).uniform(-1, 1, (300, states))
     choices = np.linspace(-1, 1, 25)[:, None] * push.T if controls else np.zeros((1, states))
 
@@ -56,7 +62,9 @@ def test_membership_agrees_with_simulation_both_ways(states, controls):
         ends, margins = points, np.full(len(points), np.inf)
         for step in range(1, steps + 1):
             ends = move(ends)
-            margins = np.minimum(np.repeat(margins, len(choices)), (0.6 if step == steps else 1) - np.abs(ends).max(axis=1))
+            margins = np.minimum(
+                np.repeat(margins, len(choices)), (0.6 if step == steps else 1) - np.abs(ends).max(axis=1)
+            )
         best = margins.reshape(len(points), -1).max(axis=1)
         clear = (best > 1e-6) | (best < (-0.06 if controls else -1e-6))
         np.testing.assert_array_equal(result.contains(points)[clear], best[clear] > 0)
@@ -69,7 +77,9 @@ def test_iterating_agrees_with_the_concatenated_network(seed):
     stepwise, at_once = pm.enumerate_regions(network, domain), pm.enumerate_regions(network.repeat(3), domain)
     one, other = pm.forward_reach(stepwise, start, 3), pm.forward_reach(at_once, start)
     assert one.volume == pytest.approx(other.volume) == (one & other).volume
-    one, other = (reach & cube(2, 3) for reach in (pm.backward_reach(stepwise, start, 3), pm.backward_reach(at_once, start)))
+    one, other = (
+        reach & cube(2, 3) for reach in (pm.backward_reach(stepwise, start, 3), pm.backward_reach(at_once, start))
+    )
     assert one.volume == pytest.approx(other.volume) == (one & other).volume
 
 

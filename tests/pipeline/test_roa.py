@@ -40,7 +40,9 @@ def assert_labels_hold(atlas, sets, count):
 @pytest.mark.parametrize(("steps", "expected"), VAN_DER_POL.items())
 def test_van_der_pol_by_steps(published, steps, expected):
     for method in ("connected", "complete", "unrolled")[: 3 if steps <= 15 else 2]:
-        roa = pm.region_of_attraction(published.atlas("vanderpol"), steps=steps, method=method, seed=published.seed("vanderpol"))
+        roa = pm.region_of_attraction(
+            published.atlas("vanderpol"), steps=steps, method=method, seed=published.seed("vanderpol")
+        )
         assert (roa.volume, len(roa), roa.invariant) == (pytest.approx(expected[0], abs=1e-6), expected[1], False)
         assert method != "unrolled" or roa.explored == {5: 594, 10: 2735, 15: 6898}[steps]
 
@@ -50,7 +52,9 @@ def test_taxinet_by_steps(published):
     for steps, area in {1: 0.006956400, 4: 0.068363181, 10: 10.195728, 11: 15.911446}.items():
         roa = pm.region_of_attraction(atlas, steps=steps, seed=seed)
         assert (roa.volume, roa.invariant) == (pytest.approx(area, rel=1e-6), True)
-    assert pm.region_of_attraction(atlas, steps=4, seed=seed, method="connected").volume == pytest.approx(0.0541, abs=1e-4)
+    assert pm.region_of_attraction(atlas, steps=4, seed=seed, method="connected").volume == pytest.approx(
+        0.0541, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("count", [5_000, pytest.param(100_000, marks=pytest.mark.slow)])
@@ -68,7 +72,7 @@ def test_published_basins(published, count):
 @pytest.mark.parametrize("size", [1, 2, 3])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_step_set_is_the_states_that_are_then_in_the_seed(size, seed):
-    atlas = pm.enumerate_regions(contraction(seed, size), cube(size, 2))
+    atlas = pm.enumerate_regions(contraction(seed, size, bend=0.45), cube(size, 2))
     start, roa = (pm.region_of_attraction(atlas, np.zeros(size), steps) for steps in (0, 3))
     states = np.random.default_rng(seed).uniform(-2, 2, (5000, size))
     np.testing.assert_array_equal(roa.contains(states), start.contains(np.nan_to_num(fates(atlas, states, 3), nan=9)))
@@ -77,7 +81,7 @@ def test_a_step_set_is_the_states_that_are_then_in_the_seed(size, seed):
         assert pm.region_of_attraction(atlas, np.zeros(size), 3, method=method).issubset(roa)
 
 
-@pytest.mark.parametrize(("size", "seed"), [(1, 3), (2, 0), (2, 5), (3, 0), (3, 1), (4, 1)])
+@pytest.mark.parametrize(("size", "seed"), [(1, 3), (2, 0), (2, 1), (3, 0), (3, 1), (4, 1)])
 def test_basins_agree_with_simulation(size, seed):
     atlas = pm.enumerate_regions(contraction(seed, size, width=8 if size < 4 else 3, rate=0.7), cube(size, 2))
     sets = pm.basins(atlas)

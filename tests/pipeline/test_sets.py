@@ -25,13 +25,23 @@ def inside(parts, points):
 def test_a_square_less_two_opposite_quarters():
     rest = union(box([0, 0], [1, 1])) - union(box([0, 0], [0.5, 0.5]), box([0.5, 0.5], [1, 1]))
     assert rest.volume == pytest.approx(0.5)
-    assert rest.contains([[0.25, 0.75], [0.75, 0.25], [0.25, 0.25], [0.75, 0.75]]).tolist() == [True, True, False, False]
+    assert rest.contains([[0.25, 0.75], [0.75, 0.25], [0.25, 0.25], [0.75, 0.75]]).tolist() == [
+        True,
+        True,
+        False,
+        False,
+    ]
     assert (len(rest.merged()), len(rest.components())) == (2, 1)
 
 
 def test_operations_on_a_segment():
     segment, square = union(box([0, 0], [0, 1])), union(box([0, 0], [1, 1]))
-    assert (segment.volume, segment.is_empty, segment.lower.tolist(), segment.upper.tolist()) == (0, False, [0, 0], [0, 1])
+    assert (segment.volume, segment.is_empty, segment.lower.tolist(), segment.upper.tolist()) == (
+        0,
+        False,
+        [0, 0],
+        [0, 1],
+    )
     assert segment.contains([[0, 0.5], [1e-9, 0.5], [0, 1.001]]).tolist() == [True, False, False]
     assert segment.issubset(square)
     assert (segment - square).is_empty
@@ -77,7 +87,9 @@ def test_area_and_components_agree_with_shapely(units):
     ours = union(*(box(corner * units, (corner + 1) * units) for corner in corners))
     theirs = shapely.union_all(shapely.box(*corners.T, *(corners + 1).T))
     assert ours.volume == pytest.approx(theirs.area) == ours.merged().volume
-    assert [part.volume for part in ours.components()] == pytest.approx(sorted((g.area for g in theirs.geoms), reverse=True))
+    assert [part.volume for part in ours.components()] == pytest.approx(
+        sorted((g.area for g in theirs.geoms), reverse=True)
+    )
 
 
 def test_merging_gives_back_a_cut_cube():

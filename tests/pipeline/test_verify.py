@@ -99,7 +99,9 @@ def test_acas_xu_verdicts(shared, hardest):
     rows = list(csv.DictReader((folder / "verdicts.csv").read_text().splitlines()))
     assert len(rows) == 72
     for row in (row for row in rows if ((row["network"], row["property"]) == ("3_3", "2")) == hardest):
-        result = pm.verify(folder / f"ACASXU_run2a_{row['network']}_batch_2000.onnx", folder / f"prop_{row['property']}.vnnlib")
+        result = pm.verify(
+            folder / f"ACASXU_run2a_{row['network']}_batch_2000.onnx", folder / f"prop_{row['property']}.vnnlib"
+        )
         assert result.verdict == row["verdict"], row
 
 

@@ -30,7 +30,7 @@ def _facets(cell):
 
 
 def split(layers, lower, upper, rows=()):
-    """The patterns of a ReLU network's regions in a box cut by (a, b) rows a·x ≤ b, and the pairs that share a facet."""
+    """The patterns of a network's regions in a box cut by (a, b) rows a·x ≤ b, and the pairs that share a facet."""
     size = len(lower)
     box = {
         tuple(Fraction((lower, upper)[side][axis]) for axis, side in enumerate(sides)): frozenset(enumerate(sides))

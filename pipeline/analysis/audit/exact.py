@@ -13,7 +13,7 @@ from pipeline.geometry import tolerance
 from pipeline.marching.graph import Atlas
 from pipeline.network.network import Network
 
-_rational = np.frompyfunc(Fraction, 1, 1)
+_rational: Any = np.frompyfunc(Fraction, 1, 1)
 
 
 def require_cdd() -> Any:

@@ -53,7 +53,7 @@ class Tessellation:
         yield from self._named(np.unique(self._rows.owners[redundant]), "it has a redundant row")
 
     def unmatched_facets(self) -> Iterator[str]:
-        """Each facet must lie on a wall, or be the opposite of a neighbour's facet, with its middle in that neighbour."""
+        """Each facet must lie on a wall, or be the opposite of a neighbour's, with its middle in that neighbour."""
         edges, ids, rows = self._atlas.edges, self._regions.ids, self._rows
         ones = positions(ids, np.concatenate([edges.sources, edges.targets]))
         others = np.roll(ones, len(edges))
@@ -68,7 +68,7 @@ class Tessellation:
         walls = np.bincount(rows.owners[(matches == 0) & self._on_wall()], minlength=len(ids))
         inner = np.bincount(rows.owners[matches == 1], minlength=len(ids))
         for index in np.flatnonzero((inner != self._regions.degree) | (inner + walls != rows.counts)):
-            lost = "".join(f" (region {name} should be there)" for name in self._absent_neighbors(index)[:3])
+            lost = "".join(f" (region {name} should be there)" for name in self._absent_neighbors(int(index))[:3])
             yield f"region {ids[index].decode()}: a facet has no neighbour, or more than one{lost}"
 
     def wrong_volumes(self) -> Iterator[str]:

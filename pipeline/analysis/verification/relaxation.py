@@ -123,7 +123,7 @@ def substitute(net: FlatNetwork, lines: Relaxation, level: int, rows: Integers) 
 def tighten_level(
     net: FlatNetwork, lines: Relaxation, bounds: Floats, level: int, chosen: Integers, widths: Floats
 ) -> None:
-    """Tighten the bounds of a level's unsettled neurons, four at a time, and note what each input adds to their width."""
+    """Tighten a level's unsettled neurons, four at a time, and note what each input adds to their width."""
     table, inputs, count = lines.coefficients, net.starts[1], 0
     for unit in range(net.starts[level], net.starts[level + 1]):
         if is_unsettled(net, bounds, unit):

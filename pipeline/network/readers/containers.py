@@ -81,7 +81,8 @@ def _mat(data: bytes, budget: _Budget) -> Any:
 
 
 def _main(kind: str, budget: _Budget) -> None:
-    data, arrays = sys.stdin.buffer.read(), {}
+    data = sys.stdin.buffer.read()
+    arrays: dict[str, Any] = {}
     if kind == "mat" and b"\x89HDF" not in (data[:4], data[512:516]):
         tree = _mat(data, budget)
     else:

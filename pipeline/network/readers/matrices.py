@@ -40,7 +40,7 @@ def _npy(archive: Any, member: Any) -> Array:
 
 
 def oriented(weights: Sequence[Any], biases: Sequence[Any], orientation: str | None) -> list[tuple[Floats, Floats]]:
-    """Pairs with one row of weights for each neuron. The shapes tell which way the matrices lie, unless all are square."""
+    """Pairs with one row of weights for each neuron. The shapes tell the orientation, unless all are square."""
     if len(weights) != len(biases) or not len(weights):
         raise InputError(f"there are {len(weights)} weight matrices and {len(biases)} bias vectors")
     pairs = []

@@ -97,7 +97,7 @@ def _convolve(call: Call) -> Value:
     tensors.check_shape([*tensor.shape[:2], *(extents + pads.sum(axis=0))], is_constant=True)
     padded = np.pad(tensors.indices_of(tensor), [(0, 0), (0, 0), *pads.T], constant_values=-1)
     windows = sliding_window_view(padded, tuple(spans), axis=tuple(range(2, 2 + rank)))
-    windows = windows[(..., *(slice(None, None, step) for step in (*strides, *dilations)))]
+    windows = windows[tuple(slice(None, None, step) for step in (1, 1, *strides, *dilations))]
     batch, places, taps = tensor.shape[0], windows.shape[2 : 2 + rank], math.prod(kernels.shape[1:])
     tensors.check_shape([batch, len(kernels), *places, taps], is_constant=True)
     windows = windows.reshape(batch, groups, kernels.shape[1], math.prod(places), -1)

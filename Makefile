@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test test-full lint bench exact check-install
+
+demo: .venv/product
+	$(BIN)/polymarch run vanderpol --prefect --store .polymarch
+
+test: .venv/dev
+	$(BIN)/pytest --numprocesses 2
+
+test-full: .venv/dev
+	$(BIN)/pytest --numprocesses 2 -m ""
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+exact: .venv/exact
+
+check-install: .venv/dev
+	sh scripts/check_install.sh
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "polymarch needs Python 3.11 or newer")'
+	$(PYTHON) -m venv .venv
+
+.venv/product: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/dev .venv/bench .venv/exact: .venv/%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[$*]'
+	touch $@ .venv/product

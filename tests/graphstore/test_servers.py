@@ -1,0 +1,55 @@
+import os
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+import polymarch as pm
+from graphstore.local import neo4j_server
+from tests.support.commands import cypher_session, polymarch, polymarch_json, write_study
+from tests.support.networks import contraction
+
+
+def test_up_status_and_down(tmp_path, monkeypatch):
+    if reason := neo4j_server.missing_tools():
+        pytest.skip(reason)
+    monkeypatch.setenv("POLYMARCH_HOME", str(tmp_path / "a home"))
+    try:
+        started = polymarch("up")
+        status = polymarch_json("status", "--json")
+        assert polymarch_json("up", "--json") == status
+        password_file = Path(status["neo4j"]["password_file"])
+        password = password_file.read_text()
+        assert password_file.stat().st_mode & 0o077 == 0
+        assert password not in started.stdout + started.stderr
+        for server in status.values():
+            process = psutil.Process(server["pid"])
+            sockets = [
+                c
+                for p in (process, *process.children(recursive=True))
+                for c in p.net_connections()
+                if c.status == "LISTEN"
+            ]
+            assert sockets and all(socket.laddr.ip.endswith("127.0.0.1") for socket in sockets)
+        assert psutil.Process(status["prefect"]["pid"]).environ()["PREFECT_SERVER_ANALYTICS_ENABLED"] == "false"
+
+        assert polymarch_json("run", write_study(contraction(0, 2)), "--json", "--no-report")["atlas"]["complete"]
+        assert not os.path.exists(".polymarch")
+        monkeypatch.setenv("NEO4J_PASSWORD", password)
+        with cypher_session(status["neo4j"]["address"]) as session:
+            assert session.run("MATCH (a:Atlas) RETURN a.name").value() == ["study"]
+            assert session.run("SHOW SETTINGS 'dbms.usage_report.enabled' YIELD value").value() == ["false"]
+    finally:
+        polymarch("down")
+    assert not any(server["running"] for server in polymarch_json("status", "--json").values())
+    with pytest.raises(pm.InputError, match="unreachable"):
+        pm.run("study.toml", status["neo4j"]["address"])
+    monkeypatch.setenv("PREFECT_API_URL", status["prefect"]["address"])
+    assert "Prefect server is unreachable" in polymarch("run", "study.toml", status=2).stderr
+
+
+def test_missing_tools_are_named(monkeypatch):
+    monkeypatch.setenv("PATH", os.path.dirname(sys.executable) + "-none")
+    message = polymarch("up", status=2).stderr
+    assert "Java 17 and Maven" in message and "apt install" in message

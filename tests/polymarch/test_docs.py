@@ -1,0 +1,51 @@
+"""The manual's examples, run as written."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+import polymarch as pm
+from flows.study.schema import StudyFile
+from tests.support.commands import polymarch
+from tests.support.published import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("name", ["tutorial.md", "python.md"])
+def test_a_page_runs_as_written(name):
+    """Python and shell blocks run in order, and a TOML block that starts with a file's name is saved under it."""
+    blocks, names = re.findall(r"```(python|sh|toml)\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL), {}
+    assert len(blocks) > 3
+    for language, text in blocks:
+        if language == "python":
+            exec(text, names)
+        elif language == "sh":
+            path = f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}"
+            subprocess.run(["sh", "-e", "-c", text], check=True, env=os.environ | {"PATH": path})
+        else:
+            with open(text.split()[1], "w") as file:
+                file.write(text)
+
+
+def test_the_study_page_shows_valid_keys():
+    import tomllib
+
+    text = "\n".join(re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "study.md").read_text(), re.DOTALL))
+    assert StudyFile.model_validate(tomllib.loads(text)).model_fields_set == set(StudyFile.model_fields)
+
+
+def test_every_command_and_public_name_is_in_the_manual():
+    commands = re.findall(r"^  (\w+)  ", polymarch("--help").stdout.split("Commands:")[1], re.MULTILINE)
+    assert len(commands) > 10
+    assert not [name for name in commands if f"`{name}" not in (ROOT / "docs" / "commands.md").read_text()]
+    assert not [name for name in pm.__all__ if name not in (ROOT / "docs" / "python.md").read_text()]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
