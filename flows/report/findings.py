@@ -14,7 +14,8 @@ class Finding(NamedTuple):
 
 
 def spell(point: list[float | None]) -> str:
-    return "(" + ", ".join("unbounded" if value is None else f"{value:.5g}" for value in point) + ")"
+    words = ["unbounded" if value is None else f"{value:.5g}" for value in point]
+    return words[0] if len(words) == 1 else f"({', '.join(words)})"
 
 
 def findings(summary: dict[str, Any]) -> list[Finding]:
@@ -85,38 +86,33 @@ def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Findin
     kind, steps, empty = facts["kind"], _count(facts.get("steps", 0), "step"), not facts["polyhedra"]
     share = _size(facts, None if facts.get("controls") else domain)
     if kind == "roa":
-        text = f"At least {share} converges to {spell(facts['fixed_point'])}: {name}, grown for {steps}."
-        return Finding(PROVED, text + (" It is invariant." if facts["invariant"] else ""))
+        text = f"The basin of {spell(facts['fixed_point'])} holds {share}: {name}, grown for {steps}."
+        return Finding(PROVED, text + (" That set is invariant." if facts["invariant"] else ""))
     if kind == "escapes":
-        return (
-            Finding(OPEN, "No state was found to leave the domain.")
-            if empty
-            else Finding(PROVED, f"At least {share} leaves the domain.")
-        )
-    if kind == "undecided":
-        return (
-            Finding(PROVED, "No part of the domain is undecided.")
-            if empty
-            else Finding(OPEN, f"Undecided is {share}: {facts['reason']}.")
-        )
-    if kind == "control-invariant":
         if empty:
-            return Finding(PROVED, "No state can be kept in the domain forever: the control invariant set is empty.")
-        parts = f"{share}, in {_count(facts['components'], 'component')}"
-        if facts["invariant"]:
-            return Finding(PROVED, f"The states that can be kept in the domain forever are {parts}.")
-        return Finding(
-            OPEN,
-            f"The states that can be kept in the domain for {steps} are {parts}. That is only an outer bound on the control invariant set.",
-        )
+            return Finding(OPEN, "No state was found to leave the domain.")
+        return Finding(PROVED, f"The states in {share} leave it sooner or later.")
+    if kind == "undecided":
+        if empty:
+            return Finding(PROVED, "No part of the domain is undecided.")
+        return Finding(OPEN, f"The fate of {share} is undecided: {facts['reason']}.")
+    if kind == "control-invariant":
+        return _about_invariant_set(facts, f"{share}, in {_count(facts['components'], 'component')}")
     if kind == "forward":
-        reached = "nothing" if empty else f"{_size(facts)}, between {spell(facts['lower'])} and {spell(facts['upper'])}"
+        reached = "nothing" if empty else f"{_size(facts)}, from {spell(facts['lower'])} to {spell(facts['upper'])}"
         left = " Some states left the domain on the way, and are not followed." if facts["left_domain"] else ""
         return Finding(PROVED, f"“{name}”: what is reached after {steps} is {reached}.{left}")
     if kind == "backward":
-        return Finding(PROVED, f"“{name}”: {'no state' if empty else share} can be in the target after {steps}.")
+        return Finding(PROVED, f"“{name}”: {'nothing' if empty else share} can be in the target after {steps}.")
     if kind == "leaving":
-        return Finding(
-            PROVED, f"{'No input' if empty else share[0].upper() + share[1:]} leads out of the domain in one step."
-        )
+        return Finding(PROVED, f"In one step, {'nothing' if empty else share} leads out of the domain.")
     return Finding(PROVED, f"Recurrent behaviour is possible only within {_count(facts['polyhedra'], 'region')}.")
+
+
+def _about_invariant_set(facts: dict[str, Any], size: str) -> Finding:
+    if not facts["polyhedra"]:
+        return Finding(PROVED, "No state can be kept in the domain forever: the control invariant set is empty.")
+    if facts["invariant"]:
+        return Finding(PROVED, f"The states that can be kept in the domain forever are {size}.")
+    held = f"The states that can be kept in the domain for {_count(facts['steps'], 'step')} are {size}."
+    return Finding(OPEN, f"{held} That is only an outer bound on the control invariant set.")

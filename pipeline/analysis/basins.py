@@ -132,7 +132,7 @@ class _Division:
         wholes = Labelling.uniform(highest[decided], shapes.take(active[decided]), self._kinds)
         self.labelling = old.with_trees(mixed, trees).with_trees(active[decided], wholes)
 
-        changed = (np.abs(self.labelling.volumes - old.volumes) > tolerances.POINT * old.volumes).any(axis=1)
+        changed = (np.abs(self.labelling.volumes - old.volumes) - tolerances.POINT * old.volumes).max(axis=1) > 0
         self.first_steps = np.where(changed & (old.roots == UNDECIDED), self.step, self.first_steps)
         self._pending = np.bincount(self._sources[changed[self._targets]], minlength=len(self.cells)) > 0
         self._history.append(self.labelling.volumes.sum(axis=0))

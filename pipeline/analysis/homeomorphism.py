@@ -53,7 +53,7 @@ def _decide(atlas: Atlas, regions: Regions, passes_minors: bool) -> tuple[str, s
     if (signs > 0).any() and (signs < 0).any() and (witness := _fold_witness(atlas, regions, signs)) is not None:
         return (
             "no",
-            f"the map folds: {np.count_nonzero(values < 0):,} of {len(regions):,} regions reverse orientation",
+            f"the map folds: {np.count_nonzero(values < 0):,} of {len(regions):,} regions have a negative determinant",
             witness,
         )
     if not atlas.complete:

@@ -57,10 +57,12 @@ class Frame:
 
     def push(self, rows: Floats) -> tuple[Floats, Floats]:
         """Rows over (u, 1) as matrices and shifts over x."""
-        flat_rows = rows.reshape(-1, rows.shape[-1])
-        matrix = flat_rows[:, :-1] @ self.chart
-        shift = flat_rows[:, -1] - matrix @ self.origin
-        return matrix.reshape(*rows.shape[:-1], len(self.origin)), shift.reshape(rows.shape[:-1])
+        # Not BLAS: its threads spin for a while after each product, on the cores that the march needs.
+        matrix = np.einsum("...j,jk->...k", rows[..., :-1], self.chart)
+        return matrix, rows[..., -1] - np.einsum("...k,k->...", matrix, self.origin)
+
+    def inputs_at(self, coordinates: Floats) -> Floats:
+        return self.origin + np.einsum("...j,kj->...k", coordinates, self.basis)
 
     def local_walls(self) -> tuple[Floats, Floats]:
         """The walls as A u ≤ b, with rows of unit length."""

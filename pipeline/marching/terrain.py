@@ -126,7 +126,7 @@ class Terrain:
             patterns[:, : self._pattern_starts[-1]],
             polyhedra,
             *frame.push(expansion.maps),
-            center=frame.origin + inner @ frame.basis.T,
+            center=frame.inputs_at(inner),
             volume=expansion.volumes * frame.stretch,
             box_volume=(upper - lower).prod(axis=1) * frame.stretch,
             degree=degrees,

@@ -28,7 +28,7 @@ def split_domain(terrain: Terrain, count: int) -> list[Tile]:
     frame = terrain.frame
     whole = Tile(np.full(frame.dimension, -np.inf), np.full(frame.dimension, np.inf))
     points = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, frame.dimension))
-    tiles = [(whole, points[frame.walls.contains(frame.origin + points @ frame.basis.T)])]
+    tiles = [(whole, points[frame.walls.contains(frame.inputs_at(points))])]
     while frame.dimension and len(tiles) < count and len(tiles[0][1]) > 1:
         tile, points = tiles.pop(0)
         on_axis = np.arange(frame.dimension) == np.ptp(points, axis=0).argmax()
@@ -45,7 +45,7 @@ def march_tile(terrain: Terrain, tile: Tile) -> Iterator[RegionBatch]:
     normals, offsets = frame.local_walls()
     normals, offsets = np.vstack([normals, -axes, axes]), np.concatenate([offsets, -tile.lower, tile.upper])
     start = deepest_point(normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]).point
-    walk, foreign = Walk(terrain).start(frame.origin + frame.basis @ start), np.empty(0, ID)
+    walk, foreign = Walk(terrain).start(frame.inputs_at(start)), np.empty(0, ID)
     for batch in walk.batches(window=(tile.lower - tolerance.MARGIN, tile.upper + tolerance.MARGIN)):
         centers = frame.coordinates(batch.regions.center)
         own = ((centers >= tile.lower) & (centers < tile.upper)).all(axis=1)

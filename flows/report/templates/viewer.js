@@ -6,6 +6,7 @@ const make = (tag, properties, ...children) => {
   element.append(...children);
   return element;
 };
+const MARKS = { stable: "●", unstable: "○", undecided: "◍" };
 let plot, renderTimer, drag = null;
 
 function ramp(palette, from, to) {
@@ -35,7 +36,7 @@ function showControls() {
   }
   if (view.regions) items.push(toggle("borders", "borders of regions"));
   if (view.paths.length) items.push(toggle("trajectories", "sample trajectories"));
-  if (view.equilibria.length) items.push(make("div", { className: "quiet" }, "Equilibria: ● stable, ○ unstable, grey undecided"));
+  if (view.equilibria.length) items.push(make("div", {}, [...new Set(view.equilibria.map(([, kind]) => `${MARKS[kind]} ${kind}`))].join(", ") + " equilibrium"));
   byId("layers").replaceChildren(...items);
   byId("help").textContent = "Drag to pan, scroll to zoom." + (view.regions ? " Point at a region to read it." : "") +
     (view.dynamic && scene.network ? " Click a state for its trajectory." : "");

@@ -155,7 +155,7 @@ class Tessellation:
         beyond = self._centers[index] + (self._facet_points[0][rows] - self._centers[index]) * (
             1 + 1 / tolerance.STRETCH
         )
-        states = terrain.frame.origin + beyond @ terrain.frame.basis.T
+        states = terrain.frame.inputs_at(beyond)
         patterns = terrain.network.patterns_at(states[terrain.domain.contains(states)])
         ids = np.unique(ids_of(keys_of(terrain.padded(patterns), terrain.seeds)))
         return list(ids[positions(self._regions.ids, ids) < 0].astype(str))

@@ -166,7 +166,7 @@ class _Search:
             middles = found.shapes.center
         else:
             middles = _middles_by_program(cells, maps, case)
-        points = frame.origin + middles @ frame.basis.T
+        points = frame.inputs_at(middles)
         self._try(points)
         self._try(points, on_border=True)
         values = np.hstack([points, self._network(points)])
