@@ -28,6 +28,7 @@ def measure(
 
 
 def _measure(prepare: Callable[..., Callable[[], Any]], arguments: tuple, one_core: bool, repeats: int) -> Measure:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # peers print, and the tables must stay clean
     if one_core and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     work, times = prepare(*arguments), []

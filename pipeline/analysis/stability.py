@@ -73,9 +73,9 @@ def star_at(terrain: Terrain, point: Floats, blur: float) -> Star:
     frame, size = terrain.frame, len(point)
     widths = np.abs(frame.basis).sum(axis=1)
     reach = power_of_two(np.maximum(2 * np.where(widths > 0, widths, frame.scale), np.abs(point) / tolerance.STRETCH))
-    walk = Walk(Terrain(terrain.network, Polyhedron.box(point - reach, point + reach))).start(point)
-    batches = walk.batches(lambda regions: regions.polyhedra.holding(point, blur))
-    regions = RegionBatch.join(list(batches)).regions
+    around = Terrain(terrain.network, Polyhedron.box(point - reach, point + reach))
+    walk = Walk(around, keep=lambda regions: regions.polyhedra.holding(point, blur)).start(point)
+    regions = RegionBatch.join(list(walk.batches())).regions
     local = regions.polyhedra.substituted(np.diag(reach), point, np.ones(size))
     through = local.offsets <= blur * regions.polyhedra.row_sizes
     cones = Polyhedra(local.normals, np.zeros(len(through)), local.starts, local.scale).keep_rows(through)

@@ -26,8 +26,8 @@ def march_unrolled(terrain: Terrain, point: Floats, seed: Shapes, steps: int) ->
         parts.append(pieces)
         return np.isin(np.arange(len(regions)), owners[staying])
 
-    walk = Walk(unrolled).start(point)
-    for _ in walk.batches(reaches_seed):
+    walk = Walk(unrolled, keep=reaches_seed).start(point)
+    for _ in walk.batches():
         pass
     return Shapes.join(parts), walk.explored
 

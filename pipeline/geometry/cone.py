@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.arrays import Floats, Integers
-from pipeline.compiled import step
+from pipeline.compiled import inlined, step
 from pipeline.geometry import tolerance
 from pipeline.lanes import count_bits
 
@@ -32,6 +32,9 @@ class Cone(NamedTuple):
     values: Floats
     """The pending row at each generator."""
     sides: Integers
+    """The generators inside the pending row, and from the other end those outside."""
+    first_words: Integers
+    """The first word of the incidence of those inside."""
     rows: Floats
     errors: Floats
     """A bound on the rounding error in each coefficient of each row."""
@@ -53,6 +56,7 @@ def new_cone(width: int, generators: int, slots: int, floor: float) -> Cone:
         incidence=np.zeros((generators, words), np.int64),
         values=np.zeros(generators),
         sides=np.zeros(generators, np.int64),
+        first_words=np.zeros(generators, np.int64),
         rows=np.zeros((64 * words, width)),
         errors=np.zeros((64 * words, width)),
         owners=np.zeros(64 * words, np.int64),
@@ -113,7 +117,7 @@ def doubt(cone: Cone) -> float:
     return max(tolerance.DOUBT, tolerance.DRIFT * cone.state[BLUR])
 
 
-@step
+@inlined
 def evaluate(cone: Cone, threshold: float) -> int:
     """Evaluate the pending row at every generator, and report what may be OUTSIDE or is UNCLEAR."""
     slot, first = cone.state[SLOTS], cone.state[FIRST]
@@ -232,7 +236,7 @@ def _polish(cone: Cone, generator: int) -> None:
             work[row, width] -= correction * work[row, column]
 
 
-@step
+@inlined
 def _copy(cone: Cone, source: int, target: int, on_pending: bool) -> None:
     for axis in range(cone.points.shape[1]):
         cone.points[target, axis] = cone.points[source, axis]
@@ -242,7 +246,7 @@ def _copy(cone: Cone, source: int, target: int, on_pending: bool) -> None:
         cone.incidence[target, cone.state[SLOTS] >> 6] |= 1 << (cone.state[SLOTS] & 63)
 
 
-@step
+@inlined
 def _mix(cone: Cone, one: int, other: int, target: int, size: float) -> float:
     """Put at `target` the combination of two generators on which the pending row is zero.
 
@@ -290,14 +294,17 @@ def _split_line(cone: Cone, line: int, size: float) -> int:
     return CUT
 
 
-@step
+@inlined
 def _spans_edge(cone: Cone, one: int, other: int, needed: int) -> bool:
-    """Whether two generators that share at least `needed` rows are the ends of an edge."""
+    """Whether two generators are the ends of an edge, which lies on at least `needed` rows."""
     incidence, words = cone.incidence, (cone.state[SLOTS] + 63) >> 6
-    on_one, on_other = 0, 0
+    on_one, on_other, on_both = 0, 0, 0
     for word in range(words):
         on_one += count_bits(incidence[one, word])
         on_other += count_bits(incidence[other, word])
+        on_both += count_bits(incidence[one, word] & incidence[other, word])
+    if on_both < needed:
+        return False
     if min(on_one, on_other) == needed + 1:
         return True
     for third in range(cone.state[FIRST] + cone.state[LINES], cone.state[END]):
@@ -331,7 +338,7 @@ def split(cone: Cone, size: float) -> int:
             cone.sides[end - outside] = generator
             continue
         if value > 0.0:
-            cone.sides[first + inside] = generator
+            cone.sides[first + inside], cone.first_words[inside] = generator, incidence[generator, 0]
             inside += 1
         _copy(cone, generator, target, value == 0.0)
         target += 1
@@ -344,12 +351,14 @@ def split(cone: Cone, size: float) -> int:
     kept, shortest = target, 1.0
     for lost in range(end - outside, end):
         other = cone.sides[lost]
-        for stays in range(first, first + inside):
-            one = cone.sides[stays]
-            shared = count_bits(incidence[one, 0] & incidence[other, 0])
-            for word in range(1, words):
-                shared += count_bits(incidence[one, word] & incidence[other, word])
-            if shared >= needed and _spans_edge(cone, one, other, needed):
+        mask, least = incidence[other, 0], needed
+        for word in range(1, words):
+            least -= count_bits(incidence[other, word])
+        for stays in range(np.uint64(inside)):  # unsigned, which spares the check for a negative index
+            if count_bits(cone.first_words[stays] & mask) < least:
+                continue
+            one = cone.sides[first + np.int64(stays)]
+            if _spans_edge(cone, one, other, needed):
                 if target == capacity:
                     return FULL
                 shortest = min(shortest, _mix(cone, one, other, target, size))

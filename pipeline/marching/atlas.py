@@ -18,18 +18,17 @@ from pipeline.network.network import Network
 
 
 class MemoryAtlas(Atlas):
-    def __init__(self, terrain: Terrain, found: RegionBatch, complete: bool) -> None:
-        self.terrain, self.complete = terrain, complete
-        self._walked, self.edges = found.regions, found.edges
+    def __init__(self, terrain: Terrain, batches: list[RegionBatch], complete: bool) -> None:
+        self.terrain, self.complete, self._batches = terrain, complete, batches
 
     def __len__(self) -> int:
-        return len(self._walked)
+        return sum(map(len, self._batches))
 
     def scan(self) -> Iterator[Regions]:
-        yield self._walked
+        return (batch.regions for batch in self._batches)
 
     def scan_edges(self) -> Iterator[Edges]:
-        yield self.edges
+        return (batch.edges for batch in self._batches)
 
     def fetch(self, ids: Array) -> Regions:
         return self.regions.take(self._places(ids))
@@ -81,8 +80,8 @@ def enumerate_regions(
     (2, 1, [[-1.0]])
     """
     walk = _begin(network, domain, workers, engine, start)
-    found = RegionBatch.join(list(walk.batches()) or [RegionBatch(walk.terrain.no_regions(), Edges.none())])
-    defect = walk.defect() or walk.terrain.volume_defect(float(found.regions.volume.sum()))
+    found = list(walk.batches())
+    defect = walk.defect() or walk.terrain.volume_defect(sum(float(batch.regions.volume.sum()) for batch in found))
     if defect:
         warnings.warn(f"the atlas is not complete: {defect}", PolymarchWarning, stacklevel=2)
     return MemoryAtlas(walk.terrain, found, complete=defect is None)

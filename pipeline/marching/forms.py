@@ -12,7 +12,7 @@ import numpy as np
 
 from pipeline import lanes
 from pipeline.arrays import Bytes, Floats, Integers, starts_of
-from pipeline.compiled import step
+from pipeline.compiled import inlined, step
 from pipeline.geometry import tolerance
 from pipeline.geometry.frame import Frame
 from pipeline.network.network import Network
@@ -98,7 +98,7 @@ def magnitude(table: Floats, width: int, unit: int) -> float:
     return total
 
 
-@step
+@inlined
 def _gather_active(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int) -> int:
     """List what the units of `layer` pass on, leaving out those that pass on nothing."""
     width, start, count = net.first_sizes.shape[1], net.starts[layer], 0

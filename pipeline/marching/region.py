@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline import lanes
 from pipeline.arrays import Bytes, Floats, Integers
-from pipeline.compiled import step
+from pipeline.compiled import inlined, step
 from pipeline.geometry import cone as cones
 from pipeline.geometry import tolerance
 from pipeline.geometry.cone import CUT, EMPTY, END, FIRST, FLAT, FULL, KEPT, LINES, SLOTS, STATE_SIZE, Cone
@@ -35,7 +35,7 @@ def new_trail(net: PackedNetwork) -> Trail:
     return Trail(pattern, np.full(1, -1), states, touching, silent, np.zeros((2, net.first_sizes.shape[1])))
 
 
-@step
+@inlined
 def _enclose(cone: Cone, box: Floats) -> None:
     first, end = cone.state[FIRST], cone.state[END]
     for axis in range(box.shape[1]):
@@ -47,7 +47,7 @@ def _enclose(cone: Cone, box: Floats) -> None:
         box[0, axis], box[1, axis] = (high + low) / 2, (high - low) / 2
 
 
-@step
+@inlined
 def _unsettled(table: Floats, box: Floats, doubt: float, block: int, bits: np.int64) -> int:
     """Which of a block's eight units the box does not prove to have the sign that `bits` gives them."""
     width, units, zero = box.shape[1], table.shape[1], lanes.spread(0.0)
@@ -72,7 +72,7 @@ def _settle(net: PackedNetwork, forms: Forms, cone: Cone, pattern: Bytes, thresh
     cones.settle(cone, threshold)
 
 
-@step
+@inlined
 def weigh(net: PackedNetwork, forms: Forms, cone: Cone, pattern: Bytes, unit: int, size: float) -> int:
     """Make a neuron's half-space the pending row, and leave its settled value at each generator in the cone."""
     slot, sign = cone.state[SLOTS], 1.0 if is_on(pattern, unit) else -1.0
@@ -86,7 +86,7 @@ def weigh(net: PackedNetwork, forms: Forms, cone: Cone, pattern: Bytes, unit: in
     return found
 
 
-@step
+@inlined
 def _clip_by_neuron(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, unit: int) -> int:
     pattern, bit = trail.pattern, 1 << (unit & 7)
     size = magnitude(forms.table, cone.rows.shape[1], unit)
@@ -105,7 +105,7 @@ def _clip_by_neuron(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, 
     return EMPTY if cone.state[FLAT] else outcome
 
 
-@step
+@inlined
 def _clip_by_layer(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, layer: int) -> int:
     _enclose(cone, trail.box)
     for block in range(net.starts[layer] >> 3, net.starts[layer + 1] >> 3):

@@ -45,8 +45,9 @@ def march_tile(terrain: Terrain, tile: Tile) -> Iterator[RegionBatch]:
     normals, offsets = frame.local_walls()
     normals, offsets = np.vstack([normals, -axes, axes]), np.concatenate([offsets, -tile.lower, tile.upper])
     start = deepest_point(normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]).point
-    walk, foreign = Walk(terrain).start(frame.inputs_at(start)), np.empty(0, ID)
-    for batch in walk.batches(window=(tile.lower - tolerance.MARGIN, tile.upper + tolerance.MARGIN)):
+    walk = Walk(terrain, window=(tile.lower - tolerance.MARGIN, tile.upper + tolerance.MARGIN))
+    foreign = np.empty(0, ID)
+    for batch in walk.start(frame.inputs_at(start)).batches():
         centers = frame.coordinates(batch.regions.center)
         own = ((centers >= tile.lower) & (centers < tile.upper)).all(axis=1)
         foreign = np.concatenate([foreign, batch.regions.ids[~own]])
