@@ -96,7 +96,7 @@ def storage() -> None:
 
 def scale() -> None:
     row = table("Scale, into the embedded store", "Regions", "Seconds", "µs per region", "Peak MB")
-    for half in (0.3, 1.0):
+    for half in (0.11, 0.35):
         with tempfile.TemporaryDirectory() as folder:
             run = measure(product.study, cases.write_wide_study(Path(folder), half), f"{folder}/store", repeats=1)
         regions = run.answer["atlas"]["regions"]

@@ -48,7 +48,7 @@ ACAS_SMALL, ACAS_LARGE = _acas("3_8", 654), _acas("1_1", 70_631)
 
 
 def write_wide_study(folder: Path, half: float) -> Path:
-    """A seeded random network with evenly spread regions, about 2.3 million of them on [-1, 1]²."""
+    """A seeded random network with evenly spread regions, over 2 million of them on [-0.35, 0.35]²."""
     random, arrays = np.random.default_rng(0), {}
     states = random.uniform(-1, 1, (2000, 2))
     for number, (before, after) in enumerate(pairwise([2, *[64] * 24, 1])):
