@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 REPEATS = 3
@@ -36,8 +37,13 @@ def _measure(prepare: Callable[..., Callable[[], Any]], arguments: tuple, one_co
         started = time.perf_counter()
         answer = work()
         times.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return Measure(statistics.median(times), peak / (1e6 if sys.platform == "darwin" else 976.5625), answer)
+    return Measure(statistics.median(times), _peak_bytes() / 1e6, answer)
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "linux":  # there `ru_maxrss` starts from the parent's peak
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def table(title: str, *columns: str) -> Callable[..., None]:

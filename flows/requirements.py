@@ -35,6 +35,8 @@ def unmet(required: RequireTable, summary: dict[str, Any]) -> list[str]:
     for name in required.empty:
         if name not in sets:
             problems.append(f"{name} must be empty, but was not worked out")
+        elif name == "escapes" and not sets[name]["polyhedra"] and sets["undecided"]["polyhedra"]:
+            problems.append("escapes must be empty, but part of the domain is undecided")
         elif sets[name]["polyhedra"]:
             problems.append(f"{name} must be empty, but has {sets[name]['polyhedra']} polyhedra")
     return problems

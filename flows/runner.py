@@ -71,7 +71,9 @@ def run_study(
                 from flows.report.page import write_report
 
                 tell("report")
-                write_report(Path(out) / "report.html", loaded, StoredAtlas.open(opened, loaded.terrain.id), summary)
+                write_report(
+                    Path(out) / "report.html", loaded, StoredAtlas.open(opened, summary["atlas"]["id"]), summary
+                )
     return summary
 
 

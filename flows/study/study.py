@@ -11,7 +11,7 @@ from flows.study.documents import line_of, read_toml
 from flows.study.schema import SetTable, StudyFile
 from flows.study.sets import SetSource, as_source, convex, read_set
 from pipeline.analysis.basins import check_convergible
-from pipeline.analysis.cells import state_count
+from pipeline.analysis.cells import require_few_inputs, state_count
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.terrain import Terrain
 from pipeline.network.closed_loop import closed_loop
@@ -117,6 +117,9 @@ class Study:
         for key in filter(dynamic.get, dynamic):
             with self._at(key):
                 state_count(network, self.controls)
+        if any(dynamic.values()) or file.set_names:
+            with self._at("domain"):
+                require_few_inputs(self.terrain)
         with self._at("roa"):
             if file.roa and self.controls:
                 raise InputError("a system with controls has no region of attraction: close the loop with [plant]")

@@ -18,6 +18,8 @@ from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.network.network import Network
 
+MAX_FREE_INPUTS = 12
+
 
 @dataclass(frozen=True, repr=False)
 class Cells:
@@ -27,6 +29,7 @@ class Cells:
 
     @classmethod
     def of(cls, terrain: Terrain, regions: Regions) -> "Cells":
+        require_few_inputs(terrain)
         shapes, kept = describe_each(terrain.cells(regions))
         return cls(regions.ids[kept], shapes, Maps(regions.matrix[kept], regions.shift[kept]))
 
@@ -160,6 +163,14 @@ class Explorer:
 def require_complete(graph: Atlas) -> None:
     if not graph.complete:
         raise InputError(f"atlas {graph.id} is incomplete, so it says nothing of the whole domain: finish it first")
+
+
+def require_few_inputs(terrain: Terrain) -> None:
+    if terrain.frame.dimension > MAX_FREE_INPUTS:
+        raise InputError(
+            f"sets are worked out on vertices, which allows {MAX_FREE_INPUTS} free inputs, not "
+            f"{terrain.frame.dimension}: fix the others with lower = upper"
+        )
 
 
 def require_square(graph: Atlas, what: str) -> None:

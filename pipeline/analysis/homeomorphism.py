@@ -8,13 +8,14 @@ from pipeline.analysis.cells import Cells, require_square
 from pipeline.arrays import Flags, Floats, Integers, owners_of
 from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
+from pipeline.geometry.lp import deepest_point, unit_rows
 from pipeline.geometry.shapes import Maps, image_scale, intersect
 from pipeline.marching.graph import Atlas, positions
-from pipeline.marching.regions import Regions, determinants
+from pipeline.marching.regions import Region, Regions, determinants
 from pipeline.marching.vertex_engine import MAX_DIMENSION
 
 MAX_PAIRS = 5_000_000
-_PAIRS_AT_ONCE, _REGIONS_AT_ONCE = 100_000, 256
+_PAIRS_AT_ONCE, _REGIONS_AT_ONCE, _FOLDS_TRIED = 100_000, 256, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +95,19 @@ def _fold_witness(atlas: Atlas, regions: Regions, signs: Floats) -> Floats | Non
         if len(folds := np.flatnonzero(signs[ones] * signs[others] < 0)):
             break
     folds = folds[np.argsort(np.maximum(depth[ones[folds]], depth[others[folds]]), kind="stable")]
-    folds = folds[: 32 if atlas.network.inputs <= MAX_DIMENSION else 1]
-    cells = Cells.of(atlas.terrain, regions.take(np.concatenate([ones[folds], others[folds]])))
-    if len(cells) < 2 * len(folds):
-        return None
-    return _overlap_witness(cells, np.arange(len(folds)), len(folds) + np.arange(len(folds)))[0]
+    for one, other in zip(ones[folds[:_FOLDS_TRIED]], others[folds[:_FOLDS_TRIED]], strict=True):
+        if (witness := _twins(regions.region(one), regions.region(other), regions.polyhedra.scale)) is not None:
+            return witness
+    return None
+
+
+def _twins(one: Region, other: Region, scale: Floats) -> Floats | None:
+    """The state deepest among those of one region whose output the other has too, and that other state."""
+    matrix, shift = np.linalg.solve(other.C, one.C), np.linalg.solve(other.C, one.d - other.d)
+    normals, offsets = np.vstack([one.A, other.A @ matrix]), np.concatenate([one.b, other.b - other.A @ shift])
+    ball = deepest_point(*unit_rows(normals * scale, offsets - normals @ one.center))
+    state = one.center + ball.point * scale
+    return np.array([state, matrix @ state + shift]) if ball.value > tolerance.SET else None
 
 
 def _is_monotone(regions: Regions) -> bool:

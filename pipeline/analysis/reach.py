@@ -9,6 +9,7 @@ from pipeline.analysis.cells import (
     Cells,
     all_cells,
     require_complete,
+    require_few_inputs,
     require_steps,
     state_count,
     state_domain,
@@ -42,6 +43,7 @@ def forward_reach(
     domain only: `left_domain` says whether a state was outside it before the last step. Images may be flat or open.
     """
     require_complete(atlas)
+    require_few_inputs(atlas.terrain)
     require_steps(steps, 1)
     network, scale, journal = atlas.network, atlas.terrain.frame.scale, journal or Journal()
     states = state_count(atlas.network, controls) if controls or steps > 1 else network.inputs

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.analysis.cells import Explorer, index_of, solid, without_repeats
+from pipeline.analysis.cells import Explorer, index_of, require_few_inputs, solid, without_repeats
 from pipeline.analysis.fixed_points import FixedPoint
 from pipeline.analysis.stability import Pieces, star_at
 from pipeline.arrays import Floats
@@ -40,6 +40,7 @@ def automatic_seed(atlas: Atlas, fixed: FixedPoint) -> Seed:
     of a stable map that scales with the state converges.
     """
     terrain, scale = atlas.terrain, atlas.terrain.frame.scale
+    require_few_inputs(terrain)
     if len(fixed.regions) == 1 and not terrain.frame.bounded:
         cells = Explorer(atlas).visit(np.array(fixed.regions, "S"))
         if cells.shapes.polyhedra.excess(fixed.point[None])[0] < -fixed.blur:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.analysis.cells import solid, without_repeats
+from pipeline.analysis.cells import MAX_FREE_INPUTS, solid, without_repeats
 from pipeline.arrays import Floats, power_of_two
 from pipeline.geometry import tolerance
 from pipeline.geometry.polyhedra import Polyhedra
@@ -88,6 +88,8 @@ def judge(star: Star) -> tuple[str, str]:
     if np.allclose(star.matrices, star.matrices[0], rtol=tolerance.SET, atol=0.0):
         return judge_matrix(star.matrices[0])
     size, count = len(star.point), len(star.cones)
+    if size > MAX_FREE_INPUTS:
+        return "undecided", f"{count} regions meet here, in too many dimensions to follow their switching"
     pieces, none_ended = Pieces.starting(Polyhedron.box(-np.ones(size), np.ones(size))), True
     shrunk = Polyhedron.box(np.full(size, -_SHRUNK), np.full(size, _SHRUNK))
     for _ in range(MAX_STEPS):

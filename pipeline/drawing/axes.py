@@ -23,17 +23,15 @@ def draw_polygons(ax: Axes, polygons: Polygons, colors: Any, **style: Any) -> No
     counts = np.diff(polygons.starts)
     solid, each = counts > 2, np.ndim(colors) == 2
     many = solid.sum() > RASTER_ABOVE
+    seamless: dict[str, Any] = {"edgecolors": "face", "linewidths": 0.25}
+    if "alpha" in style or (many and "edgecolors" not in style):  # edges would show twice, or be thinner than a pixel
+        seamless = {"antialiased": False, "linewidths": 0}
     # Matplotlib takes an array of polygons that have the same number of corners far faster than a list.
     for size in np.unique(counts[solid]):
         chosen = np.flatnonzero(counts == size)
         rings, fill = (
             polygons.corners[polygons.starts[chosen, None] + np.arange(size)],
             colors[chosen] if each else colors,
-        )
-        seamless = (
-            {"edgecolors": "face", "linewidths": 0.25}
-            if "alpha" not in style
-            else {"antialiased": False, "linewidths": 0}
         )
         ax.add_collection(
             PolyCollection(cast(Any, rings), facecolors=fill, rasterized=many, **seamless | style), autolim=False

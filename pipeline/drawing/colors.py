@@ -16,7 +16,7 @@ INK = "#1f2933"
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BASINS = ("#0072b2", "#009e73", "#cc79a7", "#56b4e9")
 OTHERS = ("#d55e00", "#7b4fb5", "#e69f00", "#8c564b")
-BY_KIND = {"escapes": "#c9b8a3", "undecided": "#d62728", "control-invariant": "#009e73"}
+BY_KIND = {"escapes": "#eee3d0", "undecided": "#d62728", "control-invariant": "#009e73"}
 BY_KIND |= {"leaving": "#8c564b", "recurrent": "#cc79a7"}
 LEVELS = 256
 

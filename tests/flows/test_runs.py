@@ -257,3 +257,9 @@ def test_requirements(requirement, met):
         write_study(linear(np.eye(2) / 2), f"[roa]\nsteps = 1\n{targets}[require]\n{requirement}"), "store"
     )
     assert summary["requirements"]["met"] == met
+
+
+def test_no_escapes_is_not_granted_while_states_are_undecided():
+    turning = linear([[0, -1.0], [1.0, 0]])
+    summary = pm.run(write_study(turning, '[roa]\nsteps = "converge"\n[require]\nempty = ["escapes"]'), "store")
+    assert (summary["sets"]["escapes"]["polyhedra"], summary["requirements"]["met"]) == (0, False)

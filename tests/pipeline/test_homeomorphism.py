@@ -60,3 +60,14 @@ def test_verdicts_agree_with_the_area_of_the_image(seed):
         images = shapely.transform(shapely.get_parts(shapely.from_geojson(file.read())), network)
     overlaps = shapely.union_all(images).area < shapely.area(images).sum() * (1 - 1e-9)
     assert decide(network, cube(2, 2)).verdict == ("no" if overlaps else "yes")
+
+
+def test_many_inputs_need_no_vertices():
+    folded = np.eye(20, 21) / 2
+    folded[0, 20] = -1
+    network = pm.Network([(np.eye(20)[[*range(20), 0]], [*[2] * 20, -0.5]), (folded, -np.ones(20))])
+    assert decide(network, cube(20)).verdict == "no"
+    atlas = pm.enumerate_regions(network, cube(20))
+    assert [fixed.stability for fixed in pm.fixed_points(atlas)] == ["stable"]
+    with pytest.raises(pm.InputError, match="12 free inputs"):
+        pm.region_of_attraction(atlas)
