@@ -48,7 +48,12 @@ def read_json(path: Path, schema: type[Model]) -> Model:
         try:
             return validated(json.loads(text), schema, text)
         except json.JSONDecodeError as error:
-            raise _syntax_error(text, error.lineno, error.msg) from None
+            rest, cause = text[error.pos :], error.msg
+            if rest.startswith(("//", "/*", "#")):
+                cause = "JSON allows no comments"
+            elif rest.startswith(("]", "}")) and text[: error.pos].rstrip().endswith(","):
+                cause = "there is a comma too many before the closing bracket"
+            raise _syntax_error(text, error.lineno, cause) from None
 
 
 def validated(content: Any, schema: type[Model], text: str = "") -> Model:
@@ -85,8 +90,9 @@ def line_of(text: str, *keys: str) -> str:
 def _syntax_error(text: str, number: int, cause: str) -> InputError:
     line = "".join(text.split("\n")[number - 1 : number])
     hint = f": {DECIMAL_COMMA}" if re.search(r"\d,\d", line) else ""
+    hint = ": remove the Markdown fence" if line.startswith("```") else hint
     hint = ": write a Windows path with / or in single quotes" if re.search(r'"[^"]*\\', line) else hint
-    return InputError(f"line {number}: {cause[:1].lower()}{cause[1:]}{hint}")
+    return InputError(f"line {number}: {cause if cause[:2].isupper() else cause[:1].lower() + cause[1:]}{hint}")
 
 
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:

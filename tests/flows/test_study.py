@@ -84,6 +84,20 @@ def test_a_code_page_is_not_guessed():
         Study("study.toml")
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('// the goal\n{"lower": [0, 0]}', "line 1: JSON allows no comments"),
+        ('{"lower": [0, 0],\n}', "comma"),
+        ('```json\n{"lower": [0, 0]}\n```', "Markdown fence"),
+    ],
+)
+def test_what_is_not_json_is_named(text, cause):
+    Path("goal.json").write_text(text)
+    with pytest.raises(pm.InputError, match=cause):
+        Study(write_study(NETWORK, '[[backward]]\nname = "a"\nto = "goal.json"'))
+
+
 @pytest.mark.parametrize("name", ["study.toml", "goal.json", "goal.vnnlib"])
 def test_damaged_text_loads_or_raises_our_error(name):
     write_study(random_network(0, 2, 2, 2), '[roa]\nsteps = 3\n[[backward]]\nname = "a"\nto = "goal.json"')

@@ -3,6 +3,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import h5py
 import numpy as np
 import onnx
 import onnxruntime
@@ -166,3 +167,27 @@ def test_damaged_files_load_or_raise_our_error(name):
             assert name in str(error)
             refused += 1
     assert refused
+
+
+def test_keras_tensors_keep_their_axes_through_an_inner_model():
+    def layer(kind, name, *sources, **config):
+        nodes = [[[source, 0, 0] for source in sources]] if sources else []
+        return {"class_name": kind, "config": {"name": name, **config}, "inbound_nodes": nodes}
+
+    inner = [layer("Dense", "dense", units=3, activation="relu", use_bias=False), layer("Flatten", "flat")]
+    layers = [
+        layer("InputLayer", "b", batch_shape=[None, 2, 1]),
+        layer("InputLayer", "a", batch_shape=[None, 1, 2]),
+        layer("Add", "sum", "a", "b"),
+        layer("Concatenate", "joined", "sum", "b", axis=-1),
+        layer("Sequential", "inner", "joined", layers=inner),
+    ]
+    ends = {"input_layers": {"b": ["b", 0, 0], "a": ["a", 0, 0]}, "output_layers": ["inner", 0, 0]}
+    kernel, points = (np.random.default_rng(0).normal(size=size) for size in ((3, 3), (20, 4)))
+    with h5py.File("model.h5", "w") as file:
+        file.attrs["model_config"] = json.dumps(layer("Functional", "model", layers=layers, **ends))
+        file["model_weights/inner/dense/kernel:0"] = kernel
+        file["model_weights/inner"].attrs["weight_names"] = ["dense/kernel:0"]
+    a, b = points[:, None, :2], points[:, 2:, None]
+    wanted = np.maximum(np.concatenate([a + b, b], axis=-1) @ kernel, 0).reshape(20, -1)
+    assert np.allclose(pm.load_network("model.h5")(points), wanted, rtol=0, atol=1e-12)

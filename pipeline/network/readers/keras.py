@@ -1,4 +1,4 @@
-"""Keras models of dense layers: .keras, a whole .h5, or weights in .h5 with the architecture in a .json beside them."""
+"""Keras models: .keras, a whole .h5, or weights in .h5 with the architecture in a .json beside them."""
 
 import json
 import math
@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.arrays import Floats, as_floats
+from pipeline.arrays import as_floats
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
 from pipeline.network.network import Network
-from pipeline.network.readers.activations import activate, refusal
 from pipeline.network.readers.isolated import unpack
+from pipeline.network.readers.keras_layers import Config, apply_layer
+from pipeline.network.readers.tensors import Tensor
 from pipeline.reading import blaming, check_nesting, open_zip, read_bytes, read_text
 
-_PASSIVE = {"InputLayer", "Dropout", "AlphaDropout", "GaussianDropout", "GaussianNoise", "Identity"}
-_PASSIVE |= {"ActivityRegularization"}
-Config = dict[str, Any]
+_MODELS = ("Sequential", "Functional", "Model")
+_Group = dict[str, Any]
 
 
 def read(path: Path) -> Network:
@@ -34,13 +34,17 @@ def read(path: Path) -> Network:
         architecture = file.get("@model_config") or _architecture_beside(path)
     check_nesting(architecture)
     model = json.loads(architecture)
-    if model["class_name"] not in ("Sequential", "Functional", "Model"):
+    if model["class_name"] not in _MODELS:
         raise InputError(f"the model is of the class {model['class_name']}, whose code is not in the file: export ONNX")
-    config = model["config"]
-    layers = config if isinstance(config, list) else config["layers"]
-    weights = dict(_weights(layers, file.get("model_weights", file)))
+    _attach_weights(model, file.get("model_weights", file))
+    shapes = _input_shapes(model)
+    sizes = [math.prod(shape) for shape in shapes]
+    circuit = Circuit(sum(sizes))
+    parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    inputs = [Tensor(circuit.input.take(part), shape) for part, shape in zip(parts, shapes, strict=True)]
     with np.errstate(all="ignore"):
-        return _sequential(layers, weights) if model["class_name"] == "Sequential" else _functional(config, weights)
+        outputs = _apply(circuit, model, inputs, is_last=True)
+    return circuit.network(Signal.stack([tensor.signal for tensor in outputs]))
 
 
 def _architecture_beside(path: Path) -> str:
@@ -55,104 +59,88 @@ def _architecture_beside(path: Path) -> str:
     raise InputError(f"it holds weights only: save model.to_json() beside it as {path.with_suffix('.json').name}")
 
 
-def _weights(layers: list[Config], file: dict[str, Any]) -> Iterator[tuple[str, list[Floats]]]:
+def _layers(model: Config) -> list[Config]:
+    return model["config"] if isinstance(model["config"], list) else model["config"]["layers"]
+
+
+def _name(layer: Config) -> str:
+    return str(layer.get("name") or layer["config"]["name"])
+
+
+def _attach_weights(model: Config, file: _Group) -> None:
     """Keras 2 files a layer's weights under its name; Keras 3 under its class, numbered in order."""
     groups = file.get("layers") or file.get("_layer_checkpoint_dependencies")
     groups = groups or {name.split("\\")[-1]: group for name, group in file.items() if "\\" in name}
     seen: Counter[str] = Counter()
-    for layer in layers:
-        name = layer["config"]["name"]
+    for layer in _layers(model):
         if groups:
             kind = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=.)(?=[A-Z][a-z])", "_", layer["class_name"]).lower()
-            variables = groups.get(f"{kind}_{seen[kind]}" if seen[kind] else kind, {}).get("vars", {})
-            arrays = [variables[str(index)] for index in range(sum(key.isdecimal() for key in variables))]
+            group = groups.get(f"{kind}_{seen[kind]}" if seen[kind] else kind, {})
             seen[kind] += 1
         else:
-            group = file.get(name, {})
-            arrays = [reduce(dict.__getitem__, key.split("/"), group) for key in group.get("@weight_names", [])]
-        yield name, [as_floats(array, f"a weight of layer {name!r}") for array in arrays]
+            group = file.get(_name(layer), {})
+        paths = group.get("@weight_names", [])
+        if layer["class_name"] in _MODELS:
+            _attach_weights(layer, group if groups else _by_inner_layer(layer, group, paths))
+            continue
+        variables = group.get("vars", {})
+        arrays = [variables[str(index)] for index in range(sum(key.isdecimal() for key in variables))]
+        arrays = arrays or [reduce(dict.__getitem__, path.split("/"), group) for path in paths]
+        layer["weights"] = [as_floats(array, f"a weight of layer {_name(layer)!r}") for array in arrays]
 
 
-def _input_size(config: Config) -> int | None:
-    shape = config.get("batch_input_shape") or config.get("batch_shape")
-    return None if shape is None else math.prod(shape[1:])
+def _by_inner_layer(model: Config, group: _Group, paths: list[str]) -> _Group:
+    """Keras 2 lists all weights of an inner model together, so they are dealt out by the names in their paths."""
+
+    def names(layer: Config) -> set[str]:
+        return {_name(layer)}.union(*map(names, _layers(layer) if layer["class_name"] in _MODELS else ()))
+
+    return {
+        _name(layer): group | {"@weight_names": [path for path in paths if path.split("/")[-2] in names(layer)]}
+        for layer in _layers(model)
+    }
 
 
-def _sequential(layers: list[Config], weights: dict[str, list[Floats]]) -> Network:
-    size = _input_size(layers[0]["config"]) or len(next(arrays[0] for arrays in weights.values() if arrays))
-    circuit = Circuit(size)
-    signal = circuit.input
-    for layer in layers:
-        signal = _apply(circuit, layer, [signal], weights[layer["config"]["name"]], is_last=layer is layers[-1])
-    return circuit.network(signal)
+def _input_shapes(model: Config) -> list[tuple[int, ...]]:
+    layers = _layers(model)
+    if model["class_name"] != "Sequential":
+        by_name = {_name(layer): layer for layer in layers}
+        firsts = [by_name[name] for name, _ in _references(model["config"]["input_layers"])]
+    elif layers[0]["class_name"] in _MODELS:
+        return _input_shapes(layers[0])
+    else:
+        firsts = layers[:1]
+    shapes = [layer["config"].get("batch_input_shape") or layer["config"].get("batch_shape") for layer in firsts]
+    if shapes == [None]:
+        return [(len(next(layer["weights"][0] for layer in layers if layer.get("weights"))),)]
+    if any(None in shape[1:] for shape in shapes):
+        raise InputError("only the batch may be of an open size, but another axis of the input is")
+    return [tuple(shape[1:]) for shape in shapes]
 
 
-def _functional(model: Config, weights: dict[str, list[Floats]]) -> Network:
-    layers = {layer["config"]["name"]: layer for layer in model["layers"]}
-    inputs, outputs = list(_references(model["input_layers"])), list(_references(model["output_layers"]))
-    sizes = [_input_size(layers[name]["config"]) or 0 for name in inputs]
-    circuit = Circuit(sum(sizes))
-    parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    signals = {name: circuit.input.take(part) for name, part in zip(inputs, parts, strict=True)}
-    for name, layer in layers.items():
-        if name not in signals:
-            if len(layer["inbound_nodes"]) != 1:
+def _apply(circuit: Circuit, layer: Config, given: list[Tensor], is_last: bool) -> list[Tensor]:
+    if layer["class_name"] not in _MODELS:
+        return [apply_layer(circuit, layer, given, is_last)]
+    layers = _layers(layer)
+    if layer["class_name"] == "Sequential":
+        for inner in layers:
+            given = _apply(circuit, inner, given, is_last and inner is layers[-1])
+        return given
+    inputs, outputs = (list(_references(layer["config"][end])) for end in ("input_layers", "output_layers"))
+    tensors = {name: [tensor] for (name, _), tensor in zip(inputs, given, strict=True)}
+    for inner in layers:
+        if (name := _name(inner)) not in tensors:
+            if len(inner["inbound_nodes"]) != 1:
                 raise InputError(f"layer {name!r} is used more than once: export the model to ONNX")
-            given = [signals[source] for source in _references(layer["inbound_nodes"])]
-            signals[name] = _apply(circuit, layer, given, weights[name], is_last=name in outputs)
-    return circuit.network(Signal.stack([signals[name] for name in outputs]))
+            sources = [tensors[source][index] for source, index in _references(inner["inbound_nodes"])]
+            tensors[name] = _apply(circuit, inner, sources, is_last and name in dict(outputs))
+    return [tensors[name][index] for name, index in outputs]
 
 
-def _references(node: Any) -> Iterator[str]:
-    """The layers that a piece of configuration names, each as [name, node, tensor, …]."""
+def _references(node: Any) -> Iterator[tuple[str, int]]:
+    """The outputs of layers that a piece of configuration names, each as [name, node, tensor, …], in Keras's order."""
     if isinstance(node, list) and len(node) >= 3 and isinstance(node[0], str):
-        yield node[0]
+        yield node[0], node[2]
     elif isinstance(node, list | dict):
-        for item in node.values() if isinstance(node, dict) else node:
+        for item in [node[key] for key in sorted(node)] if isinstance(node, dict) else node:
             yield from _references(item)
-
-
-def _apply(circuit: Circuit, layer: Config, given: list[Signal], weights: list[Floats], is_last: bool) -> Signal:
-    kind, config, signal = layer["class_name"], layer["config"], given[0]
-    place = f"layer {config['name']!r}"
-    if kind in _PASSIVE or (kind == "Flatten" and config.get("data_format") != "channels_first"):
-        return signal
-    if kind in ("Dense", "Activation"):
-        if kind == "Dense":
-            if len(weights) != 1 + config.get("use_bias", True) or weights[0].shape != (len(signal), config["units"]):
-                raise InputError(f"the weights of {place} do not match the architecture")
-            signal = circuit.weigh(signal, weights[0].T) + (weights[1] if weights[1:] else 0.0)
-        activation = config.get("activation") or "linear"
-        if isinstance(activation, dict) and isinstance(activation["config"], dict):
-            return _apply(circuit, activation, [signal], [], is_last)
-        name = activation["config"] if isinstance(activation, dict) else activation
-        return activate(circuit, signal, name, place, is_last=is_last)
-    if kind == "ReLU" and not config.get("threshold"):
-        signal, top = circuit.rectify(signal, config.get("negative_slope") or 0.0), config.get("max_value")
-        return signal if top is None else circuit.clip(signal, -np.inf, top)
-    if kind == "LeakyReLU":
-        return circuit.rectify(signal, config.get("negative_slope", config.get("alpha", 0.3)))
-    if kind == "PReLU":
-        return circuit.rectify(signal, weights[0].ravel())
-    if kind == "BatchNormalization":
-        *learned, mean, variance = weights
-        gamma = learned[0] if config.get("scale", True) else 1.0
-        beta = learned[-1] if config.get("center", True) else 0.0
-        return (signal - mean) * (gamma / np.sqrt(variance + config.get("epsilon", 1e-3))) + beta
-    if kind == "Normalization":
-        mean, variance = (np.ravel(part) for part in weights[:2] or (config["mean"], config["variance"]))
-        deviation = np.maximum(np.sqrt(variance), 1e-7)
-        return signal * deviation + mean if config.get("invert") else (signal - mean) * (1 / deviation)
-    if kind == "Rescaling":
-        return signal * np.ravel(config["scale"]) + np.ravel(config.get("offset", 0.0))
-    return _join(circuit, kind, given, place, is_last)
-
-
-def _join(circuit: Circuit, kind: str, given: list[Signal], place: str, is_last: bool) -> Signal:
-    if kind == "Concatenate":
-        return Signal.stack(given)
-    joins = {"Add": Signal.__add__, "Average": Signal.__add__, "Subtract": Signal.__sub__}
-    joins |= {"Maximum": circuit.maximum, "Minimum": circuit.minimum}  # type: ignore[dict-item]
-    if kind not in joins or len(given) < 2:
-        raise refusal(kind, place, "save the model without that layer" if is_last else None)
-    return reduce(joins[kind], given) * (1 / len(given) if kind == "Average" else 1.0)
