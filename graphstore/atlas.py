@@ -135,7 +135,8 @@ class StoredAtlas(Atlas):
 
     def record_totals(self, complete: bool) -> None:
         self.complete = complete
-        if complete and np.isnan(self.totals["volume"]):
+        # The closing check has compared the two, and the last bits of the sum depend on the order of the batches.
+        if complete:
             self.totals["volume"] = self.terrain.volume
         volume = None if np.isnan(self.totals["volume"]) else self.totals["volume"]
         self.store.write("set-totals", atlas=self.id, complete=complete, **self.totals | {"volume": volume})

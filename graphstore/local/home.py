@@ -19,7 +19,7 @@ from graphstore.files import write_text
 from pipeline.errors import PolymarchError
 
 LOOPBACK = "127.0.0.1"
-_START_SECONDS, _STOP_SECONDS = 300, 90
+_START_SECONDS, _STOP_SECONDS, _RELEASE_SECONDS = 300, 90, 15
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,9 @@ class Home:
     def free_port(self, name: str) -> int:
         """The port that the server had last time if that is free, so that its address stays good."""
         memory = self.folder / f"{name}.port"
+        died, deadline = self.server(name), time.monotonic() + _RELEASE_SECONDS
+        while died and _listens(died.address) and time.monotonic() < deadline:
+            time.sleep(0.1)  # a killed process holds its port until its memory has been freed
         with socket.socket() as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             try:

@@ -31,8 +31,8 @@ class PolyhedralSet:
 
     >>> square = PolyhedralSet([Polyhedron.box([0, 0], [2, 2])])
     >>> corner = Polyhedron.box([1, 1], [3, 3])
-    >>> (square - corner).volume, (square & corner).volume, (square | corner).volume
-    (3.0, 1.0, 7.0)
+    >>> [round(part.volume, 12) for part in (square - corner, square & corner, square | corner)]
+    [3.0, 1.0, 7.0]
     """
 
     def __init__(self, polyhedra: Iterable[Polyhedron] | Shapes, dimension: int | None = None) -> None:

@@ -223,6 +223,7 @@ def test_a_run_outlives_a_restart_of_neo4j(neo4j_home, neo4j_address, undisturbe
         wait_until(lambda: not neo4j_home.server("neo4j").running)
         assert process.poll() is None
         servers.up(neo4j_home, ["neo4j"])
+        assert neo4j_home.server("neo4j").address == neo4j_address
         process.communicate()
         assert process.returncode == 0
     assert assert_resumes(neo4j_address, undisturbed) == len(undisturbed[0])
