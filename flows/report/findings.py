@@ -86,7 +86,7 @@ def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Findin
     kind, steps, empty = facts["kind"], _count(facts.get("steps", 0), "step"), not facts["polyhedra"]
     share = _size(facts, None if facts.get("controls") else domain)
     if kind == "roa":
-        text = f"The basin of {spell(facts['fixed_point'])} holds {share}: {name}, grown for {steps}."
+        text = f"The basin of {spell(facts['fixed_point'])} holds at least {share}: {name}, grown for {steps}."
         return Finding(PROVED, text + (" That set is invariant." if facts["invariant"] else ""))
     if kind == "escapes":
         if empty:

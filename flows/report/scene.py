@@ -13,7 +13,8 @@ from pipeline.analysis.state_set import StateSet
 from pipeline.arrays import Floats, Integers
 from pipeline.drawing import colors
 from pipeline.drawing.planes import Plane, Polygons, graph_curves, plane_of, slices
-from pipeline.geometry.shapes import Shapes, projection
+from pipeline.geometry.images import projection
+from pipeline.geometry.shapes import Shapes
 from pipeline.geometry.union import shapes_of
 from pipeline.marching.graph import Atlas
 

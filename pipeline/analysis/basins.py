@@ -65,7 +65,7 @@ def divide_domain(
     def labelled(label: int, kind: str, **facts: object) -> StateSet:
         members = np.unique(owners[labels == label])
         whole = division.labelling.roots[members] == label
-        membership = Membership(division.cells.ids[members], division.first_steps[members], whole)
+        membership = Membership(division.cells.ids[members], division.first_steps[members, ~label], whole)
         return StateSet(
             pieces.take(labels == label), kind, {"steps": division.step} | facts, membership, is_disjoint=True
         )
@@ -102,7 +102,7 @@ class _Division:
         self._may_leave = ~np.isin(np.arange(len(self.cells)), staying.firsts[~staying.was_cut])
         self._pending = np.ones(len(self.cells), bool)
         self.labelling = self._seeded(seeds) if saved is None else Labelling.restored(saved)
-        self.step, self.first_steps = 0, np.zeros(len(self.cells), np.int64)
+        self.step, self.first_steps = 0, np.zeros((len(self.cells), self._kinds), np.int64)
         if saved is not None:
             self.step, self.first_steps = int(saved["step"]), saved["first_steps"]
         self.share, self._history = self._share(), [self.labelling.volumes.sum(axis=0)]
@@ -133,7 +133,7 @@ class _Division:
         self.labelling = old.with_trees(mixed, trees).with_trees(active[decided], wholes)
 
         changed = (np.abs(self.labelling.volumes - old.volumes) - tolerances.POINT * old.volumes).max(axis=1) > 0
-        self.first_steps = np.where(changed & (old.roots == UNDECIDED), self.step, self.first_steps)
+        self.first_steps = np.where((old.volumes == 0) & (self.labelling.volumes > 0), self.step, self.first_steps)
         self._pending = np.bincount(self._sources[changed[self._targets]], minlength=len(self.cells)) > 0
         self._history.append(self.labelling.volumes.sum(axis=0))
         if len(shapes.scale) <= 3 or self.step % _SAMPLING_STEPS == 0 or not self._pending.any():

@@ -11,8 +11,9 @@ from pipeline.errors import InputError
 from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.difference import covered, disjoint
+from pipeline.geometry.images import image_scale, projection
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Maps, Overlaps, Shapes, describe, describe_each, image_scale, intersect, projection
+from pipeline.geometry.shapes import Maps, Overlaps, Shapes, describe, describe_each, intersect
 from pipeline.marching.graph import Atlas, as_ids
 from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain

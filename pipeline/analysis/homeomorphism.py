@@ -8,8 +8,9 @@ from pipeline.analysis.cells import Cells, require_square
 from pipeline.arrays import Flags, Floats, Integers, owners_of
 from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
+from pipeline.geometry.images import image_scale
 from pipeline.geometry.lp import deepest_point, unit_rows
-from pipeline.geometry.shapes import Maps, image_scale, intersect
+from pipeline.geometry.shapes import Maps, intersect
 from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.regions import Region, Regions, determinants
 from pipeline.marching.vertex_engine import MAX_DIMENSION
@@ -54,7 +55,7 @@ def _decide(atlas: Atlas, regions: Regions, passes_minors: bool) -> tuple[str, s
     if (signs > 0).any() and (signs < 0).any() and (witness := _fold_witness(atlas, regions, signs)) is not None:
         return (
             "no",
-            f"the map folds: {np.count_nonzero(values < 0):,} of {len(regions):,} regions have a negative determinant",
+            f"it folds, as {np.count_nonzero(values < 0):,} of {len(regions):,} regions have a negative determinant",
             witness,
         )
     if not atlas.complete:

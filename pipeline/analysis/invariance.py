@@ -14,8 +14,9 @@ from pipeline.analysis.state_set import Membership, StateSet, membership_of
 from pipeline.arrays import Floats
 from pipeline.geometry import tolerance
 from pipeline.geometry.difference import covered
+from pipeline.geometry.images import projection
 from pipeline.geometry.merging import simplified
-from pipeline.geometry.shapes import Shapes, describe, projection
+from pipeline.geometry.shapes import Shapes, describe
 from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.graph import Atlas
 

@@ -19,9 +19,10 @@ from pipeline.analysis.journal import Journal
 from pipeline.analysis.state_set import Membership, StateSet, membership_by_search, membership_of
 from pipeline.errors import PolymarchError
 from pipeline.geometry.difference import covered, disjoint
+from pipeline.geometry.images import image, projection
 from pipeline.geometry.merging import simplified, without_covered_flats
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Maps, Shapes, describe, describe_each, image, intersect, projection
+from pipeline.geometry.shapes import Maps, Shapes, describe, describe_each, intersect
 from pipeline.geometry.union import PolyhedralSet, SetLike, polyhedra_of, shapes_of
 from pipeline.marching.graph import Atlas
 

@@ -11,7 +11,8 @@ from pipeline.analysis.cells import Cells, all_cells, index_of, state_count, sta
 from pipeline.analysis.state_set import Membership, StateSet, membership_of
 from pipeline.arrays import Array, Integers
 from pipeline.geometry.difference import subtract
-from pipeline.geometry.shapes import Shapes, meets, projection
+from pipeline.geometry.images import projection
+from pipeline.geometry.shapes import Shapes, meets
 from pipeline.marching.graph import Atlas
 
 _CELLS_AT_ONCE = 10_000

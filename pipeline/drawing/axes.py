@@ -10,8 +10,9 @@ from matplotlib.collections import LineCollection, PolyCollection
 from pipeline.drawing.colors import BASINS, INK, color_regions
 from pipeline.drawing.planes import Plane, Polygons, graph_curves, plane_of, slices
 from pipeline.errors import InputError
+from pipeline.geometry.images import projection
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.geometry.shapes import Shapes, describe, projection
+from pipeline.geometry.shapes import Shapes, describe
 from pipeline.marching.graph import Atlas
 
 RASTER_ABOVE = 5_000

@@ -1,11 +1,15 @@
 """A spatial index over boxes of any dimension, finite or not."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.spatial
 
 from pipeline.arrays import Floats, Integers
 from pipeline.compiled import kernel
 from pipeline.geometry import tolerance
+
+_PAIRS_AT_ONCE = 500_000
 
 
 class BoxIndex:
@@ -44,6 +48,15 @@ class BoxIndex:
         while not _search(self._nodes, self._items, queries, pairs, cursor) and cursor[1] <= limit:
             pairs = np.concatenate([pairs, np.empty_like(pairs)])
         return pairs[: cursor[1], 0].copy(), pairs[: cursor[1], 1].copy()
+
+    def overlapping_in_parts(self, lower: Floats, upper: Floats) -> Iterator[tuple[Integers, Integers]]:
+        """The same pairs in bounded memory, for sets whose pieces may all overlap."""
+        queries, cursor = np.hstack([upper, -lower]), np.zeros(2, np.int64)
+        pairs = np.empty((_PAIRS_AT_ONCE + len(self._order), 2), np.int64)
+        while cursor[0] < len(queries):
+            cursor[1] = 0
+            _search(self._nodes, self._items, queries, pairs, cursor)
+            yield pairs[: cursor[1], 0].copy(), pairs[: cursor[1], 1].copy()
 
 
 @kernel

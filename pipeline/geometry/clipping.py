@@ -209,6 +209,15 @@ def clip_pairs(
     return KEPT
 
 
+@step
+def _touches_a_vertex(cone: Cone, face: int) -> bool:
+    """A face of a hull that does not is the one at infinity, which rounding would turn into a distant wall."""
+    for slot in range(cone.state[SLOTS]):
+        if cone.rows[slot, cone.rows.shape[1] - 1] > 0.0 and cones.lies_on(cone, face, slot):
+            return True
+    return False
+
+
 @kernel
 def wrap(cone: Cone, generators: Floats, starts: Integers, rows: Floats, counts: Integers, cursor: Integers) -> int:
     """The rows of the hull of each list of generators: the same cuts, with rows and generators trading places."""
@@ -223,12 +232,14 @@ def wrap(cone: Cone, generators: Floats, starts: Integers, rows: Floats, counts:
             if cones.cut(cone, finish_row(cone, generator)) == FULL:
                 return FULL
         lines = cone.state[LINES]
-        counts[item] = cone.state[END] - cone.state[FIRST] + lines
-        if cursor[ROWS] + counts[item] > len(rows):
+        found, before = cone.state[END] - cone.state[FIRST] + lines, cursor[ROWS]
+        if before + found > len(rows):
             return OUT_OF_ROOM
-        for index in range(counts[item]):
+        for index in range(found):
             source, sign = cone.state[FIRST] + (index - lines if index >= lines else index), 1 - 2 * (index < lines)
-            for axis in range(width):
-                rows[cursor[ROWS], axis] = sign * cone.points[source, axis]
-            cursor[ROWS] += 1
+            if _touches_a_vertex(cone, source):
+                for axis in range(width):
+                    rows[cursor[ROWS], axis] = sign * cone.points[source, axis]
+                cursor[ROWS] += 1
+        counts[item] = cursor[ROWS] - before
     return KEPT

@@ -7,9 +7,10 @@ from scipy.sparse.csgraph import connected_components
 from pipeline.arrays import Floats, Integers
 from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
-from pipeline.geometry.shapes import Shapes, intersect
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import Shapes, meets
 
-_AT_ONCE = 20_000
+_FIRST_ROUND = 1_000
 
 
 def component_labels(shapes: Shapes, blur: float | Floats = 16 * tolerance.SET) -> Integers:
@@ -20,13 +21,22 @@ def component_labels(shapes: Shapes, blur: float | Floats = 16 * tolerance.SET) 
     room, widened = np.max(blur) * shapes.scale, shapes.polyhedra.widened(blur)
     index = BoxIndex(shapes.lower - room, shapes.upper + room, shapes.scale)
     # Any link between two components has an end outside the largest, so that one need not look for links.
-    seekers = np.flatnonzero(labels != np.bincount(labels).argmax())
-    for start in range(0, len(seekers), _AT_ONCE):
-        some = seekers[start : start + _AT_ONCE]
-        firsts, seconds = index.overlapping(shapes.lower[some], shapes.upper[some])
-        apart = labels[some[firsts]] != labels[seconds]
-        touching = intersect(widened, widened, some[firsts][apart], seconds[apart], keep_flat=True)
-        labels = linked(labels.max() + 1, labels[touching.firsts], labels[touching.seconds])[labels]
+    anchor = np.argmax(labels == np.bincount(labels).argmax())
+    seekers = np.argsort(-((shapes.upper - shapes.lower) / shapes.scale).sum(axis=1), kind="stable")
+    while len(seekers := seekers[labels[seekers] != labels[anchor]]):
+        firsts, seconds = next(index.overlapping_in_parts(shapes.lower[seekers], shapes.upper[seekers]))
+        labels = _with_links(labels, widened, seekers[firsts], seconds)
+        seekers = seekers[firsts[-1] + 1 :]  # each box meets itself, so this is the last one that was searched
+    return labels
+
+
+def _with_links(labels: Integers, polyhedra: Polyhedra, ones: Integers, others: Integers) -> Integers:
+    """Where many pieces overlap, a few of the pairs link them all, so pairs are tried in growing random rounds."""
+    waiting, count = np.random.default_rng(0).permutation(len(ones)), _FIRST_ROUND
+    while len(waiting := waiting[labels[ones[waiting]] != labels[others[waiting]]]):
+        tried, waiting, count = np.sort(waiting[:count]), waiting[count:], 2 * count
+        links = tried[meets(polyhedra, polyhedra, ones[tried], others[tried])]
+        labels = linked(labels.max() + 1, labels[ones[links]], labels[others[links]])[labels]
     return labels
 
 

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from pipeline.arrays import Flags, Integers, gather, starts_of
+from pipeline.arrays import Flags, Floats, Integers, gather, starts_of
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, describe_each, intersect
 
+_FEW_PAIRS_EACH, _FIRST_CUTTERS = 32, 8
 
-def near_pairs(first: Shapes, second: Shapes) -> tuple[Integers, Integers]:
-    """The pairs whose bounding boxes touch, sorted by the first."""
-    return BoxIndex(second.lower, second.upper, second.scale).overlapping(first.lower, first.upper)
+
+def near_pairs(first: Shapes, second: Shapes, limit: float = np.inf) -> tuple[Integers, Integers]:
+    """The pairs whose bounding boxes touch, sorted by the first. The search ends once it is past `limit`."""
+    return BoxIndex(second.lower, second.upper, second.scale).overlapping(first.lower, first.upper, limit)
 
 
 def subtract(first: Shapes, second: Shapes, pairs: tuple[Integers, Integers] | None = None) -> tuple[Shapes, Integers]:
@@ -18,7 +20,39 @@ def subtract(first: Shapes, second: Shapes, pairs: tuple[Integers, Integers] | N
 
     Returns convex pieces with disjoint interiors, and for each the index of the polyhedron that it is part of.
     """
-    firsts, seconds = near_pairs(first, second) if pairs is None else pairs
+    return _subtract_in_rounds(first, second) if pairs is None else _subtract_pairs(first, second, *pairs)
+
+
+def _subtract_in_rounds(first: Shapes, second: Shapes, groups: Integers | None = None) -> tuple[Shapes, Integers]:
+    """Where many shapes overlap, the largest cut first, and what they cover is never paired with the others.
+
+    With `groups`, both operands are the same, and a shape is cut only by the larger ones of its group.
+    """
+    waiting = np.lexsort((-_sizes(second), -second.dimension))
+    ranks, pieces, origins = np.argsort(waiting), first, np.arange(len(first))
+    few = _FEW_PAIRS_EACH * max(len(first), len(second))
+    count = len(second) if len(near_pairs(first, second, few)[0]) <= few else _FIRST_CUTTERS
+    while len(waiting) and len(pieces):
+        cutters, waiting, count = waiting[:count], waiting[count:], 2 * count
+        index = BoxIndex(second.lower[cutters], second.upper[cutters], second.scale)
+        firsts, seconds = index.overlapping(pieces.lower, pieces.upper)
+        seconds = cutters[seconds]
+        if groups is not None:
+            yields = (ranks[seconds] < ranks[origins[firsts]]) & (groups[seconds] == groups[origins[firsts]])
+            firsts, seconds = firsts[yields], seconds[yields]
+        pieces, parents = _subtract_pairs(pieces, second, firsts, seconds)
+        origins = origins[parents]
+        if groups is not None:
+            waiting = waiting[np.isin(waiting, origins)]
+    return pieces, origins
+
+
+def _sizes(shapes: Shapes) -> Floats:
+    """Volumes, or where there are none, a stand-in that orders shapes much as they would."""
+    return np.where(shapes.volume > 0, shapes.volume, ((shapes.upper - shapes.lower) / shapes.scale).sum(axis=1))
+
+
+def _subtract_pairs(first: Shapes, second: Shapes, firsts: Integers, seconds: Integers) -> tuple[Shapes, Integers]:
     pieces, origins = first, np.arange(len(first))
     finished, finished_origins = [], []
     while True:
@@ -32,9 +66,7 @@ def subtract(first: Shapes, second: Shapes, pairs: tuple[Integers, Integers] | N
             break
 
         # Each piece loses its largest overlap, and its parts inherit the others.
-        sizes = (common.shapes.upper - common.shapes.lower) / first.scale
-        sizes = np.where(common.shapes.volume > 0, common.shapes.volume, sizes.sum(axis=1))
-        order = np.lexsort((-sizes, common.firsts))
+        order = np.lexsort((-_sizes(common.shapes), common.firsts))
         chosen = order[np.unique(common.firsts[order], return_index=True)[1]]
         largest = common.take(chosen)
         cutters = largest.shapes.polyhedra.keep_rows(largest.sources >= 0)
@@ -70,8 +102,4 @@ def covered(first: Shapes, second: Shapes, pairs: tuple[Integers, Integers] | No
 
 def disjoint(shapes: Shapes, groups: Integers | None = None) -> tuple[Shapes, Integers]:
     """The same union without overlaps, as `subtract` returns it. Only shapes of one group are compared."""
-    firsts, seconds = near_pairs(shapes, shapes)
-    rank = np.empty(len(shapes), np.int64)
-    rank[np.lexsort((-np.nan_to_num(shapes.volume), -shapes.dimension))] = np.arange(len(shapes))
-    yields = (rank[seconds] < rank[firsts]) & (True if groups is None else groups[firsts] == groups[seconds])
-    return subtract(shapes, shapes, (firsts[yields], seconds[yields]))
+    return _subtract_in_rounds(shapes, shapes, np.zeros(len(shapes), np.int64) if groups is None else groups)

@@ -7,7 +7,7 @@ from pipeline.geometry import tolerance
 from pipeline.geometry.difference import covered, near_pairs
 from pipeline.geometry.planar import is_planar, planar_union
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Generators, Shapes, describe, describe_each, hull, intersect
+from pipeline.geometry.shapes import Generators, Shapes, describe, describe_each, intersect
 
 _AT_ONCE = 50_000
 
@@ -20,11 +20,22 @@ def simplified(shapes: Shapes) -> tuple[Shapes, bool]:
     if is_planar(shapes):
         return planar_union(shapes), True
     shapes = _without_contained(shapes)
-    points = shapes.generators.points
-    whole = describe(hull(Generators(points, np.array([0, len(points)])), shapes.scale))
+    whole = _envelope(shapes)
     if not whole.volume.sum() > shapes.volume.sum() * (1 + tolerance.VOLUME) and covered(whole, shapes).all():
         return whole, True
     return merge(shapes)[0], False
+
+
+def _envelope(shapes: Shapes) -> Shapes:
+    """What the rows that all shapes satisfy enclose. It is their union if that is convex."""
+    rows = np.column_stack([shapes.polyhedra.normals, -shapes.polyhedra.offsets])
+    room, points = 16 * tolerance.SET * shapes.polyhedra.row_sizes, shapes.generators.points
+    points, count = np.random.default_rng(0).permutation(points), 16
+    while len(points) and len(rows):  # a few points rule most rows out
+        valid = (rows @ points[:count].T).max(axis=1) <= room
+        rows, room, points = rows[valid], room[valid], points[count:]
+        count = min(2 * count, 1 + 100 * _AT_ONCE // (1 + len(rows)))
+    return describe(Polyhedra(rows[:, :-1], -rows[:, -1], np.array([0, len(rows)]), shapes.scale))
 
 
 def without_covered_flats(shapes: Shapes) -> Shapes:

@@ -16,7 +16,6 @@ from pipeline.arrays import (
     gather,
     kernel_array,
     owners_of,
-    power_of_two,
     reduce_each,
     starts_of,
 )
@@ -221,24 +220,6 @@ def hull(generators: Generators, scale: Floats) -> Polyhedra:
     rows = rows[: cursor[clipping.ROWS]]
     rows[np.abs(rows) < tolerance.ROUNDING] = 0.0
     return Polyhedra(0.0 - rows[:, :-1] / scale, rows[:, -1], starts_of(counts), scale)
-
-
-def image(shapes: Shapes, maps: Maps) -> Shapes:
-    """The image of each shape under its map, which may be singular or not square."""
-    return describe(hull(shapes.generators.mapped(maps), image_scale(maps, shapes.scale)))
-
-
-def projection(shapes: Shapes, dimension: int) -> Shapes:
-    """Each shape's shadow on the first coordinates."""
-    if dimension == len(shapes.scale):
-        return shapes
-    points = shapes.generators.points[:, [*range(dimension), -1]]
-    return describe(hull(Generators(points, shapes.generators.starts), shapes.scale[:dimension]))
-
-
-def image_scale(maps: Maps, scale: Floats) -> Floats:
-    """The size of the terms of each output."""
-    return power_of_two((np.abs(maps.matrix) @ scale + np.abs(maps.shift)).max(axis=0, initial=0.0))
 
 
 def volumes_by_hull(shapes: Shapes) -> Floats:

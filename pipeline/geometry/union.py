@@ -22,7 +22,6 @@ from pipeline.geometry.shapes import Shapes, describe, intersect, volumes_by_hul
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS_AT_ONCE = 50_000
 _MAX_HULLS = 200
 
 
@@ -100,10 +99,8 @@ class PolyhedralSet:
         states = as_points(points, self.dimension)
         rows = np.atleast_2d(states)
         inside = np.zeros(len(rows), bool)
-        for start in range(0, len(rows), _POINTS_AT_ONCE):
-            some = rows[start : start + _POINTS_AT_ONCE]
-            asked, pieces = self._index.overlapping(some, some)
-            inside[start + asked[self._shapes.polyhedra.take(pieces).excess(some[asked]) <= tolerance.SET]] = True
+        for asked, pieces in self._index.overlapping_in_parts(rows, rows):
+            inside[asked[self._shapes.polyhedra.take(pieces).excess(rows[asked]) <= tolerance.SET]] = True
         return inside if states.ndim == 2 else inside[0]
 
     def intersection(self, other: "SetLike") -> "PolyhedralSet":

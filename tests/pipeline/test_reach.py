@@ -1,9 +1,11 @@
 import networkx
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import polymarch as pm
 from tests.support.networks import conewise, contraction, cube, linear, random_network
+from tests.support.published import BOX_P
 
 box = pm.Polyhedron.box
 
@@ -91,6 +93,31 @@ def test_images_of_singular_wide_and_unbounded_maps(outputs, domain):
     values = network(random.uniform(-1, 1, (500, 2)) * (1 if domain else 100))
     assert image.contains(values).all()
     assert outputs < 4 or not image.contains(values + 1e-6 * random.normal(size=values.shape)).any()
+
+
+@pytest.mark.parametrize("sizes", [(3, 6, 3), (4, 6, 5, 3), (4, 8, 4, 6), (5, 6, 6, 4)], ids=str)
+@pytest.mark.parametrize("bounded", [True, False])
+def test_images_reach_as_far_as_linear_programs_say(sizes, bounded):
+    network, random = random_network(1, *sizes), np.random.default_rng(0)
+    atlas = pm.enumerate_regions(network, cube(sizes[0], 2) if bounded else None)
+    image = pm.forward_reach(atlas)
+    assert (len(image), len(image.components())) == (len(atlas), 1)
+    assert image.contains(network(random.uniform(-1, 1, (2000, sizes[0])) * (2 if bounded else 500))).all()
+    regions = list(atlas)
+    for region in (regions[index] for index in random.integers(len(regions), size=25)):
+        piece = pm.forward_reach(atlas, pm.Polyhedron(region.A, region.b))
+        for sign, bounds in ((1, piece.lower), (-1, piece.upper)):
+            for row, shift, bound in zip(region.C, region.d, bounds, strict=True):
+                best = linprog(sign * row, region.A, region.b, bounds=(None, None), options={"presolve": False})
+                assert bound == pytest.approx(-sign * np.inf if best.status == 3 else sign * best.fun + shift, abs=1e-6)
+
+
+def test_the_thin_images_of_acas_xu(published):
+    network, random = published.acas("2_1"), np.random.default_rng(0)
+    image = pm.forward_reach(pm.enumerate_regions(network, BOX_P))
+    bounds = pm.PolyhedralSet([BOX_P])
+    assert (len(image), image.count_components()) == (16_179, 1)
+    assert image.contains(network(random.uniform(bounds.lower, bounds.upper, (300, 5)))).all()
 
 
 def test_an_unbounded_flat_image():

@@ -105,3 +105,17 @@ def test_the_index_finds_what_all_pairs_do(count):
     expected = np.argwhere(((lower <= asked[:, None] + 0.5) & (upper >= asked[:, None])).all(axis=2))
     found = np.column_stack(BoxIndex(lower, upper, np.ones(3)).overlapping(asked, asked + 0.5))
     assert sorted(found.tolist()) == expected.tolist()
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_thousands_of_overlapping_boxes_count_once(dimension):
+    random, grid = np.random.default_rng(0), np.zeros([24] * dimension, bool)
+    lowers = random.integers(0, 6, (3000, dimension)) + 13 * random.integers(0, 2, (3000, 1))
+    uppers = lowers + random.integers(1, 6, lowers.shape)
+    for lower, upper in zip(lowers, uppers, strict=True):
+        grid[tuple(map(slice, lower, upper))] = True
+    boxes = pm.PolyhedralSet(map(pm.Polyhedron.box, lowers, uppers))
+    assert (boxes.volume, boxes.count_components()) == (pytest.approx(grid.sum()), 2)
+    rest = pm.PolyhedralSet([pm.Polyhedron.box([0] * dimension, [24] * dimension)]) - boxes
+    assert rest.volume == pytest.approx((~grid).sum())
+    np.testing.assert_array_equal(boxes.contains(np.argwhere(grid | ~grid) + 0.5), grid.ravel())
