@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from pipeline.plain import spell
+
 PROVED, OPEN, WARNING = "proved", "not proved", "attention"
 _STOPS = {"interrupted": "was interrupted", "max-seconds": "reached its time limit"}
 _STOPS |= {"max-regions": "reached its limit on regions"}
@@ -11,11 +13,6 @@ _POINTS_AT_MOST = 12
 class Finding(NamedTuple):
     status: str
     text: str
-
-
-def spell(point: list[float | None]) -> str:
-    words = ["unbounded" if value is None else f"{value:.5g}" for value in point]
-    return words[0] if len(words) == 1 else f"({', '.join(words)})"
 
 
 def findings(summary: dict[str, Any]) -> list[Finding]:
@@ -103,7 +100,7 @@ def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Findin
         left = " Some states left the domain on the way, and are not followed." if facts["left_domain"] else ""
         return Finding(PROVED, f"“{name}”: what is reached after {steps} is {reached}.{left}")
     if kind == "backward":
-        return Finding(PROVED, f"“{name}”: {'nothing' if empty else share} can be in the target after {steps}.")
+        return Finding(PROVED, f"“{name}”: what can be in the target after {steps} is {'nothing' if empty else share}.")
     if kind == "leaving":
         return Finding(PROVED, f"In one step, {'nothing' if empty else share} leads out of the domain.")
     return Finding(PROVED, f"Recurrent behaviour is possible only within {_count(facts['polyhedra'], 'region')}.")

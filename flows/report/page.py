@@ -6,14 +6,14 @@ from typing import Any
 
 import jinja2
 
-from flows.report.findings import findings, spell
+from flows.report.findings import findings
 from flows.report.packing import pack_scene
 from flows.report.scene import MAX_PIECES, MAX_REGIONS, views
 from flows.study.study import Study
 from graphstore import results
 from graphstore.atlas import StoredAtlas
 from graphstore.files import write_text
-from pipeline.plain import plain
+from pipeline.plain import plain, spell
 
 _FOLDER = Path(__file__).parent / "templates"
 

@@ -16,7 +16,7 @@ from pipeline.analysis.cells import (
     without_repeats,
 )
 from pipeline.analysis.journal import Journal
-from pipeline.analysis.state_set import Membership, StateSet, membership_by_search, membership_of
+from pipeline.analysis.state_set import MAX_PIECES, Membership, StateSet, membership_by_search, membership_of
 from pipeline.errors import PolymarchError
 from pipeline.geometry.difference import covered, disjoint
 from pipeline.geometry.images import image, projection
@@ -26,7 +26,6 @@ from pipeline.geometry.shapes import Maps, Shapes, describe, describe_each, inte
 from pipeline.geometry.union import PolyhedralSet, SetLike, polyhedra_of, shapes_of
 from pipeline.marching.graph import Atlas
 
-MAX_PIECES = 10_000_000
 _FEW_PIECES = 2_000
 
 

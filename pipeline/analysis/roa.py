@@ -17,8 +17,8 @@ from pipeline.analysis.cells import (
 )
 from pipeline.analysis.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
-from pipeline.analysis.seed import Seed, automatic_seed, proved_seed, spell
-from pipeline.analysis.state_set import FirstSteps, StateSet, membership_of
+from pipeline.analysis.seed import Seed, automatic_seed, proved_seed
+from pipeline.analysis.state_set import MAX_PIECES, FirstSteps, StateSet, membership_of
 from pipeline.analysis.unrolled import march_unrolled
 from pipeline.arrays import Array, Integers
 from pipeline.errors import InputError, PolymarchError
@@ -28,9 +28,9 @@ from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.shapes import Shapes, describe_each
 from pipeline.geometry.union import PolyhedralSet, SetLike, shapes_of
 from pipeline.marching.graph import Atlas, positions
+from pipeline.plain import spell
 
 METHODS = ("complete", "connected", "unrolled")
-MAX_PIECES = 10_000_000
 
 
 def grow_roa(

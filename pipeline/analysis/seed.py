@@ -17,6 +17,7 @@ from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, describe, intersect
 from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.graph import Atlas
+from pipeline.plain import spell
 
 MAX_STEPS = 10_000
 MAX_PIECES = 200_000
@@ -124,7 +125,3 @@ def _pulled_back(pieces: Shapes, maps: Maps, target: Shapes) -> tuple[Shapes, tu
 
 def _not_mapped_into(pieces: Shapes, maps: Maps, target: Shapes) -> Shapes:
     return subtract(pieces, *_pulled_back(pieces, maps, target))[0]
-
-
-def spell(point: Floats) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"

@@ -11,6 +11,9 @@ from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.graph import positions
 from pipeline.marching.keys import ID
 
+MAX_PIECES = 10_000_000
+"""A growing set is given up beyond this, before it fills the memory."""
+
 
 class Membership(NamedTuple):
     ids: Array

@@ -13,6 +13,11 @@ from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
 from pipeline.geometry.polyhedron import Polyhedron
 
 
+class EmptyDomainError(InputError):
+    def __str__(self) -> str:
+        return f"the domain is empty: {self.args[0]}"
+
+
 @dataclass(frozen=True)
 class Frame:
     """The domain as x = origin + basis @ u, with one coordinate of u for each of its dimensions."""
@@ -120,16 +125,14 @@ def _stated_bounds(domain: Polyhedron) -> tuple[Floats, Floats]:
     """The box given by the rows that hold one coordinate each. These need no solver and no tolerance."""
     entries = np.count_nonzero(domain.A, axis=1)
     if (domain.b[entries == 0] < 0).any():
-        raise InputError("the domain is empty: a row of A is zero and its b is negative")
+        raise EmptyDomainError("a row of A is zero and its b is negative")
     single, offsets = domain.A[entries == 1], domain.b[entries == 1, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         limits = offsets / single
     lower = np.where(single < 0, limits, -np.inf).max(axis=0, initial=-np.inf)
     upper = np.where(single > 0, limits, np.inf).min(axis=0, initial=np.inf)
     for axis in np.flatnonzero(lower > upper):
-        raise InputError(
-            f"the domain is empty: input {axis + 1} must be at least {lower[axis]:g} and at most {upper[axis]:g}"
-        )
+        raise EmptyDomainError(f"input {axis + 1} must be at least {lower[axis]:g} and at most {upper[axis]:g}")
     return lower, upper
 
 
@@ -172,7 +175,7 @@ def _find_hull(
         noise = tolerance.SET * (np.abs(domain.A) @ (np.abs(origin) + np.abs(basis).sum(axis=1)) + np.abs(domain.b))
         varies = (np.abs(normals) > tolerance.SET * np.abs(domain.A) @ np.abs(basis)).any(axis=1)
         if (offsets[~varies] < -noise[~varies]).any():
-            raise InputError("the domain is empty: its constraints contradict each other")
+            raise EmptyDomainError("its constraints contradict each other")
         rows = np.flatnonzero(varies & ~equal)
         if not len(rows):
             return origin, basis, chart, equal, np.zeros(basis.shape[1])
@@ -181,7 +184,7 @@ def _find_hull(
         ball = deepest_point(unit_normals, offsets[rows] / lengths)
         blur = ball.multipliers @ (noise[rows] / lengths) * (1 + np.abs(ball.point).max())
         if ball.value < -blur:
-            raise InputError("the domain is empty: its constraints contradict each other")
+            raise EmptyDomainError("its constraints contradict each other")
         if ball.value > blur:
             return origin, basis, chart, equal, ball.point
         tight = ball.multipliers > np.sqrt(tolerance.SOLVER)

@@ -10,8 +10,9 @@ from pipeline.analysis.verification import pruning
 from pipeline.analysis.verification.relaxation import flatten, new_relaxation
 from pipeline.analysis.verification.vnnlib import Case
 from pipeline.arrays import Floats
-from pipeline.errors import InputError, PolymarchError
+from pipeline.errors import PolymarchError
 from pipeline.geometry import tolerance
+from pipeline.geometry.frame import EmptyDomainError
 from pipeline.geometry.lp import deepest_point, unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
@@ -144,9 +145,8 @@ class _Search:
                 self._examine(walk.terrain, batch.regions)
             if defect := walk.defect():
                 self.doubts.append(defect)
-        except InputError as error:
-            if "domain is empty" not in str(error):
-                raise
+        except EmptyDomainError:
+            return
         except PolymarchError as error:
             self.doubts.append(str(error))
 
