@@ -60,9 +60,9 @@ def write_figure(
         scale = ScalarMappable(Normalize(*coloring.limits), ListedColormap(coloring.palette))
         figure.colorbar(scale, ax=figure.axes[: len(panels)], label=mode.replace("-", " "), extend="both", aspect=30)
     if legend:
-        box = figure.legend(
-            legend.values(), legend, loc="outside lower center", ncols=min(len(legend), 4), frameon=False
-        )
+        style: dict[str, Any] = {"frameon": False, "fontsize": 9, "columnspacing": 1.2, "handlelength": 1.5}
+        across = 5 if sum(map(len, legend)) <= 56 else 3
+        box = figure.legend(legend.values(), legend, loc="outside lower center", ncols=across, **style)
         for text in box.get_texts():
             text.set_parse_math(False)
     with replacing(path) as draft:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from flows.report.steps import polygons_by_step, trajectories
+from flows.report.steps import polygons_by_step
+from flows.report.trajectories import trajectories
 from flows.study.study import Study
 from pipeline.analysis.state_set import StateSet
 from pipeline.arrays import Floats, Integers
@@ -56,8 +57,7 @@ def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points
         if 0 < len(sets[name]) <= MAX_PIECES
     }
     palette = _palette(sets)
-    has_states = atlas.network.outputs == study.states
-    of_inputs = {name: states for name, states in sets.items() if has_states or states.kind != "forward"}
+    of_inputs = {name: states for name, states in sets.items() if _fits_the_inputs(study, states)}
     stable = [np.array(fixed["point"]) for fixed in fixed_points if fixed["stability"] == "stable"]
     planes = slices(atlas, study.names, stable[0] if stable else None)
     result = [_slice_view(study, atlas, plane, of_inputs, palette, fixed_points) for plane in planes]
@@ -67,6 +67,17 @@ def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points
     result += _shadow_view(solid, palette, study.names)
     outputs = {name: states for name, states in sets.items() if name not in of_inputs and states.dimension > 1}
     return [*result, *_shadow_view(outputs, palette, ["output 1", "output 2"])]
+
+
+def _fits_the_inputs(study: Study, states: StateSet) -> bool:
+    """Outputs far from the domain get axes of their own: they may be scores that only happen to be as many."""
+    if states.kind != "forward":
+        return True
+    if states.dimension != study.states:
+        return False
+    lower, upper = (bound[: study.states] for bound in study.terrain.frame.bounds())
+    gaps = np.maximum(states.lower - upper, lower - states.upper)
+    return not ((gaps > upper - lower) & (upper > lower)).any()
 
 
 def _rank(states: StateSet) -> int:

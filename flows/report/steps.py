@@ -1,4 +1,4 @@
-"""The parts of a picture that come from following the dynamics: colours by step, and sample trajectories."""
+"""A set's polygons, each with the step at which its states reach the seed."""
 
 import numpy as np
 
@@ -8,21 +8,22 @@ from pipeline.analysis.cells import all_cells
 from pipeline.analysis.fixed_points import FixedPoint
 from pipeline.analysis.seed import automatic_seed
 from pipeline.analysis.state_set import StateSet
-from pipeline.arrays import Floats, Integers, starts_of
+from pipeline.arrays import Floats, Integers, reduce_each, starts_of
 from pipeline.drawing.planes import Plane, Polygons
 from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Generators, describe, hull, intersect
+from pipeline.geometry.shapes import Generators, Shapes, describe, hull, intersect
 from pipeline.geometry.union import PolyhedralSet, shapes_of
 from pipeline.marching.graph import Atlas, positions
+from pipeline.network.network import Network
 
 FINE_ATLAS = 20_000
 """With more regions than this, the regions themselves are small enough to carry a set's colours."""
-_GRID = 170
-_PATH_STEPS = 150
+_POINTS_IN_CACHE, _FEW_PARTS = 4096, 8
+_GRID, _FINER, _MAX_REFINED = 170, 4, 2_500
 
 
 def polygons_by_step(
@@ -37,8 +38,18 @@ def polygons_by_step(
         return polygons, steps if states.kind == "roa" else None
     if states.kind != "roa":
         return polygons, None
-    polygons = _gridded(polygons, plane)
-    return polygons, _steps_to_seed(study, atlas, states, plane.inputs_at(polygons.centers))
+    seed, last = _seed(study, atlas, states), int(states.facts["steps"])
+
+    def steps_at(points: Floats) -> Integers:
+        return _steps_to(seed, atlas.network, plane.inputs_at(points), last)
+
+    pieces = _gridded(polygons, plane)
+    if not plane.note:
+        corners = pieces.generators.points[:, :2]
+        places = np.round(corners / plane.scale / tolerance.MARGIN) @ [1, 1j]
+        _, first, inverse = np.unique(places, return_index=True, return_inverse=True)
+        pieces = _refined(pieces, steps_at(corners[first])[inverse])
+    return Polygons(*outlines(pieces), np.arange(len(pieces)), pieces.center), steps_at(pieces.center)
 
 
 def _by_region(
@@ -60,7 +71,7 @@ def _by_region(
     return Polygons(corners, starts_of(counts), owners, centers), steps[owners]
 
 
-def _gridded(polygons: Polygons, plane: Plane) -> Polygons:
+def _gridded(polygons: Polygons, plane: Plane) -> Shapes:
     """The same area, cut along a grid so that each polygon is small enough for one colour."""
     points = np.column_stack([polygons.corners, np.ones(len(polygons.corners))])
     pieces = describe(hull(Generators(points, polygons.starts), plane.scale))
@@ -69,43 +80,44 @@ def _gridded(polygons: Polygons, plane: Plane) -> Polygons:
     size = (plane.upper - plane.lower) / counts
     lower = plane.lower + size * np.indices(counts.tolist()).reshape(2, -1).T
     pairs = BoxIndex(lower, lower + size, plane.scale).overlapping(pieces.lower, pieces.upper)
-    found = intersect(pieces.polyhedra, Polyhedra.boxes(lower, lower + size, plane.scale), *pairs)
-    return Polygons(*outlines(found.shapes), found.firsts, found.shapes.center)
+    return intersect(pieces.polyhedra, Polyhedra.boxes(lower, lower + size, plane.scale), *pairs).shapes
 
 
-def _steps_to_seed(study: Study, atlas: Atlas, states: StateSet, points: Floats) -> Integers:
-    roa, network = study.file.roa, atlas.network
+def _refined(pieces: Shapes, corner_steps: Integers) -> Shapes:
+    """Cut again the pieces in which the step jumps most, where the grid would show as a staircase."""
+    most, least = (reduce_each(end, corner_steps, pieces.generators.starts, 0) for end in (np.maximum, np.minimum))
+    widths = ((pieces.upper - pieces.lower) / pieces.scale).min(axis=1)
+    rough = np.argsort((least - most) * widths, kind="stable")[:_MAX_REFINED]
+    rough = np.sort(rough[most[rough] > least[rough]])
+    size = np.repeat(pieces.upper[rough] - pieces.lower[rough], _FINER**2, axis=0) / _FINER
+    places = np.tile(np.indices((_FINER, _FINER)).reshape(2, -1).T, (len(rough), 1))
+    owners = np.repeat(rough, _FINER**2)
+    lower = pieces.lower[owners] + size * places
+    boxes = Polyhedra.boxes(lower, lower + size, pieces.scale)
+    parts = intersect(pieces.polyhedra, boxes, owners, np.arange(len(owners))).shapes
+    return Shapes.join([pieces.take(np.delete(np.arange(len(pieces)), rough)), parts])
+
+
+def _seed(study: Study, atlas: Atlas, states: StateSet) -> PolyhedralSet:
+    roa = study.file.roa
     if study.seed is not None and roa is not None and roa.steps != "converge":
-        seed = PolyhedralSet(read_set(study.seed, network.inputs))
-    else:
-        point = np.array(states.facts["fixed_point"])
-        region = atlas.locate(point)
-        seed = PolyhedralSet(
-            automatic_seed(atlas, FixedPoint(point, "stable", 0.0, "", (region.id,) if region else ())).shapes
-        )
-    last = int(states.facts["steps"])
-    steps, waiting = np.full(len(points), last), np.arange(len(points))
-    for step in range(last):
-        arrived = seed.contains(points)
-        steps[waiting[arrived]] = step
-        waiting, points = waiting[~arrived], network(points[~arrived])
+        return PolyhedralSet(read_set(study.seed, atlas.network.inputs))
+    point = np.array(states.facts["fixed_point"])
+    region = atlas.locate(point)
+    fixed = FixedPoint(point, "stable", 0.0, "", (region.id,) if region else ())
+    return PolyhedralSet(automatic_seed(atlas, fixed).shapes)
+
+
+def _steps_to(seed: PolyhedralSet, network: Network, points: Floats, last: int) -> Integers:
+    steps, parts = np.full(len(points), last), list(seed)
+    for waiting in np.array_split(np.arange(len(points)), 1 + len(points) // _POINTS_IN_CACHE):
+        present = points[waiting]
+        for step in range(last):
+            beyond = ((present @ part.A.T > part.b).any(axis=1) for part in parts)
+            outside = ~seed.contains(present) if len(parts) > _FEW_PARTS else np.logical_and.reduce(list(beyond))
+            steps[waiting[~outside]] = step
+            # A corner may lie on the very edge of a basin, and diverge.
+            waiting, present = waiting[outside], network(present[outside]).clip(-1e100, 1e100)
+            if not len(waiting):
+                break
     return steps
-
-
-def trajectories(atlas: Atlas, plane: Plane) -> list[Floats]:
-    """From a few states spread over the view, until they leave the domain. With one state they are cobwebs."""
-    turns = 2 * np.pi * (np.arange(3 if plane.is_graph else 8) + 0.3) / (3 if plane.is_graph else 8)
-    radii = 0.3 + 0.1 * (np.arange(len(turns)) % 2)
-    starts = plane.lower + (plane.upper - plane.lower) * (
-        0.5 + radii[:, None] * np.column_stack([np.cos(turns), np.sin(turns)])
-    )
-    paths = []
-    for state in plane.inputs_at(starts):
-        states = [state]
-        while len(states) < _PATH_STEPS and atlas.domain.contains(states[-1]) and np.abs(states[-1]).max() < 1e30:
-            states.append(atlas.network(states[-1]))
-        path = plane.place(np.array(states))
-        if len(states) > 1:
-            doubled = np.repeat(path[:, 0], 2)
-            paths.append(np.column_stack([doubled[:-1], doubled[1:]]) if plane.is_graph else path)
-    return paths

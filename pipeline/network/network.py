@@ -92,7 +92,10 @@ class Network:
         for layer in self.layers:
             values = values @ layer.weights.T + layer.bias
             neurons = values[..., : layer.neurons]
-            np.multiply(neurons, layer.leak, out=neurons, where=neurons < 0)
+            if layer.leak.any():
+                neurons *= np.where(neurons < 0, layer.leak, 1.0)
+            else:
+                np.maximum(neurons, 0.0, out=neurons)
         return values + 0.0
 
     def then(self, other: "Network") -> "Network":

@@ -98,8 +98,14 @@ def test_users_names_stay_text(open_report):
         (random_network(0, 3, 5, 1), "lower = [-1, -1, 0]\nupper = [1, 1, 0]", "", ["Regions"]),
         (random_network(0, 3, 5, 1), "A = [[1, 1, 1], [-1, -1, -1]]\nb = [1, -1]", "", ["Regions"]),
         (linear([[2.0, 0.5]]), "lower = [-2, -2]\nupper = [2, 2]\ncontrols = 1", "[control_invariant]", ["Regions"]),
+        (
+            pm.Network([(np.eye(2), [100, 0])]),
+            "lower = [0, 0]\nupper = [1, 1]",
+            '[[forward]]\nname = "scores"',
+            ["Regions", "Outputs"],
+        ),
     ],
-    ids=["one state", "one input", "unbounded", "three states", "fixed input", "slanted", "controlled"],
+    ids=["one state", "one input", "unbounded", "three states", "fixed input", "slanted", "controlled", "scores"],
 )
 def test_each_kind_of_study_gets_labelled_views(open_report, network, domain, extra, captions):
     study = Path(write_study(network))

@@ -1,6 +1,6 @@
 // One view on a canvas: its polygons as a picture, and axes, lines and marks over that.
 
-const MARGIN = { left: 70, right: 12, top: 8, bottom: 48 }, INK = "#1f2933", SHARPNESS = Math.max(1.5, Math.min(devicePixelRatio, 2));
+const MARGIN = { left: 70, right: 26, top: 8, bottom: 48 }, INK = "#1f2933", SHARPNESS = Math.max(1.5, Math.min(devicePixelRatio, 2));
 
 class Plot {
   constructor(canvas, scene, view) {
