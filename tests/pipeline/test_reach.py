@@ -103,13 +103,17 @@ def test_images_reach_as_far_as_linear_programs_say(sizes, bounded):
     image = pm.forward_reach(atlas)
     assert (len(image), len(image.components())) == (len(atlas), 1)
     assert image.contains(network(random.uniform(-1, 1, (2000, sizes[0])) * (2 if bounded else 500))).all()
-    regions = list(atlas)
+    regions = list(atlas.regions)
     for region in (regions[index] for index in random.integers(len(regions), size=25)):
         piece = pm.forward_reach(atlas, pm.Polyhedron(region.A, region.b))
         for sign, bounds in ((1, piece.lower), (-1, piece.upper)):
             for row, shift, bound in zip(region.C, region.d, bounds, strict=True):
-                best = linprog(sign * row, region.A, region.b, bounds=(None, None), options={"presolve": False})
-                assert bound == pytest.approx(-sign * np.inf if best.status == 3 else sign * best.fun + shift, abs=1e-6)
+                # HiGHS does not always tell an unbounded program by itself, so the directions are searched first.
+                if linprog(sign * row, region.A, 0 * region.b, bounds=(-1, 1)).fun < -1e-9:
+                    assert bound == -sign * np.inf
+                else:
+                    best = linprog(sign * row, region.A, region.b, bounds=(None, None))
+                    assert bound == pytest.approx(sign * best.fun + shift, abs=1e-6)
 
 
 def test_the_thin_images_of_acas_xu(published):

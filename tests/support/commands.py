@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -30,7 +31,9 @@ def polymarch_json(*arguments, status=0):
 @contextmanager
 def running(command, **options):
     """A process in the background, which does not outlive the block."""
-    process = subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, start_new_session=True, **options)
+    # A shell's background job ignores Ctrl-C, and so would all that it starts.
+    options |= {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    process = subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, **options)
     try:
         yield process
     finally:
