@@ -86,6 +86,11 @@ class Frame:
             upper[axis] += length * program.maximize(self.basis[axis] / length).value
         return lower, upper
 
+    def sample(self, count: int) -> Floats:
+        """Up to so many seeded points u of the domain. Where it is open, they keep to the network's own scale."""
+        points = np.random.default_rng(0).uniform(-1, 1, (count, self.dimension))
+        return points[self.walls.contains(self.inputs_at(points))]
+
     def coordinates(self, points: Floats) -> Floats:
         return (points - self.origin) @ self.chart.T
 

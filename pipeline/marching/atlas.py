@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -72,7 +73,7 @@ def enumerate_regions(
     engine: str = "auto",
     start: ArrayLike | None = None,
 ) -> Atlas:
-    """All that `march` finds, as an atlas in memory. If the closing check fails, it warns and is not `complete`.
+    """All that `march` finds, in memory and in any order. If the closing check fails, it warns and is not `complete`.
 
     >>> absolute = Network([([[1], [-1]], [0, 0]), ([[1, 1]], [0])])
     >>> atlas = enumerate_regions(absolute, Polyhedron.box([-1], [2]))
@@ -80,7 +81,11 @@ def enumerate_regions(
     (2, 1, [[-1.0]])
     """
     walk = _begin(network, domain, workers, engine, start)
-    found = list(walk.batches())
+    batches = walk.batches()
+    found = list(islice(batches, 1))
+    if walk.frontier:
+        walk.widen()
+    found += batches
     defect = walk.defect() or walk.terrain.volume_defect(sum(float(batch.regions.volume.sum()) for batch in found))
     if defect:
         warnings.warn(f"the atlas is not complete: {defect}", PolymarchWarning, stacklevel=2)

@@ -9,6 +9,7 @@ import numpy as np
 from pipeline.arrays import Bytes
 
 _CHUNK_SECONDS = 0.05
+_OWN_SECONDS = 5e-3
 _WORTH_SHARING_SECONDS = 3e-4
 
 
@@ -17,10 +18,11 @@ class Frontier:
 
     A thread takes all that waits, which is mostly what it has just found. So each keeps to its own stretch of the
     front, where patterns are alike and weights are in its cache, and shares only with a thread that has run dry.
+    Of a long front it takes only its share, so that the others do not run dry meanwhile.
     """
 
-    def __init__(self) -> None:
-        self.changed = threading.Condition()
+    def __init__(self, workers: int) -> None:
+        self.changed, self._workers = threading.Condition(), workers
         self.allowance = np.inf
         """How many more patterns may be taken."""
         self._waiting: deque[Bytes] = deque()
@@ -52,7 +54,8 @@ class Frontier:
         self._idle -= 1
         if not (self._queued and self.allowance) or gives_up():
             return None
-        share = max(self._queued / (1 + self._idle), _WORTH_SHARING_SECONDS / self._seconds_each)
+        own = min(self._queued / (1 + self._idle), _OWN_SECONDS / self._seconds_each)
+        share = max(own, self._queued / self._workers, _WORTH_SHARING_SECONDS / self._seconds_each)
         size = max(1, int(min(share, _CHUNK_SECONDS / self._seconds_each, self._queued, self.allowance)))
         self._queued, self._in_hand, self.allowance = self._queued - size, self._in_hand + size, self.allowance - size
         parts = []

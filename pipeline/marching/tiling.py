@@ -27,8 +27,7 @@ def split_domain(terrain: Terrain, count: int) -> list[Tile]:
     """Tiles that together are the whole space. Each cut halves a sample of the domain across its longest side."""
     frame = terrain.frame
     whole = Tile(np.full(frame.dimension, -np.inf), np.full(frame.dimension, np.inf))
-    points = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, frame.dimension))
-    tiles = [(whole, points[frame.walls.contains(frame.inputs_at(points))])]
+    tiles = [(whole, frame.sample(_SAMPLES))]
     while frame.dimension and len(tiles) < count and len(tiles[0][1]) > 1:
         tile, points = tiles.pop(0)
         on_axis = np.arange(frame.dimension) == np.ptp(points, axis=0).argmax()

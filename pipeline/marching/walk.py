@@ -19,6 +19,7 @@ from pipeline.marching.terrain import Terrain
 BATCH_REGIONS = 8192
 BATCH_SECONDS = 0.25
 _BATCHES_AHEAD = 3
+_STARTS_EACH = 48
 
 
 class _Chunk(NamedTuple):
@@ -47,7 +48,7 @@ class Walk:
         self.terrain, self._workers, self._keep, self._window = terrain, worker_count(workers), keep, window
         self.explored = 0
         """How many regions were worked out, whether they were kept or not."""
-        self._ledger, self._frontier = Ledger(), Frontier()
+        self._ledger, self._frontier = Ledger(), Frontier(self._workers)
         self._held: list[tuple[_Chunk, Flags]] = []
         self._held_regions = self._void = 0
         self._is_stopping = False
@@ -105,13 +106,27 @@ class Walk:
                     with frontier.changed:
                         held, self._held, self._held_regions = self._held, [], 0
                         is_over = frontier.is_spent or self._is_stopping
-                        frontier.changed.notify_all()
+                    for place, helper in enumerate(helpers):
+                        if helper.done() and not helper.exception():
+                            helpers[place] = pool.submit(self._help)
                     yield from self._release(held)
                     since = time.monotonic()
             finally:
                 self._stop()
             for helper in helpers:
                 helper.result()
+
+    def widen(self) -> None:
+        """Between batches, begin at more places too, which gives up the connected order.
+
+        In the plane one front is too short to keep several threads busy.
+        """
+        frame, engine = self.terrain.frame, self.terrain.engine
+        if self._workers > 1 and frame.dimension <= 2:
+            patterns = [engine.pattern_at(frame.inputs_at(u)) for u in frame.sample(_STARTS_EACH * self._workers)]
+            with self._frontier.changed:
+                self._meet(np.array(patterns, np.uint8).reshape(-1, engine.pattern_size))
+                self._frontier.changed.notify_all()
 
     def _meet(self, patterns: Bytes) -> None:
         self._frontier.add(patterns[self._ledger.meet(keys_of(patterns, self.terrain.seeds))])
@@ -122,12 +137,10 @@ class Walk:
             self._frontier.changed.notify_all()
 
     def _help(self) -> None:
-        """Work, but no further ahead of a slow consumer than a few batches."""
-        changed = self._frontier.changed
+        """Work until a few batches ahead. Waiting for a consumer that has left would hang the process at exit."""
         try:
-            while self._advance(lambda: self._is_stopping):
-                with changed:
-                    changed.wait_for(lambda: self._held_regions < _BATCHES_AHEAD * BATCH_REGIONS or self._is_stopping)
+            while self._advance(lambda: self._is_stopping or self._held_regions >= _BATCHES_AHEAD * BATCH_REGIONS):
+                pass
         except BaseException:
             self._stop()
             raise

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import scipy.io
 import scipy.optimize
 
 import polymarch as pm
+from pipeline.marching import walk
 from pipeline.marching.regions import RegionBatch
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.tiling import march_tile, split_domain
@@ -136,6 +139,26 @@ def test_regions_stream_in_a_connected_walk(workers):
         assert {end for edge in batch.edges for end in edge} <= seen
     assert seen == set(graph)
     assert batches > 1
+
+
+def test_a_march_that_is_left_unfinished_lets_the_process_end():
+    code = (
+        "import polymarch as pm, numpy as np; from pipeline.marching import walk; walk.BATCH_REGIONS = 10\n"
+        "layer = np.random.default_rng(0).normal(size=(300, 3))\n"
+        "batches = pm.march(pm.Network([(layer[:, :2], layer[:, 2]), (np.ones((1, 300)), [0])]), workers=3)\n"
+        "next(batches)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=600).returncode == 0
+
+
+@pytest.mark.parametrize("domain", [cube(2, 3), None, cube(2, 3) & pm.Polyhedron([[1, 1]], [-1]), box([0, -9], [0, 9])])
+def test_threads_that_begin_at_many_places_find_the_same(domain, monkeypatch):
+    network = random_network(0, 2, 30, 30, 30, 2)
+    alone = pm.enumerate_regions(network, domain)
+    monkeypatch.setattr(walk, "BATCH_REGIONS", 10)
+    together = pm.enumerate_regions(network, domain, workers=3)
+    assert counts(together) == counts(alone)
+    assert contents(together) == contents(alone)
 
 
 def test_an_edge_names_the_neuron_that_switches():
