@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -14,25 +15,30 @@ import numba
 import platformdirs
 from numba.core import event
 
+from pipeline.linking import LINK_ONLY
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _INNER = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_UNNOTICED_SECONDS = 1.0
 _ROOT = Path(__file__).parent
 _IMPORT = re.compile(r"^from (pipeline[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 class _Announcer(event.Listener):
-    """Says once that kernels are being compiled, which takes long enough to look like a hang."""
+    """Says once that kernels are being compiled, when that takes long enough to look like a hang."""
 
-    announced = False
+    announced, depth, since = False, 0, 0.0
 
     def on_start(self, compiling: event.Event) -> None:
-        if not self.announced and compiling.data["dispatcher"].py_func.__module__.startswith("pipeline."):
+        self.since, self.depth = self.since if self.depth else time.monotonic(), self.depth + 1
+        is_ours = compiling.data["dispatcher"].py_func.__module__.startswith("pipeline.")
+        if is_ours and not self.announced and time.monotonic() - self.since > _UNNOTICED_SECONDS:
             self.announced = True
-            logging.getLogger("polymarch").warning("Compiling the kernels. This takes about half a minute, once.")
+            logging.getLogger("polymarch").warning("Compiling kernels, each only once. This takes up to half a minute.")
 
     def on_end(self, compiling: event.Event) -> None:
-        pass
+        self.depth -= 1
 
 
 event.register("numba:compile", _Announcer())
@@ -50,12 +56,12 @@ def kernel(function: Function) -> Function:
 
 def step(function: Function) -> Function:
     """Compile a part of a kernel: a function that only other compiled functions call."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    return cast(Function, numba.njit(pipeline_class=LINK_ONLY, **_INNER)(function))
 
 
 def inlined(function: Function) -> Function:
     """A `step` on a hot path. A call copies every field of every array in its arguments, which can cost the most."""
-    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
+    return cast(Function, numba.njit(forceinline=True, pipeline_class=LINK_ONLY, **_INNER)(function))
 
 
 @functools.cache
