@@ -50,7 +50,8 @@ class ServerStore(Store):
 
     def rows(self, name: str, /, **parameters: Any) -> list[dict[str, Any]]:
         text = queries.statement(name, self.dialect)
-        return self._patiently(lambda transaction, _: transaction.run(text, parameters).data())
+        # Not `data()`, which copies bytes one at a time.
+        return self._patiently(lambda transaction, _: [dict(row.items()) for row in transaction.run(text, parameters)])
 
     def table(self, name: str, schema: pa.Schema, /, **parameters: Any) -> pa.Table:
         def read(transaction: neo4j.Transaction, _: bool) -> Any:
