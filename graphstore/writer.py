@@ -1,5 +1,7 @@
 """Storing batches on a thread of their own while marching goes on."""
 
+import ctypes
+import sys
 import threading
 import time
 from collections import deque
@@ -39,6 +41,7 @@ class BatchWriter:
             self._closing = True
             self._changed.notify_all()
         self._thread.join()
+        _return_free_memory()
         if self._failure and error is None:
             raise self._failure
 
@@ -60,3 +63,9 @@ class BatchWriter:
             self._queue.clear()
             self._changed.notify_all()
             return batches
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what the storing threads have freed, hundreds of megabytes, for those threads alone."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
