@@ -212,7 +212,7 @@ def hull(generators: Generators, scale: Floats) -> Polyhedra:
     """The convex hull of each list of vertices and directions. It may be flat or unbounded."""
     points = generators.points / np.append(scale, 1.0)
     lengths = np.abs(points).max(axis=1, keepdims=True, initial=0.0)
-    points = points / np.where(lengths > 0, lengths, 1.0)
+    points = kernel_array(points / np.where(lengths > 0, lengths, 1.0))
     counts, cursor = np.zeros(len(generators.starts) - 1, np.int64), np.zeros(4, np.int64)
     cone, rows = new_cone(len(scale) + 1, 512, 63, 1.0), np.empty((len(points) + 64, len(scale) + 1))
     while (outcome := clipping.wrap(cone, points, generators.starts, rows, counts, cursor)) != KEPT:
