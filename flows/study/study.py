@@ -119,7 +119,8 @@ class Study:
                 state_count(network, self.controls)
         if any(dynamic.values()) or file.set_names:
             with self._at("domain"):
-                require_few_inputs(self.terrain)
+                has_states = network.outputs == self.states
+                require_few_inputs(self.terrain, outputs_only=not (has_states or file.backward))
         with self._at("roa"):
             if file.roa and self.controls:
                 raise InputError("a system with controls has no region of attraction: close the loop with [plant]")

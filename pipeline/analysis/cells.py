@@ -19,7 +19,7 @@ from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.network.network import Network
 
-MAX_FREE_INPUTS = 12
+MAX_FREE_INPUTS, MAX_INPUTS = 12, 24
 
 
 @dataclass(frozen=True, repr=False)
@@ -166,7 +166,13 @@ def require_complete(graph: Atlas) -> None:
         raise InputError(f"atlas {graph.id} is incomplete, so it says nothing of the whole domain: finish it first")
 
 
-def require_few_inputs(terrain: Terrain) -> None:
+def require_few_inputs(terrain: Terrain, *, outputs_only: bool = False) -> None:
+    """A set of outputs is found in a slice's own coordinates, but a set of inputs has the fixed ones too."""
+    if terrain.network.inputs > MAX_INPUTS and terrain.frame.dimension <= MAX_FREE_INPUTS and not outputs_only:
+        raise InputError(
+            f"a set of inputs may have {MAX_INPUTS} coordinates, fixed ones included, not {terrain.network.inputs}: "
+            "put a layer before the network that makes all inputs from the free ones"
+        )
     if terrain.frame.dimension > MAX_FREE_INPUTS:
         raise InputError(
             f"sets are worked out on vertices, which allows {MAX_FREE_INPUTS} free inputs, not "

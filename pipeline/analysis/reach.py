@@ -43,7 +43,7 @@ def forward_reach(
     domain only: `left_domain` says whether a state was outside it before the last step. Images may be flat or open.
     """
     require_complete(atlas)
-    require_few_inputs(atlas.terrain)
+    require_few_inputs(atlas.terrain, outputs_only=True)
     require_steps(steps, 1)
     network, scale, journal = atlas.network, atlas.terrain.frame.scale, journal or Journal()
     states = state_count(atlas.network, controls) if controls or steps > 1 else network.inputs

@@ -52,7 +52,7 @@ def automatic_seed(atlas: Atlas, fixed: FixedPoint) -> Seed:
     domain = Polyhedra.of([terrain.domain], scale)
     walls = domain.substituted(np.diag(star.reach), star.point, np.ones(len(scale)))
     room = np.where(np.abs(walls.offsets) <= fixed.blur * domain.row_sizes, 0.0, walls.offsets)
-    allowed = star.surroundings & Polyhedron(walls.normals, room)
+    allowed = Polyhedron(walls.normals, room) & star.surroundings  # a flat domain first, which spares vertices
     pieces, cones = Pieces.starting(allowed), star.cones.within(allowed)
     for _ in range(MAX_STEPS):
         pieces = pieces.advanced(cones, star.matrices)

@@ -160,3 +160,11 @@ def test_transitions_hold_every_simulated_step(controls):
     cyclic = [part for part in networkx.strongly_connected_components(graph) if graph.subgraph(part).edges]
     assert sorted(map(sorted, cyclic)) == sorted(map(sorted, found.cycles()))
     assert controls or len(graph.edges) < len(atlas) ** 2 / 2
+
+
+def test_a_slice_of_a_wide_network_has_an_image_and_refuses_a_preimage():
+    network, half = random_network(0, 200, 8, 3), np.r_[1.0, 1.0, np.zeros(198)]
+    atlas = pm.enumerate_regions(network, pm.Polyhedron.box(-half, half))
+    assert pm.forward_reach(atlas).contains(network(np.random.default_rng(0).uniform(-half, half, (200, 200)))).all()
+    with pytest.raises(pm.InputError, match="24 coordinates"):
+        pm.backward_reach(atlas, cube(3))
