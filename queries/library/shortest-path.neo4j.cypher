@@ -4,7 +4,11 @@
 // The statement gives the regions on all shortest paths. Picking one is left to the caller, so both stores agree.
 UNWIND [0, 1] AS side
 MATCH (origin:Region {id: [$source, $target][side]}) WHERE origin.atlas = $atlas
-MATCH path = (origin)-[:ADJACENT*0..]-(n:Region)
+// If the planner expects a single row here, it tries every path. A list keeps it to a breadth-first search.
+WITH collect([side, origin]) AS found
+UNWIND found AS pair
+WITH pair[0] AS side, pair[1] AS origin
+MATCH path = (origin)-[:ADJACENT*0..]-(n)
 WITH side, n, min(length(path)) AS hops
 WITH n, sum(hops) AS total, sum(hops * (1 - side)) AS step, count(*) AS sides WHERE sides = 2
 WITH min(total) AS least, collect([n, total, step]) AS all
