@@ -127,7 +127,8 @@ def test_each_state_is_in_its_region_and_has_its_map(inputs):
 
 
 @pytest.mark.parametrize("workers", [1, 3])
-def test_regions_stream_in_a_connected_walk(workers):
+def test_regions_stream_in_a_connected_walk(workers, monkeypatch):
+    monkeypatch.setattr(walk, "BATCH_REGIONS", 300)
     network, seen, batches = random_network(0, 2, 70, 70, 70, 2), set(), 0
     graph = pm.enumerate_regions(network, cube(2, 3)).to_networkx()
     for batch in pm.march(network, cube(2, 3), workers=workers):
