@@ -9,10 +9,10 @@ from flows.study.study import Study
 from graphstore.atlas import StoredAtlas
 from graphstore.opening import open_store
 from graphstore.writer import BatchWriter
-from pipeline.cores import worker_count
 from pipeline.errors import InputError, PolymarchError
 from pipeline.marching.walk import Walk
-from pipeline.plain import plain
+from pipeline.numerics.cores import worker_count
+from pipeline.numerics.plain import plain
 
 
 def check_limits(workers: int | None, max_regions: int | None, max_seconds: float | None, dask: str | None) -> None:

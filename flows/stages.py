@@ -26,10 +26,10 @@ from pipeline.analysis.roa import choose_fixed_point, grow_roa, seed_shapes
 from pipeline.analysis.seed import NoSeedError, proved_seed
 from pipeline.analysis.state_set import StateSet
 from pipeline.analysis.transitions import transitions
-from pipeline.arrays import fingerprint
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.plain import plain
+from pipeline.numerics.arrays import fingerprint
+from pipeline.numerics.plain import plain
 
 REVISION = 1
 """Part of every recipe. Raising it makes runs work results out again, as they must after a correction."""

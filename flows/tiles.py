@@ -17,11 +17,11 @@ from prefect_dask import DaskTaskRunner
 from flows.progress import tell
 from graphstore.atlas import StoredAtlas
 from graphstore.opening import open_store
-from pipeline.arrays import Array
 from pipeline.errors import InputError
 from pipeline.marching.regions import RegionBatch
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.tiling import Tile, march_tile, split_domain
+from pipeline.numerics.arrays import Array
 
 _TILES_FOR_EACH_THREAD = 4
 

@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 
 from graphstore import tables
 from graphstore.store import FORMAT_VERSION, Store, StoreError
-from pipeline.arrays import Array
 from pipeline.errors import InputError
 from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
+from pipeline.numerics.arrays import Array
 
 _ONE_BY_ONE = 4
 """For so few regions, looking each up by its key beats one statement for all."""

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 from graphstore import results
 from graphstore.atlas import StoredAtlas
 from pipeline.analysis.invariance import ControlInvariantSet
-from pipeline.arrays import Floats, as_floats
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
 from pipeline.geometry.union import shapes_of
-from pipeline.plain import plain, spell
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, as_floats
+from pipeline.numerics.plain import plain, spell
 
 
 def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:

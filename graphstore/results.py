@@ -20,12 +20,12 @@ from pipeline.analysis.fixed_points import FixedPoint
 from pipeline.analysis.invariance import ControlInvariantSet
 from pipeline.analysis.journal import pack_polyhedra, unpack_polyhedra
 from pipeline.analysis.state_set import Membership, StateSet
-from pipeline.arrays import Array, fingerprint
 from pipeline.errors import InputError, nearest_hint
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe
 from pipeline.geometry.union import shapes_of
-from pipeline.plain import plain
+from pipeline.numerics.arrays import Array, fingerprint
+from pipeline.numerics.plain import plain
 
 _MEMBERS = pa.schema({"id": pa.string(), "step": pa.int64(), "whole": pa.bool_()})
 _MEASURES = ("kind", "volume", "infinite_volume", "polyhedra", "components", "lower", "upper")

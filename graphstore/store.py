@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pipeline.arrays import Array
 from pipeline.errors import InputError, PolymarchError
+from pipeline.numerics.arrays import Array
 
 FORMAT_VERSION = 1
 

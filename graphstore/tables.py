@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pipeline.arrays import Array, Floats, Integers
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.graph import Atlas
 from pipeline.marching.keys import ID
 from pipeline.marching.regions import Edges, Regions
 from pipeline.marching.terrain import Terrain
+from pipeline.numerics.arrays import Array, Floats, Integers
 
 LONG_LISTS = ("normals", "offsets", "matrix", "shift")
 FLOATS = pa.list_(pa.float64())

@@ -14,12 +14,12 @@ from pipeline.analysis.seed import automatic_seed, proved_seed
 from pipeline.analysis.state_set import StateSet
 from pipeline.analysis.verification.search import Verification, decide
 from pipeline.analysis.verification.vnnlib import read_specification
-from pipeline.cores import worker_count
 from pipeline.errors import InputError
 from pipeline.geometry.union import SetLike
 from pipeline.marching.graph import Atlas
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
+from pipeline.numerics.cores import worker_count
 
 
 def region_of_attraction(

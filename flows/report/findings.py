@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from pipeline.plain import spell
+from pipeline.numerics.plain import spell
 
 PROVED, OPEN, WARNING = "proved", "not proved", "attention"
 _STOPS = {"interrupted": "was interrupted", "max-seconds": "reached its time limit"}

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.spatial
 
 from flows.report.scene import View
-from pipeline.arrays import Array, Floats, Integers
 from pipeline.drawing import colors
 from pipeline.drawing.planes import Polygons
 from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.keys import keys_from
+from pipeline.numerics.arrays import Array, Floats, Integers
 
 GRID = 2**25
 """Corners are rounded to this many places across the view."""

@@ -13,7 +13,7 @@ from flows.study.study import Study
 from graphstore import results
 from graphstore.atlas import StoredAtlas
 from graphstore.files import write_text
-from pipeline.plain import plain, spell
+from pipeline.numerics.plain import plain, spell
 
 _FOLDER = Path(__file__).parent / "templates"
 

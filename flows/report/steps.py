@@ -8,9 +8,7 @@ from pipeline.analysis.cells import all_cells
 from pipeline.analysis.fixed_points import FixedPoint
 from pipeline.analysis.seed import automatic_seed
 from pipeline.analysis.state_set import StateSet
-from pipeline.arrays import Floats, Integers, reduce_each, starts_of
 from pipeline.drawing.planes import Plane, Polygons
-from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.outlines import outlines
@@ -19,6 +17,8 @@ from pipeline.geometry.shapes import Generators, Shapes, describe, hull, interse
 from pipeline.geometry.union import PolyhedralSet, shapes_of
 from pipeline.marching.graph import Atlas, positions
 from pipeline.network.network import Network
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers, reduce_each, starts_of
 
 FINE_ATLAS = 20_000
 """With more regions than this, the regions themselves are small enough to carry a set's colours."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pipeline.arrays import Floats
 from pipeline.drawing.planes import Plane
 from pipeline.marching.graph import Atlas
+from pipeline.numerics.arrays import Floats
 
 _PATH_STEPS = 150
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from pipeline.errors import InputError, nearest_hint
-from pipeline.reading import DECIMAL_COMMA, blaming, check_nesting, read_text
+from pipeline.network.reading import DECIMAL_COMMA, blaming, check_nesting, read_text
 
 Model = TypeVar("Model", bound=BaseModel)
 MAX_STUDY_BYTES = 2**22

@@ -9,7 +9,7 @@ from flows.study.documents import read_json, validated
 from flows.study.schema import ConvexTable, SetTable
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.reading import DECIMAL_COMMA, blaming
+from pipeline.network.reading import DECIMAL_COMMA, blaming
 
 SetSource = str | dict[str, Any]
 

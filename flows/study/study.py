@@ -17,7 +17,7 @@ from pipeline.marching.terrain import Terrain
 from pipeline.network.closed_loop import closed_loop
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
-from pipeline.reading import blaming
+from pipeline.network.reading import blaming
 
 StudyLike = str | os.PathLike[str]
 

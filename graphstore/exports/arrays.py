@@ -17,11 +17,11 @@ from typing import IO
 import numpy as np
 
 from graphstore.files import replacing
-from pipeline.arrays import Array, Floats
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.keys import ID
+from pipeline.numerics.arrays import Array, Floats
 
 # Element types and array classes of the level 5 MAT-file format.
 _INT8, _INT32, _UINT32, _DOUBLE, _MATRIX = 1, 5, 6, 9, 14

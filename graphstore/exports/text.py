@@ -13,7 +13,7 @@ from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe_each
 from pipeline.marching.graph import Atlas
-from pipeline.plain import plain
+from pipeline.numerics.plain import plain
 
 
 def atlas_json(atlas: Atlas, path: Path) -> None:

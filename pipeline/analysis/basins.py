@@ -16,15 +16,15 @@ from pipeline.analysis.labelling import Labelling, pull_back
 from pipeline.analysis.seed import NoSeedError, automatic_seed
 from pipeline.analysis.state_set import Membership, StateSet
 from pipeline.analysis.transitions import successors
-from pipeline.arrays import gather, reduce_each, starts_of
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance as tolerances
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Maps, Shapes, describe
 from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.graph import Atlas
 from pipeline.marching.terrain import Terrain
+from pipeline.numerics import tolerance as tolerances
+from pipeline.numerics.arrays import gather, reduce_each, starts_of
 
 MAX_STEPS = 20_000
 MAX_NODES = 3_000_000

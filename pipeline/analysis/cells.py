@@ -6,9 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pipeline.arrays import Array, Flags, Floats, Integers, power_of_two
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.difference import covered, disjoint
 from pipeline.geometry.images import image_scale, projection
@@ -18,6 +16,8 @@ from pipeline.marching.graph import Atlas, as_ids
 from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.network.network import Network
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, Flags, Floats, Integers, power_of_two
 
 MAX_FREE_INPUTS, MAX_INPUTS = 12, 24
 

@@ -7,9 +7,7 @@ import numpy as np
 
 from pipeline.analysis.cells import require_square
 from pipeline.analysis.stability import judge, judge_matrix, star_at
-from pipeline.arrays import Flags, Floats, Integers
 from pipeline.errors import PolymarchWarning
-from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import component_labels, linked
 from pipeline.geometry.polyhedra import Polyhedra
@@ -19,6 +17,8 @@ from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.graph import Atlas
 from pipeline.marching.regions import Regions, spectral_radii
 from pipeline.marching.terrain import Terrain
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Flags, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.analysis.cells import Cells, require_square
-from pipeline.arrays import Flags, Floats, Integers, owners_of
-from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.images import image_scale
 from pipeline.geometry.lp import deepest_point, unit_rows
@@ -14,6 +12,8 @@ from pipeline.geometry.shapes import Maps, intersect
 from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.regions import Region, Regions, determinants
 from pipeline.marching.vertex_engine import MAX_DIMENSION
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Flags, Floats, Integers, owners_of
 
 MAX_PAIRS = 5_000_000
 _PAIRS_AT_ONCE, _REGIONS_AT_ONCE, _FOLDS_TRIED = 100_000, 256, 32

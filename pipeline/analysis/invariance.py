@@ -11,14 +11,14 @@ from pipeline.analysis.cells import Cells, all_cells, require_steps, state_count
 from pipeline.analysis.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
 from pipeline.analysis.safety_filter import SafetyFilter
 from pipeline.analysis.state_set import Membership, StateSet, membership_of
-from pipeline.arrays import Floats
-from pipeline.geometry import tolerance
 from pipeline.geometry.difference import covered
 from pipeline.geometry.images import projection
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.shapes import Shapes, describe
 from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.graph import Atlas
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats
 
 
 class ControlInvariantSet(StateSet):

@@ -1,7 +1,7 @@
 """How a long analysis reports its steps and picks up from a saved one, without knowing who listens."""
 
-from pipeline.arrays import Array
 from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.numerics.arrays import Array
 
 Snapshot = dict[str, Array]
 

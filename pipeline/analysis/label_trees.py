@@ -7,13 +7,13 @@ between labels, however many steps have passed.
 
 from typing import NamedTuple
 
-from pipeline.arrays import Floats, Integers
-from pipeline.compiled import kernel, step
 from pipeline.geometry import cone as cones
-from pipeline.geometry import tolerance
 from pipeline.geometry.clipping import OUT_OF_ROOM, Operand, build, finish_row, load_mapped
 from pipeline.geometry.cone import END, FIRST, FULL, KEPT, SLOTS, STATE_SIZE, Cone
 from pipeline.geometry.faces import find_extent, find_facets, volume_of
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.compiled import kernel, step
 
 # A reference in a tree is a node's place within that tree, or a label, which is negative. Basin k is BASINS - k.
 UNDECIDED, ESCAPES, BASINS = -1, -2, -3

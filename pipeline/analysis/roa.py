@@ -20,15 +20,15 @@ from pipeline.analysis.journal import Journal, Snapshot, pack_polyhedra, unpack_
 from pipeline.analysis.seed import Seed, automatic_seed, proved_seed
 from pipeline.analysis.state_set import MAX_PIECES, FirstSteps, StateSet, membership_of
 from pipeline.analysis.unrolled import march_unrolled
-from pipeline.arrays import Array, Integers
 from pipeline.errors import InputError, PolymarchError
-from pipeline.geometry import tolerance
 from pipeline.geometry.difference import covered
 from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.shapes import Shapes, describe_each
 from pipeline.geometry.union import PolyhedralSet, SetLike, shapes_of
 from pipeline.marching.graph import Atlas, positions
-from pipeline.plain import spell
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, Integers
+from pipeline.numerics.plain import spell
 
 METHODS = ("complete", "connected", "unrolled")
 

@@ -4,9 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.analysis.cells import Cells
-from pipeline.arrays import Floats, Integers, as_floats, gather, owners_of, reduce_each, starts_of
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.merging import simplified
@@ -14,6 +12,8 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.shapes import Shapes, describe_each
 from pipeline.geometry.union import PolyhedralSet
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers, as_floats, gather, owners_of, reduce_each, starts_of
 
 
 class _Pairs:

@@ -7,9 +7,7 @@ import numpy as np
 from pipeline.analysis.cells import Explorer, index_of, require_few_inputs, solid, without_repeats
 from pipeline.analysis.fixed_points import FixedPoint
 from pipeline.analysis.stability import Pieces, star_at
-from pipeline.arrays import Floats
 from pipeline.errors import InputError, PolymarchError
-from pipeline.geometry import tolerance
 from pipeline.geometry.difference import covered, disjoint, subtract
 from pipeline.geometry.merging import merge
 from pipeline.geometry.polyhedra import Polyhedra
@@ -17,7 +15,9 @@ from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, describe, intersect
 from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.graph import Atlas
-from pipeline.plain import spell
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats
+from pipeline.numerics.plain import spell
 
 MAX_STEPS = 10_000
 MAX_PIECES = 200_000

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.analysis.cells import MAX_FREE_INPUTS, solid, without_repeats
-from pipeline.arrays import Floats, power_of_two
-from pipeline.geometry import tolerance
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, describe, intersect
 from pipeline.marching.regions import RegionBatch, spectral_radii
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, power_of_two
 
 MAX_STEPS = 2_000
 MAX_PIECES = 20_000

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline.analysis.cells import Cells
-from pipeline.arrays import Array, Flags, Integers
 from pipeline.geometry.shapes import Shapes
 from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.graph import positions
 from pipeline.marching.keys import ID
+from pipeline.numerics.arrays import Array, Flags, Integers
 
 MAX_PIECES = 10_000_000
 """A growing set is given up beyond this, before it fills the memory."""

@@ -9,11 +9,11 @@ from scipy.sparse.csgraph import connected_components
 
 from pipeline.analysis.cells import Cells, all_cells, index_of, state_count, state_domain
 from pipeline.analysis.state_set import Membership, StateSet, membership_of
-from pipeline.arrays import Array, Integers
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes, meets
 from pipeline.marching.graph import Atlas
+from pipeline.numerics.arrays import Array, Integers
 
 _CELLS_AT_ONCE = 10_000
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb, to_rgb
 
-from pipeline.arrays import Bytes, Floats
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.graph import Atlas
 from pipeline.marching.keys import keys_from
+from pipeline.numerics.arrays import Bytes, Floats
 
 MODES = ("plain", "random", "determinant", "spectral-radius")
 INK = "#1f2933"

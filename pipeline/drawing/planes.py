@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Array, Floats, Integers, gather, power_of_two
-from pipeline.geometry import tolerance
 from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Shapes, describe_each
 from pipeline.marching.graph import Atlas
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, Floats, Integers, gather, power_of_two
 
 MAX_SLICES = 6
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.spatial
 
-from pipeline.arrays import Floats, Integers
-from pipeline.compiled import kernel
-from pipeline.geometry import tolerance
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.compiled import kernel
 
 _PAIRS_AT_ONCE = 500_000
 

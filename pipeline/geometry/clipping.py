@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from pipeline.arrays import Floats, Integers
-from pipeline.compiled import kernel, step
 from pipeline.geometry import cone as cones
-from pipeline.geometry import tolerance
 from pipeline.geometry.cone import CUT, EMPTY, END, FIRST, FLAT, FULL, KEPT, LINES, SLOTS, STATE_SIZE, Cone
 from pipeline.geometry.faces import find_extent, find_facets, volume_of
-from pipeline.lanes import count_bits
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.compiled import kernel, step
+from pipeline.numerics.lanes import count_bits
 
 OUT_OF_ROOM = -1
 # Entries of the cursor: pairs done, and results, rows and generators written.

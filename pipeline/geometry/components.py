@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pipeline.arrays import Floats, Integers
-from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, meets
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers
 
 _FIRST_ROUND = 1_000
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Floats, Integers
-from pipeline.compiled import inlined, step
-from pipeline.geometry import tolerance
-from pipeline.lanes import count_bits
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.compiled import inlined, step
+from pipeline.numerics.lanes import count_bits
 
 # Entries of `Cone.state`. The generators are FIRST up to END, and the first LINES of them point both ways.
 FIRST, END, LINES, SLOTS, BLUR, FLAT, STATE_SIZE = range(7)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pipeline.arrays import Flags, Floats, Integers, gather, starts_of
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, describe_each, intersect
+from pipeline.numerics.arrays import Flags, Floats, Integers, gather, starts_of
 
 _FEW_PAIRS_EACH, _FIRST_CUTTERS = 32, 8
 

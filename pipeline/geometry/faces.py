@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pipeline.arrays import Floats, Integers
-from pipeline.compiled import step
 from pipeline.geometry.cone import END, FIRST, LINES, SLOTS, Cone, lies_on
-from pipeline.lanes import lowest_bit
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.compiled import step
+from pipeline.numerics.lanes import lowest_bit
 
 
 @step

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from pipeline.arrays import Flags, Floats, power_of_two
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
 from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
 from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Flags, Floats, power_of_two
 
 
 class EmptyDomainError(InputError):

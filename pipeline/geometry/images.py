@@ -6,11 +6,11 @@ can shatter it, so there the rows are carried over instead.
 
 import numpy as np
 
-from pipeline.arrays import Floats, Integers, gather, owners_of, power_of_two, reduce_each, starts_of
-from pipeline.geometry import tolerance
 from pipeline.geometry.lp import unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Generators, Maps, Shapes, describe, describe_each, hull
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers, gather, owners_of, power_of_two, reduce_each, starts_of
 
 _AT_ONCE = 5_000
 

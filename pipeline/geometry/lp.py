@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from pipeline.arrays import Floats
 from pipeline.errors import PolymarchError
-from pipeline.geometry import tolerance
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats
 
 _STATUS = highspy.HighsModelStatus
 _OPTIONS = {

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pipeline.arrays import Flags, Integers, gather, reduce_each
-from pipeline.geometry import tolerance
 from pipeline.geometry.difference import covered, near_pairs
 from pipeline.geometry.planar import is_planar, planar_union
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Generators, Shapes, describe, describe_each, intersect
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Flags, Integers, gather, reduce_each
 
 _AT_ONCE = 50_000
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pipeline.arrays import Floats, Integers, owners_of
 from pipeline.geometry.shapes import Shapes
+from pipeline.numerics.arrays import Floats, Integers, owners_of
 
 
 def outlines(shapes: Shapes) -> tuple[Floats, Integers]:

@@ -3,10 +3,10 @@
 import numpy as np
 import shapely
 
-from pipeline.arrays import Floats, owners_of, starts_of
-from pipeline.geometry import tolerance
 from pipeline.geometry.outlines import outlines
 from pipeline.geometry.shapes import Generators, Shapes, describe, hull
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, owners_of, starts_of
 
 _MITRED = {"join_style": "mitre", "mitre_limit": 4.0}
 

@@ -5,9 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.arrays import Array, Flags, Floats, Integers, gather, owners_of, power_of_two, reduce_each, starts_of
-from pipeline.geometry import tolerance
 from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import (
+    Array,
+    Flags,
+    Floats,
+    Integers,
+    gather,
+    owners_of,
+    power_of_two,
+    reduce_each,
+    starts_of,
+)
 
 
 @dataclass(frozen=True, repr=False)

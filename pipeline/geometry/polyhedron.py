@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Floats, as_floats
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, as_floats
 
 
 class Polyhedron:

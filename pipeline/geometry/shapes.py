@@ -7,7 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from pipeline.arrays import (
+from pipeline.geometry import clipping, tolerance
+from pipeline.geometry.cone import FULL, KEPT, STATE_SIZE, enlarged, new_cone
+from pipeline.geometry.faces import new_facet_list
+from pipeline.geometry.lp import unit_rows
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.numerics.arrays import (
     Array,
     Flags,
     Floats,
@@ -19,11 +24,6 @@ from pipeline.arrays import (
     reduce_each,
     starts_of,
 )
-from pipeline.geometry import clipping, tolerance
-from pipeline.geometry.cone import FULL, KEPT, STATE_SIZE, enlarged, new_cone
-from pipeline.geometry.faces import new_facet_list
-from pipeline.geometry.lp import unit_rows
-from pipeline.geometry.polyhedra import Polyhedra
 
 _PAIRS_AT_ONCE = 200_000
 

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Floats
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import component_labels
 from pipeline.geometry.difference import disjoint, near_pairs, subtract
@@ -18,6 +16,8 @@ from pipeline.geometry.merging import simplified
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron, as_points
 from pipeline.geometry.shapes import Shapes, describe, intersect, volumes_by_hull
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,6 @@ from itertools import islice
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Array, Integers, as_floats, gather, starts_of
 from pipeline.errors import InputError, PolymarchError, PolymarchWarning
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.marching.graph import Atlas, positions
@@ -16,6 +15,7 @@ from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.network.network import Network
+from pipeline.numerics.arrays import Array, Integers, as_floats, gather, starts_of
 
 
 class MemoryAtlas(Atlas):

@@ -7,11 +7,7 @@ compared.
 
 import numpy as np
 
-from pipeline import lanes
-from pipeline.arrays import Bytes, Floats, Integers
-from pipeline.compiled import kernel, step
 from pipeline.geometry import cone as cones
-from pipeline.geometry import tolerance
 from pipeline.geometry.cone import END, FIRST, Cone
 from pipeline.marching.forms import (
     Forms,
@@ -24,6 +20,9 @@ from pipeline.marching.forms import (
     push_layer,
 )
 from pipeline.marching.region import Trail, weigh
+from pipeline.numerics import lanes, tolerance
+from pipeline.numerics.arrays import Bytes, Floats, Integers
+from pipeline.numerics.compiled import kernel, step
 
 
 @step

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Bytes, Floats, Integers
 from pipeline.geometry.frame import Frame
 from pipeline.network.network import Network
+from pipeline.numerics.arrays import Bytes, Floats, Integers
 
 
 class Expansion(NamedTuple):

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline import lanes
-from pipeline.arrays import Bytes, Floats, Integers, starts_of
-from pipeline.compiled import inlined, step
-from pipeline.geometry import tolerance
 from pipeline.geometry.frame import Frame
 from pipeline.network.network import Network
+from pipeline.numerics import lanes, tolerance
+from pipeline.numerics.arrays import Bytes, Floats, Integers, starts_of
+from pipeline.numerics.compiled import inlined, step
 
 ROWS_AT_ONCE = 4
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pipeline.arrays import Bytes
+from pipeline.numerics.arrays import Bytes
 
 _CHUNK_SECONDS = 0.05
 _OWN_SECONDS = 5e-3

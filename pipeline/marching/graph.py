@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Array, as_floats
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.marching.keys import ID
 from pipeline.marching.regions import Edges, Region, Regions, determinants, spectral_radii
 from pipeline.marching.terrain import Terrain
 from pipeline.network.network import Network
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, as_floats
 
 if TYPE_CHECKING:
     import networkx

@@ -5,10 +5,10 @@ Ids are stored, so nothing here may ever change its result.
 
 import numpy as np
 
-from pipeline.arrays import Array, Bytes, fingerprint
-from pipeline.compiled import kernel, step
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.network.network import Network
+from pipeline.numerics.arrays import Array, Bytes, fingerprint
+from pipeline.numerics.compiled import kernel, step
 
 ID = np.dtype("S25")
 _DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)

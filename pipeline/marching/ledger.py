@@ -6,8 +6,8 @@ reached; each takes its key off again when it names the region in turn. A finish
 
 import numpy as np
 
-from pipeline.arrays import Array, Flags, Integers
-from pipeline.compiled import kernel, step
+from pipeline.numerics.arrays import Array, Flags, Integers
+from pipeline.numerics.compiled import kernel, step
 
 _HIGH, _LOW, _BALANCE = range(3)
 # A key leaves the low half of its second word free, and the region's status lives there.

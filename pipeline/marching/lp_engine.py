@@ -10,12 +10,12 @@ import numpy as np
 import scipy.linalg
 import scipy.spatial
 
-from pipeline.arrays import Bytes, Flags, Floats
 from pipeline.errors import PolymarchError
-from pipeline.geometry import tolerance
 from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
 from pipeline.geometry.shapes import hull_volume
 from pipeline.marching.engine import Engine, Expansion
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Bytes, Flags, Floats
 
 _MAX_NEWTON_STEPS = 200
 Decision = Callable[[slice, Floats, Floats], Flags]

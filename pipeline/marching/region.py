@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline import lanes
-from pipeline.arrays import Bytes, Floats, Integers
-from pipeline.compiled import inlined, step
 from pipeline.geometry import cone as cones
-from pipeline.geometry import tolerance
 from pipeline.geometry.cone import CUT, EMPTY, END, FIRST, FLAT, FULL, KEPT, LINES, SLOTS, STATE_SIZE, Cone
 from pipeline.marching.forms import Forms, PackedNetwork, bound_errors, drop_noise, is_on, magnitude, push_layer
+from pipeline.numerics import lanes, tolerance
+from pipeline.numerics.arrays import Bytes, Floats, Integers
+from pipeline.numerics.compiled import inlined, step
 
 
 class Trail(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pipeline.arrays import Array, Bytes, Flags, Floats, Integers
-from pipeline.geometry import tolerance
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.keys import ID
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, Bytes, Flags, Floats, Integers
 
 
 class Region(NamedTuple):

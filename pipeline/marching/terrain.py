@@ -6,9 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pipeline.arrays import Array, Bytes, Floats, Integers, starts_of
 from pipeline.errors import InputError, PolymarchWarning
-from pipeline.geometry import tolerance
 from pipeline.geometry.frame import fit_frame
 from pipeline.geometry.lp import unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
@@ -20,6 +18,8 @@ from pipeline.marching.lp_engine import LinearProgramEngine
 from pipeline.marching.regions import Regions
 from pipeline.marching.vertex_engine import MAX_DIMENSION, VertexEngine
 from pipeline.network.network import Network
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, Bytes, Floats, Integers, starts_of
 
 ENGINES = {"vertex": VertexEngine, "lp": LinearProgramEngine}
 _MAX_HULL_DIMENSION = 7

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Floats
-from pipeline.geometry import tolerance
 from pipeline.geometry.lp import deepest_point
 from pipeline.marching.keys import ID
 from pipeline.marching.regions import RegionBatch
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats
 
 _SAMPLES = 4096
 

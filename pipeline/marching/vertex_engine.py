@@ -5,9 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Bytes, Floats, Integers, doubled
-from pipeline.compiled import kernel, step
-from pipeline.geometry import tolerance
 from pipeline.geometry.cone import FULL, KEPT, Cone, enlarged, new_cone
 from pipeline.geometry.faces import find_extent, find_facets, new_facet_list, volume_of
 from pipeline.geometry.frame import Frame
@@ -16,6 +13,9 @@ from pipeline.marching.engine import Engine, Expansion
 from pipeline.marching.forms import Forms, PackedNetwork, drop_noise, layer_of, new_forms, pack
 from pipeline.marching.region import Trail, find_region, new_trail
 from pipeline.network.network import Network
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Bytes, Floats, Integers, doubled
+from pipeline.numerics.compiled import kernel, step
 
 MAX_DIMENSION = 9
 """Above this many free inputs a region has too many vertices, and linear programs are faster."""

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Array, Bytes, Flags, Floats, Integers, starts_of
-from pipeline.cores import worker_count
 from pipeline.marching.engine import Expansion
 from pipeline.marching.frontier import Frontier
 from pipeline.marching.keys import ID, ids_of, in_order, keys_from, keys_of
 from pipeline.marching.ledger import EDGE, NEW, Ledger
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
+from pipeline.numerics.arrays import Array, Bytes, Flags, Floats, Integers, starts_of
+from pipeline.numerics.cores import worker_count
 
 BATCH_REGIONS = 8192
 BATCH_SECONDS = 0.25

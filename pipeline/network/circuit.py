@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Array, Floats
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
 from pipeline.network.network import MAX_UNITS, Layer, Network, check_size
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, Floats
 
 _CONSTANT = MAX_UNITS  # the column after those of all possible units
 _WIDTH = MAX_UNITS + 1

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Floats, as_floats
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
 from pipeline.network.network import Network, derived
+from pipeline.numerics.arrays import Floats, as_floats
 
 
 def linear_plant(A: ArrayLike, B: ArrayLike, c: ArrayLike | None = None) -> Network:

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.arrays import Array, Bytes, Floats, as_floats, fingerprint, starts_of
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
 from pipeline.geometry.polyhedron import as_points
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, Bytes, Floats, as_floats, fingerprint, starts_of
 
 MAX_UNITS = 1_000_000
 MAX_WEIGHTS = 250_000_000

@@ -32,7 +32,7 @@ def say(text: str) -> None:
 
 
 def print_json(value: Any) -> None:
-    from pipeline.plain import plain
+    from pipeline.numerics.plain import plain
 
     print(json.dumps(plain(value), indent=2, default=str))
 

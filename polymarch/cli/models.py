@@ -30,7 +30,7 @@ def inspect(
 ) -> None:
     """Show a network's layers, normalisation and input limits."""
     from pipeline.network.readers import load_network
-    from pipeline.plain import plain
+    from pipeline.numerics.plain import plain
 
     model = load_network(network, normalization, orientation=orientation)
     names = {0.0: "relu", -1.0: "abs"}

@@ -10,7 +10,7 @@ import onnxruntime
 import pytest
 
 import polymarch as pm
-from pipeline import reading
+from pipeline.network import reading
 from tests.support import samples
 from tests.support.networks import cube
 from tests.support.onnx_graphs import Graph, chain

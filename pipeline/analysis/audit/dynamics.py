@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pipeline.analysis.state_set import StateSet
-from pipeline.geometry import tolerance
 from pipeline.geometry.union import shapes_of
 from pipeline.marching.graph import Atlas
-from pipeline.plain import spell
+from pipeline.numerics import tolerance
+from pipeline.numerics.plain import spell
 
 SAMPLES = 2000
 MAX_STEPS = 100_000

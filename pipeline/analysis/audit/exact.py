@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.arrays import Array, unit_length
 from pipeline.errors import InputError
-from pipeline.geometry import tolerance
 from pipeline.marching.graph import Atlas
 from pipeline.network.network import Network
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, unit_length
 
 _rational: Any = np.frompyfunc(Fraction, 1, 1)
 

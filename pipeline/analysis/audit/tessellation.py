@@ -8,12 +8,12 @@ import scipy.optimize
 import scipy.sparse
 import scipy.spatial
 
-from pipeline.arrays import Flags, Floats, Integers, gather, owners_of, reduce_each, starts_of, unit_length
 from pipeline.errors import PolymarchError
-from pipeline.geometry import tolerance
 from pipeline.geometry.shapes import hull_volume
 from pipeline.marching.graph import Atlas, positions
 from pipeline.marching.keys import ids_of, keys_of
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Flags, Floats, Integers, gather, owners_of, reduce_each, starts_of, unit_length
 
 _AT_ONCE = 4096
 _ROWS_IN_A_PROGRAM = 4000

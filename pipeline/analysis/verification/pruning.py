@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.analysis.verification.relaxation import FlatNetwork, Relaxation, is_unsettled, substitute, tighten_level
-from pipeline.arrays import Floats, Integers
-from pipeline.compiled import kernel, step
-from pipeline.lanes import WIDTH
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.compiled import kernel, step
+from pipeline.numerics.lanes import WIDTH
 
 _ROUNDS = 24
 

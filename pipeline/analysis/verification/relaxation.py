@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline import lanes
-from pipeline.arrays import Floats, Integers, starts_of
-from pipeline.compiled import step
-from pipeline.lanes import WIDTH
 from pipeline.network.network import Network
+from pipeline.numerics import lanes
+from pipeline.numerics.arrays import Floats, Integers, starts_of
+from pipeline.numerics.compiled import step
+from pipeline.numerics.lanes import WIDTH
 
 
 class FlatNetwork(NamedTuple):

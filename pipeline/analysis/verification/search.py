@@ -9,9 +9,7 @@ import numpy as np
 from pipeline.analysis.verification import pruning
 from pipeline.analysis.verification.relaxation import flatten, new_relaxation
 from pipeline.analysis.verification.vnnlib import Case
-from pipeline.arrays import Floats
 from pipeline.errors import PolymarchError
-from pipeline.geometry import tolerance
 from pipeline.geometry.frame import EmptyDomainError
 from pipeline.geometry.lp import deepest_point, unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
@@ -22,6 +20,8 @@ from pipeline.marching.terrain import Terrain
 from pipeline.marching.vertex_engine import MAX_DIMENSION
 from pipeline.marching.walk import Walk
 from pipeline.network.network import Network
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats
 
 _SAMPLES = 4096
 _BATCH_WEIGHTS = 2**23

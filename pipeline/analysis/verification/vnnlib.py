@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.arrays import Flags, Floats
 from pipeline.errors import InputError
-from pipeline.reading import DECIMAL_COMMA, MAX_NESTING, blaming, read_text
+from pipeline.network.reading import DECIMAL_COMMA, MAX_NESTING, blaming, read_text
+from pipeline.numerics.arrays import Flags, Floats
 
 MAX_CASES = 100_000
 _MAX_CONSTRAINTS = 20_000_000

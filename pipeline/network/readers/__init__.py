@@ -7,7 +7,7 @@ from pathlib import Path
 from pipeline.errors import InputError
 from pipeline.network.network import Network
 from pipeline.network.readers.matrices import ORIENTATIONS, SCALING, named_arrays
-from pipeline.reading import blaming, check_file
+from pipeline.network.reading import blaming, check_file
 
 # Imported on demand: some need libraries that are slow to import.
 _READERS = {".npz": "npz", ".nnet": "nnet", ".onnx": "onnx_graph", ".mat": "mat", ".h5": "keras", ".hdf5": "keras"}

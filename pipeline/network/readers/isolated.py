@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.reading import MAX_MEMBERS, MAX_NESTING, MAX_UNPACKED_BYTES
+from pipeline.network.reading import MAX_MEMBERS, MAX_NESTING, MAX_UNPACKED_BYTES
 
 _SECONDS, _BYTES_EACH_SECOND = 15, 2**22
 

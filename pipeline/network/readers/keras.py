@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.arrays import as_floats
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
 from pipeline.network.network import Network
 from pipeline.network.readers.isolated import unpack
 from pipeline.network.readers.keras_layers import Config, apply_layer
 from pipeline.network.readers.tensors import Tensor
-from pipeline.reading import blaming, check_nesting, open_zip, read_bytes, read_text
+from pipeline.network.reading import blaming, check_nesting, open_zip, read_bytes, read_text
+from pipeline.numerics.arrays import as_floats
 
 _MODELS = ("Sequential", "Functional", "Model")
 _Group = dict[str, Any]

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.arrays import Floats
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
 from pipeline.network.readers.activations import activate, refusal
 from pipeline.network.readers.tensors import Tensor, as_signal, broadcast, matmul, rearranged
+from pipeline.numerics.arrays import Floats
 
 Config = dict[str, Any]
 _PASSIVE = {"InputLayer", "Dropout", "AlphaDropout", "GaussianDropout", "GaussianNoise", "Identity"}

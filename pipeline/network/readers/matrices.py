@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.arrays import Array, Floats, as_floats
 from pipeline.errors import InputError
 from pipeline.network.network import Network
 from pipeline.network.readers.isolated import unpack
-from pipeline.reading import open_zip, read_bytes
+from pipeline.network.reading import open_zip, read_bytes
+from pipeline.numerics.arrays import Array, Floats, as_floats
 
 ORIENTATIONS = ("rows", "columns")
 SCALING = ("X_mean", "X_std", "Y_mean", "Y_std")

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.arrays import Floats
 from pipeline.errors import InputError
 from pipeline.network.network import Network, check_size
-from pipeline.reading import DECIMAL_COMMA, read_text
+from pipeline.network.reading import DECIMAL_COMMA, read_text
+from pipeline.numerics.arrays import Floats
 
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", '"': " "})
 

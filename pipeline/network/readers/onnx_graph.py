@@ -9,14 +9,14 @@ import numpy as np
 import onnx
 from onnx import numpy_helper
 
-from pipeline.arrays import Array
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
 from pipeline.network.network import Network, check_size
 from pipeline.network.readers.activations import refusal
 from pipeline.network.readers.onnx_operators import OPERATORS, RESCALING, Call
 from pipeline.network.readers.tensors import Tensor, Value, as_signal
-from pipeline.reading import MAX_MEMBERS, check_unpacked, read_bytes
+from pipeline.network.reading import MAX_MEMBERS, check_unpacked, read_bytes
+from pipeline.numerics.arrays import Array
 
 _DOMAINS = ("", "ai.onnx", "ai.onnx.ml")
 

@@ -10,11 +10,11 @@ import numpy as np
 import onnx
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pipeline.arrays import Array
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit
 from pipeline.network.readers import tensors
 from pipeline.network.readers.tensors import Tensor, Value, add, constant, multiply, rearranged
+from pipeline.numerics.arrays import Array
 
 _FLOAT_TYPES = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16)
 _NO_BOUND = 3e38  # exporters write the largest float32 for a bound that is not there

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sparse
 
-from pipeline.arrays import Array, Floats
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
 from pipeline.network.network import check_size
+from pipeline.numerics.arrays import Array, Floats
 
 
 @dataclass(frozen=True)

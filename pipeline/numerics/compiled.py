@@ -15,13 +15,13 @@ import numba
 import platformdirs
 from numba.core import event
 
-from pipeline.linking import LINK_ONLY
+from pipeline.numerics.linking import LINK_ONLY
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _INNER = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _UNNOTICED_SECONDS = 1.0
-_ROOT = Path(__file__).parent
+_ROOT = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (pipeline[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 

@@ -1,0 +1,1 @@
+"""Arrays, tolerances, time limits and the kernel cache. Nothing here knows geometry."""
