@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from graphstore import tables
 from graphstore.store import FORMAT_VERSION, Store, StoreError
 from pipeline.errors import InputError
-from pipeline.marching.graph import Atlas, positions
+from pipeline.marching.atlas import Atlas, positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics.arrays import Array

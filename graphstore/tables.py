@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import ID
 from pipeline.marching.regions import Edges, Regions
 from pipeline.marching.terrain import Terrain

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from pipeline.errors import InputError, PolymarchError, PolymarchWarning
     from pipeline.geometry.polyhedron import Polyhedron
     from pipeline.geometry.union import PolyhedralSet
-    from pipeline.marching.atlas import enumerate_regions, march
-    from pipeline.marching.graph import Atlas
+    from pipeline.marching.atlas import Atlas
+    from pipeline.marching.memory import enumerate_regions, march
     from pipeline.marching.regions import Region, RegionBatch
     from pipeline.network.closed_loop import closed_loop
     from pipeline.network.network import Network
@@ -82,8 +82,8 @@ _HOMES = {
     "pipeline.errors": "InputError PolymarchError PolymarchWarning",
     "pipeline.geometry.polyhedron": "Polyhedron",
     "pipeline.geometry.union": "PolyhedralSet",
-    "pipeline.marching.atlas": "enumerate_regions march",
-    "pipeline.marching.graph": "Atlas",
+    "pipeline.marching.memory": "enumerate_regions march",
+    "pipeline.marching.atlas": "Atlas",
     "pipeline.marching.regions": "Region RegionBatch",
     "pipeline.network.closed_loop": "closed_loop",
     "pipeline.network.network": "Network",

@@ -16,7 +16,7 @@ from pipeline.analysis.verification.search import Verification, decide
 from pipeline.analysis.verification.vnnlib import read_specification
 from pipeline.errors import InputError
 from pipeline.geometry.union import SetLike
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 from pipeline.numerics.cores import worker_count

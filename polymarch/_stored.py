@@ -17,7 +17,7 @@ from pipeline.analysis.audit import Check, audit_atlas
 from pipeline.analysis.state_set import StateSet
 from pipeline.errors import InputError
 from pipeline.geometry.union import PolyhedralSet, polyhedra_of
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 
 
 class OpenAtlas(StoredAtlas):

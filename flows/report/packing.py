@@ -10,7 +10,7 @@ import scipy.spatial
 from flows.report.scene import View
 from pipeline.drawing import colors
 from pipeline.drawing.planes import Polygons
-from pipeline.marching.graph import Atlas, positions
+from pipeline.marching.atlas import Atlas, positions
 from pipeline.marching.keys import keys_from
 from pipeline.numerics.arrays import Array, Floats, Integers
 

@@ -16,7 +16,7 @@ from pipeline.drawing.planes import Plane, Polygons, graph_curves, plane_of, sli
 from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes
 from pipeline.geometry.union import shapes_of
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Floats, Integers
 
 MAX_REGIONS = 500_000

@@ -15,7 +15,7 @@ from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Generators, Shapes, describe, hull, intersect
 from pipeline.geometry.union import PolyhedralSet, shapes_of
-from pipeline.marching.graph import Atlas, positions
+from pipeline.marching.atlas import Atlas, positions
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers, reduce_each, starts_of

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.drawing.planes import Plane
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Floats
 
 _PATH_STEPS = 150

@@ -6,7 +6,7 @@ from pathlib import Path
 from graphstore.exports import arrays, graphml, parquet, text
 from pipeline.errors import InputError, nearest_hint
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 
 __all__ = ["FORMATS", "check_format", "export_atlas", "export_set"]
 

@@ -19,7 +19,7 @@ import numpy as np
 from graphstore.files import replacing
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.graph import Atlas, positions
+from pipeline.marching.atlas import Atlas, positions
 from pipeline.marching.keys import ID
 from pipeline.numerics.arrays import Array, Floats
 

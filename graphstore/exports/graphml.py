@@ -8,7 +8,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from graphstore.files import replacing
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 
 _KEYS = {
     "graph": {"name": "string", "complete": "boolean"},

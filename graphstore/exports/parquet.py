@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 from graphstore import tables
 from graphstore.files import replacing
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 
 
 def atlas_parquet(atlas: Atlas, folder: Path) -> None:

@@ -12,7 +12,7 @@ from pipeline.errors import InputError
 from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe_each
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.numerics.plain import plain
 
 

@@ -21,7 +21,7 @@ from pipeline.geometry.difference import subtract
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Maps, Shapes, describe
 from pipeline.geometry.union import PolyhedralSet
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance as tolerances
 from pipeline.numerics.arrays import gather, reduce_each, starts_of

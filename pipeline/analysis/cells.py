@@ -12,7 +12,7 @@ from pipeline.geometry.difference import covered, disjoint
 from pipeline.geometry.images import image_scale, projection
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Maps, Overlaps, Shapes, describe, describe_each, intersect
-from pipeline.marching.graph import Atlas, as_ids
+from pipeline.marching.atlas import Atlas, as_ids
 from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.network.network import Network

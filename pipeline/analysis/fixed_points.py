@@ -14,7 +14,7 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, intersect
 from pipeline.geometry.union import PolyhedralSet
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.marching.regions import Regions, spectral_radii
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance

@@ -9,7 +9,7 @@ from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.images import image_scale
 from pipeline.geometry.lp import deepest_point, unit_rows
 from pipeline.geometry.shapes import Maps, intersect
-from pipeline.marching.graph import Atlas, positions
+from pipeline.marching.atlas import Atlas, positions
 from pipeline.marching.regions import Region, Regions, determinants
 from pipeline.marching.vertex_engine import MAX_DIMENSION
 from pipeline.numerics import tolerance

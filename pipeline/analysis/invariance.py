@@ -16,7 +16,7 @@ from pipeline.geometry.images import projection
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.shapes import Shapes, describe
 from pipeline.geometry.union import PolyhedralSet
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 

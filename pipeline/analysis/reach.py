@@ -24,7 +24,7 @@ from pipeline.geometry.merging import simplified, without_covered_flats
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Maps, Shapes, describe, describe_each, intersect
 from pipeline.geometry.union import PolyhedralSet, SetLike, polyhedra_of, shapes_of
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 
 _FEW_PIECES = 2_000
 

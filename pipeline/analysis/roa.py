@@ -25,7 +25,7 @@ from pipeline.geometry.difference import covered
 from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.shapes import Shapes, describe_each
 from pipeline.geometry.union import PolyhedralSet, SetLike, shapes_of
-from pipeline.marching.graph import Atlas, positions
+from pipeline.marching.atlas import Atlas, positions
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Integers
 from pipeline.numerics.plain import spell

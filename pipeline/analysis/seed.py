@@ -14,7 +14,7 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, describe, intersect
 from pipeline.geometry.union import PolyhedralSet
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.plain import spell

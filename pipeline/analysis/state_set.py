@@ -7,7 +7,7 @@ import numpy as np
 from pipeline.analysis.cells import Cells
 from pipeline.geometry.shapes import Shapes
 from pipeline.geometry.union import PolyhedralSet
-from pipeline.marching.graph import positions
+from pipeline.marching.atlas import positions
 from pipeline.marching.keys import ID
 from pipeline.numerics.arrays import Array, Flags, Integers
 

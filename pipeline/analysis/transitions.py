@@ -12,7 +12,7 @@ from pipeline.analysis.state_set import Membership, StateSet, membership_of
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes, meets
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Array, Integers
 
 _CELLS_AT_ONCE = 10_000

@@ -13,7 +13,7 @@ from pipeline.errors import InputError
 from pipeline.geometry.images import projection
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Shapes, describe
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 
 RASTER_ABOVE = 5_000
 """More polygons than this are one picture within a PDF or SVG, which would otherwise be too slow to open."""

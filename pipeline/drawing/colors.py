@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb, to_rgb
 
 from pipeline.errors import InputError, nearest_hint
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import keys_from
 from pipeline.numerics.arrays import Bytes, Floats
 

@@ -11,7 +11,7 @@ from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Shapes, describe_each
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Floats, Integers, gather, power_of_two
 

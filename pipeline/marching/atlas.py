@@ -1,112 +1,172 @@
-"""Marching in memory."""
+"""The graph of regions as analyses see it, wherever it is kept."""
 
-import warnings
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import islice
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.errors import InputError, PolymarchError, PolymarchWarning
+from pipeline.errors import InputError
+from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.marching.graph import Atlas, positions
-from pipeline.marching.regions import Edges, RegionBatch, Regions
+from pipeline.marching.keys import ID
+from pipeline.marching.regions import Edges, Region, Regions, determinants, spectral_radii
 from pipeline.marching.terrain import Terrain
-from pipeline.marching.walk import Walk
 from pipeline.network.network import Network
-from pipeline.numerics.arrays import Array, Integers, as_floats, gather, starts_of
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, as_floats
+
+if TYPE_CHECKING:
+    import networkx
+    from matplotlib.axes import Axes
 
 
-class MemoryAtlas(Atlas):
-    def __init__(self, terrain: Terrain, batches: list[RegionBatch], complete: bool) -> None:
-        self.terrain, self.complete, self._batches = terrain, complete, batches
+class Atlas(ABC):
+    """An atlas: the regions of one network over one domain, and which of them share a facet.
 
-    def __len__(self) -> int:
-        return sum(map(len, self._batches))
+    Iterating gives each `Region`, and `atlas[id]` gives one.
+    """
 
+    terrain: Terrain
+    complete: bool
+    """Whether the regions cover the domain and passed the closing check."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
     def scan(self) -> Iterator[Regions]:
-        return (batch.regions for batch in self._batches)
+        """All regions, a batch at a time."""
 
+    @abstractmethod
     def scan_edges(self) -> Iterator[Edges]:
-        return (batch.edges for batch in self._batches)
+        """All edges, each once, a batch at a time."""
 
+    @abstractmethod
     def fetch(self, ids: Array) -> Regions:
-        return self.regions.take(self._places(ids))
+        """Those of the given regions that the atlas has, sorted by id."""
 
+    @abstractmethod
     def edges_at(self, ids: Array) -> Edges:
-        edges, starts = self._incident
-        return self.edges.take(np.unique(edges[gather(starts, self._places(ids))[0]]))
+        """The edges that have an end among the given regions, each once."""
 
-    def _places(self, ids: Array) -> Integers:
-        places = np.unique(positions(self.regions.ids, ids))
-        return places[places >= 0]
+    @property
+    def id(self) -> str:
+        return self.terrain.id
+
+    @property
+    def network(self) -> Network:
+        return self.terrain.network
+
+    @property
+    def domain(self) -> Polyhedron:
+        return self.terrain.domain
 
     @cached_property
-    def _incident(self) -> tuple[Integers, Integers]:
-        ends = positions(self.regions.ids, np.concatenate([self.edges.sources, self.edges.targets]))
-        return np.argsort(ends) % max(len(self.edges), 1), starts_of(np.bincount(ends, minlength=len(self)))
+    def regions(self) -> Regions:
+        """All regions at once, sorted by id, so that results do not depend on the order of the walk."""
+        regions = Regions.join(list(self.scan()) or [self.terrain.no_regions()])
+        return regions.take(np.argsort(regions.ids))
+
+    @cached_property
+    def edges(self) -> Edges:
+        return Edges.join([Edges.none(), *self.scan_edges()])
+
+    @cached_property
+    def derived(self) -> dict[Any, Any]:
+        """Where analyses keep what they have worked out from the regions, for the next one to use."""
+        return {}
+
+    def __iter__(self) -> Iterator[Region]:
+        for regions in self.scan():
+            yield from self._whole(regions)
+
+    def __getitem__(self, region: str) -> Region:
+        for found in self._whole(self.fetch(as_ids([region]))):
+            return found
+        raise KeyError(region)
+
+    def neighbors(self, region: str) -> list[str]:
+        """The ids of the regions that share a facet with `region`."""
+        return sorted({end for edge in self.edges_at(as_ids([self[region].id])) for end in edge} - {region})
+
+    def locate(self, state: ArrayLike) -> Region | None:
+        """The region of a state, found through its activation pattern. On a facet, one of the regions there.
+
+        None if the state is outside the domain, or in a part that a partial atlas has not reached.
+        """
+        point = as_floats(state, "the state", 1)
+        if len(point) != self.network.inputs:
+            raise InputError(
+                f"the state has {len(point)} coordinates, but the network has {self.network.inputs} inputs"
+            )
+        if Polyhedra.of([self.domain], self.terrain.frame.scale).excess(point[None])[0] > tolerance.ROUNDING:
+            return None
+        return next(self._whole(self.fetch(as_ids([self.terrain.id_at(point)]))), None)
+
+    def measures(self, regions: Regions) -> dict[str, Array]:
+        """The numbers that the graph gives each region. NaN stands for one that does not apply."""
+        square = self.network.inputs == self.network.outputs and not self.terrain.frame.flat
+        missing = np.full(len(regions), np.nan)
+        return {
+            "volume": regions.volume,
+            "box_volume": regions.box_volume,
+            "facets": regions.polyhedra.counts,
+            "degree": regions.degree,
+            "determinant": determinants(regions.matrix)[0] if square else missing,
+            "spectral_radius": spectral_radii(regions.matrix) if square else missing,
+            "on_boundary": regions.on_boundary,
+        }
+
+    def to_networkx(self) -> "networkx.Graph":
+        """Nodes are ids, with A, b, C, d, center and the measures. Edges have layer and neuron."""
+        import networkx
+
+        graph = networkx.Graph(id=self.id)
+        for regions in self.scan():
+            measures = {name: values.tolist() for name, values in self.measures(regions).items()}
+            for index, region in enumerate(self._whole(regions)):
+                numbers = {name: values[index] for name, values in measures.items()}
+                graph.add_node(
+                    region.id, A=region.A, b=region.b, C=region.C, d=region.d, center=region.center, **numbers
+                )
+        for edges in self.scan_edges():
+            for ends, layer, neuron in zip(edges, edges.layer.tolist(), edges.neuron.tolist(), strict=True):
+                graph.add_edge(*ends, layer=layer, neuron=neuron)
+        return graph
+
+    def plot(self, ax: "Axes | None" = None, *, color: str = "random", names: Sequence[str] | None = None) -> "Axes":
+        """Draw the regions: under the graph for one free input, and as a slice through the middle for over two.
+
+        `color` is "random", "plain", "determinant" or "spectral-radius". `names` label the inputs.
+        """
+        from pipeline.drawing.axes import plot_atlas
+
+        return plot_atlas(self, ax, color, names)
+
+    def _whole(self, regions: Regions) -> Iterator[Region]:
+        """Each region, with the equations of a flat domain among its rows."""
+        equalities = self.terrain.frame.equalities
+        for region in regions:
+            if len(equalities.b):
+                region = region._replace(A=np.vstack([region.A, equalities.A]), b=np.append(region.b, equalities.b))
+            yield region
+
+    def __repr__(self) -> str:
+        state = "" if self.complete else ", incomplete"
+        return f"<Atlas {self.id}: {len(self):,} regions of R^{self.network.inputs} → R^{self.network.outputs}{state}>"
 
 
-def march(
-    network: Network,
-    domain: Polyhedron | None = None,
-    *,
-    workers: int | None = 1,
-    engine: str = "auto",
-    start: ArrayLike | None = None,
-) -> Iterator[RegionBatch]:
-    """Stream the network's regions over the domain (default: all of Rⁿ), each next to an earlier one.
-
-    `workers` is the number of threads, or None for all cores. `engine` is "vertex", "lp", or "auto" to choose by
-    dimension. `start` is a state to begin at. After the last batch, a tessellation that fails its closing check raises
-    `PolymarchError`.
-    """
-    return _checked_batches(_begin(network, domain, workers, engine, start))
+def as_ids(ids: Iterable[str]) -> Array:
+    """Text that cannot be an id matches nothing."""
+    return np.array([text for text in ids if text.isascii() and len(text) == ID.itemsize], ID)
 
 
-def enumerate_regions(
-    network: Network,
-    domain: Polyhedron | None = None,
-    *,
-    workers: int | None = 1,
-    engine: str = "auto",
-    start: ArrayLike | None = None,
-) -> Atlas:
-    """All that `march` finds, in memory and in any order. If the closing check fails, it warns and is not `complete`.
-
-    >>> absolute = Network([([[1], [-1]], [0, 0]), ([[1, 1]], [0])])
-    >>> atlas = enumerate_regions(absolute, Polyhedron.box([-1], [2]))
-    >>> len(atlas), len(atlas.edges), atlas.locate([-0.5]).C.tolist()
-    (2, 1, [[-1.0]])
-    """
-    walk = _begin(network, domain, workers, engine, start)
-    batches = walk.batches()
-    found = list(islice(batches, 1))
-    if walk.frontier:
-        walk.widen()
-    found += batches
-    defect = walk.defect() or walk.terrain.volume_defect(sum(float(batch.regions.volume.sum()) for batch in found))
-    if defect:
-        warnings.warn(f"the atlas is not complete: {defect}", PolymarchWarning, stacklevel=2)
-    return MemoryAtlas(walk.terrain, found, complete=defect is None)
-
-
-def _begin(
-    network: Network, domain: Polyhedron | None, workers: int | None, engine: str, start: ArrayLike | None
-) -> Walk:
-    terrain = Terrain(network, domain, engine)
-    terrain.warn_beyond_limits()
-    point = None if start is None else as_floats(start, "start", 1)
-    if point is not None and not terrain.domain.contains(point):
-        raise InputError("start must be a state of the domain")
-    return Walk(terrain, workers).start(point)
-
-
-def _checked_batches(walk: Walk) -> Iterator[RegionBatch]:
-    volume = 0.0
-    for batch in walk.batches():
-        volume += float(batch.regions.volume.sum())
-        yield batch
-    if defect := walk.defect() or walk.terrain.volume_defect(volume):
-        raise PolymarchError(f"the march failed its closing check: {defect}")
+def positions(sorted_ids: Array, ids: Array) -> Array:
+    """Where each of `ids` stands in `sorted_ids`, or -1."""
+    if not len(sorted_ids):
+        return np.full(len(ids), -1)
+    places = np.minimum(np.searchsorted(sorted_ids, ids), len(sorted_ids) - 1)
+    return np.where(sorted_ids[places] == ids, places, -1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pipeline.analysis.audit import dynamics, exact, tessellation
 from pipeline.analysis.state_set import StateSet
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 
 _NAMED_AT_MOST = 20
 

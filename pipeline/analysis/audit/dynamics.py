@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.analysis.state_set import StateSet
 from pipeline.geometry.union import shapes_of
-from pipeline.marching.graph import Atlas
+from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.plain import spell
 

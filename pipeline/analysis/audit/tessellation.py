@@ -10,7 +10,7 @@ import scipy.spatial
 
 from pipeline.errors import PolymarchError
 from pipeline.geometry.shapes import hull_volume
-from pipeline.marching.graph import Atlas, positions
+from pipeline.marching.atlas import Atlas, positions
 from pipeline.marching.keys import ids_of, keys_of
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers, gather, owners_of, reduce_each, starts_of, unit_length
