@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from graphstore.atlas import StoredAtlas
-from pipeline.analysis.journal import Journal, Snapshot
 from pipeline.errors import PolymarchError
+from pipeline.sets.journal import Journal, Snapshot
 
 Listener = Callable[[str, str], None]
 """Takes the name of a stage and a note on how far it is."""

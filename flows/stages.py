@@ -16,20 +16,20 @@ from flows.study.sets import SetSource, read_set
 from graphstore import results
 from graphstore.atlas import StoredAtlas
 from graphstore.opening import open_store
-from pipeline.analysis.basins import check_convergible, divide_domain
-from pipeline.analysis.cells import require_complete
-from pipeline.analysis.fixed_points import FixedPoint, fixed_points
+from pipeline.analysis.attraction.basins import check_convergible, divide_domain
+from pipeline.analysis.attraction.seed import NoSeedError, proved_seed
+from pipeline.analysis.attraction.stepwise import choose_fixed_point, grow_roa, seed_shapes
+from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.homeomorphism import homeomorphism
 from pipeline.analysis.invariance import control_invariant_set
 from pipeline.analysis.reach import backward_reach, forward_reach
-from pipeline.analysis.roa import choose_fixed_point, grow_roa, seed_shapes
-from pipeline.analysis.seed import NoSeedError, proved_seed
-from pipeline.analysis.state_set import StateSet
 from pipeline.analysis.transitions import transitions
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.numerics.arrays import fingerprint
 from pipeline.numerics.plain import plain
+from pipeline.sets.cells import require_complete
+from pipeline.sets.state_set import StateSet
 
 REVISION = 1
 """Part of every recipe. Raising it makes runs work results out again, as they must after a correction."""

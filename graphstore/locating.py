@@ -8,10 +8,10 @@ from graphstore import results
 from graphstore.atlas import StoredAtlas
 from pipeline.analysis.invariance import ControlInvariantSet
 from pipeline.errors import InputError
-from pipeline.geometry.union import shapes_of
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, as_floats
 from pipeline.numerics.plain import plain, spell
+from pipeline.sets.union import shapes_of
 
 
 def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:

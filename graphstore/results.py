@@ -15,17 +15,17 @@ import pyarrow as pa
 from graphstore import tables
 from graphstore.atlas import StoredAtlas
 from graphstore.store import Store
-from pipeline.analysis.cells import all_cells
-from pipeline.analysis.fixed_points import FixedPoint
+from pipeline.analysis.equilibria.fixed_points import FixedPoint
 from pipeline.analysis.invariance import ControlInvariantSet
-from pipeline.analysis.journal import pack_polyhedra, unpack_polyhedra
-from pipeline.analysis.state_set import Membership, StateSet
 from pipeline.errors import InputError, nearest_hint
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe
-from pipeline.geometry.union import shapes_of
 from pipeline.numerics.arrays import Array, fingerprint
 from pipeline.numerics.plain import plain
+from pipeline.sets.cells import all_cells
+from pipeline.sets.journal import pack_polyhedra, unpack_polyhedra
+from pipeline.sets.state_set import Membership, StateSet
+from pipeline.sets.union import shapes_of
 
 _MEMBERS = pa.schema({"id": pa.string(), "step": pa.int64(), "whole": pa.bool_()})
 _MEASURES = ("kind", "volume", "infinite_volume", "polyhedra", "components", "lower", "upper")

@@ -12,23 +12,23 @@ refuse_shadows()
 
 if TYPE_CHECKING:
     from flows.launch import run
-    from pipeline.analysis.basins import basins
-    from pipeline.analysis.fixed_points import FixedPoint, fixed_points
+    from pipeline.analysis.attraction.basins import basins
+    from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
     from pipeline.analysis.homeomorphism import Homeomorphism, homeomorphism
     from pipeline.analysis.invariance import ControlInvariantSet, control_invariant_set
     from pipeline.analysis.reach import backward_reach, forward_reach
-    from pipeline.analysis.state_set import StateSet
     from pipeline.analysis.transitions import transitions
     from pipeline.analysis.verification.search import Verification
     from pipeline.errors import InputError, PolymarchError, PolymarchWarning
     from pipeline.geometry.polyhedron import Polyhedron
-    from pipeline.geometry.union import PolyhedralSet
     from pipeline.marching.atlas import Atlas
     from pipeline.marching.memory import enumerate_regions, march
     from pipeline.marching.regions import Region, RegionBatch
     from pipeline.network.closed_loop import closed_loop
     from pipeline.network.network import Network
     from pipeline.network.readers import load_network
+    from pipeline.sets.state_set import StateSet
+    from pipeline.sets.union import PolyhedralSet
     from polymarch._analyses import region_of_attraction, verify
     from polymarch._stored import audit, export, open_atlas, query, stored_sets
 
@@ -71,17 +71,17 @@ __all__ = [
 
 _HOMES = {
     "flows.launch": "run",
-    "pipeline.analysis.basins": "basins",
-    "pipeline.analysis.fixed_points": "FixedPoint fixed_points",
+    "pipeline.analysis.attraction.basins": "basins",
+    "pipeline.analysis.equilibria.fixed_points": "FixedPoint fixed_points",
     "pipeline.analysis.homeomorphism": "Homeomorphism homeomorphism",
     "pipeline.analysis.invariance": "ControlInvariantSet control_invariant_set",
     "pipeline.analysis.reach": "backward_reach forward_reach",
-    "pipeline.analysis.state_set": "StateSet",
+    "pipeline.sets.state_set": "StateSet",
     "pipeline.analysis.transitions": "transitions",
     "pipeline.analysis.verification.search": "Verification",
     "pipeline.errors": "InputError PolymarchError PolymarchWarning",
     "pipeline.geometry.polyhedron": "Polyhedron",
-    "pipeline.geometry.union": "PolyhedralSet",
+    "pipeline.sets.union": "PolyhedralSet",
     "pipeline.marching.memory": "enumerate_regions march",
     "pipeline.marching.atlas": "Atlas",
     "pipeline.marching.regions": "Region RegionBatch",

@@ -6,20 +6,20 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from pipeline.analysis.basins import check_convergible, divide_domain
-from pipeline.analysis.fixed_points import FixedPoint
-from pipeline.analysis.journal import Journal
-from pipeline.analysis.roa import choose_fixed_point, grow_roa, seed_shapes
-from pipeline.analysis.seed import automatic_seed, proved_seed
-from pipeline.analysis.state_set import StateSet
+from pipeline.analysis.attraction.basins import check_convergible, divide_domain
+from pipeline.analysis.attraction.seed import automatic_seed, proved_seed
+from pipeline.analysis.attraction.stepwise import choose_fixed_point, grow_roa, seed_shapes
+from pipeline.analysis.equilibria.fixed_points import FixedPoint
 from pipeline.analysis.verification.search import Verification, decide
 from pipeline.analysis.verification.vnnlib import read_specification
 from pipeline.errors import InputError
-from pipeline.geometry.union import SetLike
 from pipeline.marching.atlas import Atlas
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 from pipeline.numerics.cores import worker_count
+from pipeline.sets.journal import Journal
+from pipeline.sets.state_set import StateSet
+from pipeline.sets.union import SetLike
 
 
 def region_of_attraction(

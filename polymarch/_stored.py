@@ -14,10 +14,10 @@ from graphstore.library import run_query
 from graphstore.opening import Address, open_store
 from graphstore.store import Store
 from pipeline.analysis.audit import Check, audit_atlas
-from pipeline.analysis.state_set import StateSet
 from pipeline.errors import InputError
-from pipeline.geometry.union import PolyhedralSet, polyhedra_of
 from pipeline.marching.atlas import Atlas
+from pipeline.sets.state_set import StateSet
+from pipeline.sets.union import PolyhedralSet, polyhedra_of
 
 
 class OpenAtlas(StoredAtlas):

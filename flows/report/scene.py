@@ -10,14 +10,14 @@ import numpy as np
 from flows.report.steps import polygons_by_step
 from flows.report.trajectories import trajectories
 from flows.study.study import Study
-from pipeline.analysis.state_set import StateSet
 from pipeline.drawing import colors
 from pipeline.drawing.planes import Plane, Polygons, graph_curves, plane_of, slices
 from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes
-from pipeline.geometry.union import shapes_of
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Floats, Integers
+from pipeline.sets.state_set import StateSet
+from pipeline.sets.union import shapes_of
 
 MAX_REGIONS = 500_000
 MAX_PIECES = 500_000

@@ -4,21 +4,21 @@ import numpy as np
 
 from flows.study.sets import read_set
 from flows.study.study import Study
-from pipeline.analysis.cells import all_cells
-from pipeline.analysis.fixed_points import FixedPoint
-from pipeline.analysis.seed import automatic_seed
-from pipeline.analysis.state_set import StateSet
+from pipeline.analysis.attraction.seed import automatic_seed
+from pipeline.analysis.equilibria.fixed_points import FixedPoint
 from pipeline.drawing.planes import Plane, Polygons
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Generators, Shapes, describe, hull, intersect
-from pipeline.geometry.union import PolyhedralSet, shapes_of
 from pipeline.marching.atlas import Atlas, positions
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers, reduce_each, starts_of
+from pipeline.sets.cells import all_cells
+from pipeline.sets.state_set import StateSet
+from pipeline.sets.union import PolyhedralSet, shapes_of
 
 FINE_ATLAS = 20_000
 """With more regions than this, the regions themselves are small enough to carry a set's colours."""

@@ -10,14 +10,14 @@ from pathlib import Path
 from flows.study.documents import line_of, read_toml
 from flows.study.schema import SetTable, StudyFile
 from flows.study.sets import SetSource, as_source, convex, read_set
-from pipeline.analysis.basins import check_convergible
-from pipeline.analysis.cells import require_few_inputs, state_count
+from pipeline.analysis.attraction.basins import check_convergible
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.terrain import Terrain
 from pipeline.network.closed_loop import closed_loop
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 from pipeline.network.reading import blaming
+from pipeline.sets.cells import require_few_inputs, state_count
 
 StudyLike = str | os.PathLike[str]
 

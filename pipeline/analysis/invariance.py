@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.analysis.cells import Cells, all_cells, require_steps, state_count, state_domain
-from pipeline.analysis.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
-from pipeline.analysis.safety_filter import SafetyFilter
-from pipeline.analysis.state_set import Membership, StateSet, membership_of
 from pipeline.geometry.difference import covered
 from pipeline.geometry.images import projection
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.shapes import Shapes, describe
-from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
+from pipeline.sets.cells import Cells, all_cells, require_steps, state_count, state_domain
+from pipeline.sets.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
+from pipeline.sets.safety_filter import SafetyFilter
+from pipeline.sets.state_set import Membership, StateSet, membership_of
+from pipeline.sets.union import PolyhedralSet
 
 
 class ControlInvariantSet(StateSet):

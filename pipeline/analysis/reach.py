@@ -5,7 +5,14 @@ from typing import overload
 
 import numpy as np
 
-from pipeline.analysis.cells import (
+from pipeline.errors import PolymarchError
+from pipeline.geometry.difference import covered, disjoint
+from pipeline.geometry.images import image, projection
+from pipeline.geometry.merging import simplified, without_covered_flats
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import Maps, Shapes, describe, describe_each, intersect
+from pipeline.marching.atlas import Atlas
+from pipeline.sets.cells import (
     Cells,
     all_cells,
     require_complete,
@@ -15,16 +22,9 @@ from pipeline.analysis.cells import (
     state_domain,
     without_repeats,
 )
-from pipeline.analysis.journal import Journal
-from pipeline.analysis.state_set import MAX_PIECES, Membership, StateSet, membership_by_search, membership_of
-from pipeline.errors import PolymarchError
-from pipeline.geometry.difference import covered, disjoint
-from pipeline.geometry.images import image, projection
-from pipeline.geometry.merging import simplified, without_covered_flats
-from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Maps, Shapes, describe, describe_each, intersect
-from pipeline.geometry.union import PolyhedralSet, SetLike, polyhedra_of, shapes_of
-from pipeline.marching.atlas import Atlas
+from pipeline.sets.journal import Journal
+from pipeline.sets.state_set import MAX_PIECES, Membership, StateSet, membership_by_search, membership_of
+from pipeline.sets.union import PolyhedralSet, SetLike, polyhedra_of, shapes_of
 
 _FEW_PIECES = 2_000
 

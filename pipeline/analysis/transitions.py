@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pipeline.analysis.cells import Cells, all_cells, index_of, state_count, state_domain
-from pipeline.analysis.state_set import Membership, StateSet, membership_of
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes, meets
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Array, Integers
+from pipeline.sets.cells import Cells, all_cells, index_of, state_count, state_domain
+from pipeline.sets.state_set import Membership, StateSet, membership_of
 
 _CELLS_AT_ONCE = 10_000
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from pipeline.analysis.audit import dynamics, exact, tessellation
-from pipeline.analysis.state_set import StateSet
 from pipeline.marching.atlas import Atlas
+from pipeline.sets.state_set import StateSet
 
 _NAMED_AT_MOST = 20
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pipeline.analysis.state_set import StateSet
-from pipeline.geometry.union import shapes_of
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.plain import spell
+from pipeline.sets.state_set import StateSet
+from pipeline.sets.union import shapes_of
 
 SAMPLES = 2000
 MAX_STEPS = 100_000

@@ -5,20 +5,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pipeline.analysis.cells import require_square
-from pipeline.analysis.stability import judge, judge_matrix, star_at
+from pipeline.analysis.equilibria.stability import judge, judge_matrix, star_at
 from pipeline.errors import PolymarchWarning
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import component_labels, linked
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, intersect
-from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.regions import Regions, spectral_radii
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers
+from pipeline.sets.cells import require_square
+from pipeline.sets.union import PolyhedralSet
 
 
 @dataclass(frozen=True, eq=False)

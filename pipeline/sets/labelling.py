@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.analysis import label_trees
-from pipeline.analysis.cells import Cells, solid
-from pipeline.analysis.journal import Snapshot, pack_polyhedra, unpack_polyhedra
-from pipeline.analysis.label_trees import FRAME_SIZE, Forest, Memory, Sources, Targets
 from pipeline.geometry.cone import FULL, KEPT, enlarged, new_cone
 from pipeline.geometry.faces import new_facet_list
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, as_operand, intersect
 from pipeline.numerics.arrays import Array, Floats, Integers, doubled, gather, kernel_array
+from pipeline.sets import label_trees
+from pipeline.sets.cells import Cells, solid
+from pipeline.sets.journal import Snapshot, pack_polyhedra, unpack_polyhedra
+from pipeline.sets.label_trees import FRAME_SIZE, Forest, Memory, Sources, Targets
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.analysis.cells import Cells
 from pipeline.geometry.shapes import Shapes
-from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.atlas import positions
 from pipeline.marching.keys import ID
 from pipeline.numerics.arrays import Array, Flags, Integers
+from pipeline.sets.cells import Cells
+from pipeline.sets.union import PolyhedralSet
 
 MAX_PIECES = 10_000_000
 """A growing set is given up beyond this, before it fills the memory."""

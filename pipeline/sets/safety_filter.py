@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.analysis.cells import Cells
 from pipeline.errors import InputError
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.difference import subtract
@@ -11,9 +10,10 @@ from pipeline.geometry.merging import simplified
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.shapes import Shapes, describe_each
-from pipeline.geometry.union import PolyhedralSet
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers, as_floats, gather, owners_of, reduce_each, starts_of
+from pipeline.sets.cells import Cells
+from pipeline.sets.union import PolyhedralSet
 
 
 class _Pairs:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.analysis.cells import MAX_FREE_INPUTS, solid, without_repeats
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, describe, intersect
@@ -17,6 +16,7 @@ from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, power_of_two
+from pipeline.sets.cells import MAX_FREE_INPUTS, solid, without_repeats
 
 MAX_STEPS = 2_000
 MAX_PIECES = 20_000

@@ -8,23 +8,23 @@ import logging
 
 import numpy as np
 
-from pipeline.analysis.cells import Cells, all_cells, require_square
-from pipeline.analysis.fixed_points import FixedPoint, fixed_points
-from pipeline.analysis.journal import Journal, Snapshot
-from pipeline.analysis.label_trees import BASINS, ESCAPES, UNDECIDED
-from pipeline.analysis.labelling import Labelling, pull_back
-from pipeline.analysis.seed import NoSeedError, automatic_seed
-from pipeline.analysis.state_set import Membership, StateSet
+from pipeline.analysis.attraction.seed import NoSeedError, automatic_seed
+from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.transitions import successors
 from pipeline.errors import InputError
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Maps, Shapes, describe
-from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance as tolerances
 from pipeline.numerics.arrays import gather, reduce_each, starts_of
+from pipeline.sets.cells import Cells, all_cells, require_square
+from pipeline.sets.journal import Journal, Snapshot
+from pipeline.sets.label_trees import BASINS, ESCAPES, UNDECIDED
+from pipeline.sets.labelling import Labelling, pull_back
+from pipeline.sets.state_set import Membership, StateSet
+from pipeline.sets.union import PolyhedralSet
 
 MAX_STEPS = 20_000
 MAX_NODES = 3_000_000

@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.analysis.cells import Explorer, index_of, require_few_inputs, solid, without_repeats
-from pipeline.analysis.fixed_points import FixedPoint
-from pipeline.analysis.stability import Pieces, star_at
+from pipeline.analysis.equilibria.fixed_points import FixedPoint
+from pipeline.analysis.equilibria.stability import Pieces, star_at
 from pipeline.errors import InputError, PolymarchError
 from pipeline.geometry.difference import covered, disjoint, subtract
 from pipeline.geometry.merging import merge
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, describe, intersect
-from pipeline.geometry.union import PolyhedralSet
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.plain import spell
+from pipeline.sets.cells import Explorer, index_of, require_few_inputs, solid, without_repeats
+from pipeline.sets.union import PolyhedralSet
 
 MAX_STEPS = 10_000
 MAX_PIECES = 200_000

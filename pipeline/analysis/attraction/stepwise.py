@@ -5,7 +5,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.analysis.cells import (
+from pipeline.analysis.attraction.seed import Seed, automatic_seed, proved_seed
+from pipeline.analysis.attraction.unrolled import march_unrolled
+from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
+from pipeline.errors import InputError, PolymarchError
+from pipeline.geometry.difference import covered
+from pipeline.geometry.polyhedron import as_points
+from pipeline.geometry.shapes import Shapes, describe_each
+from pipeline.marching.atlas import Atlas, positions
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Array, Integers
+from pipeline.numerics.plain import spell
+from pipeline.sets.cells import (
     Cells,
     Explorer,
     all_cells,
@@ -15,20 +26,9 @@ from pipeline.analysis.cells import (
     require_steps,
     without_repeats,
 )
-from pipeline.analysis.fixed_points import FixedPoint, fixed_points
-from pipeline.analysis.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
-from pipeline.analysis.seed import Seed, automatic_seed, proved_seed
-from pipeline.analysis.state_set import MAX_PIECES, FirstSteps, StateSet, membership_of
-from pipeline.analysis.unrolled import march_unrolled
-from pipeline.errors import InputError, PolymarchError
-from pipeline.geometry.difference import covered
-from pipeline.geometry.polyhedron import as_points
-from pipeline.geometry.shapes import Shapes, describe_each
-from pipeline.geometry.union import PolyhedralSet, SetLike, shapes_of
-from pipeline.marching.atlas import Atlas, positions
-from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Array, Integers
-from pipeline.numerics.plain import spell
+from pipeline.sets.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
+from pipeline.sets.state_set import MAX_PIECES, FirstSteps, StateSet, membership_of
+from pipeline.sets.union import PolyhedralSet, SetLike, shapes_of
 
 METHODS = ("complete", "connected", "unrolled")
 

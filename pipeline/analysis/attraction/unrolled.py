@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pipeline.analysis.cells import Cells, index_of, solid, without_repeats
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Maps, Shapes, intersect
@@ -10,6 +9,7 @@ from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.numerics.arrays import Bytes, Flags, Floats
+from pipeline.sets.cells import Cells, index_of, solid, without_repeats
 
 
 def march_unrolled(terrain: Terrain, point: Floats, seed: Shapes, steps: int) -> tuple[Shapes, int]:

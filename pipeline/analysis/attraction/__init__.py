@@ -1,0 +1,1 @@
+"""Which states converge to a fixed point."""

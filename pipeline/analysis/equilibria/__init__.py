@@ -1,0 +1,1 @@
+"""Where the state rests, and whether it returns there."""
