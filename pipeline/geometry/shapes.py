@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from pipeline.geometry import clipping, tolerance
+from pipeline.geometry import clipping
 from pipeline.geometry.cone import FULL, KEPT, STATE_SIZE, enlarged, new_cone
 from pipeline.geometry.faces import new_facet_list
 from pipeline.geometry.lp import unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import (
     Array,
     Flags,
