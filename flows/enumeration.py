@@ -4,14 +4,15 @@ import logging
 import time
 from typing import Any
 
-from flows.progress import INTERRUPTED, OUT_OF_REGIONS, OUT_OF_TIME, deadline_in, tell
+from flows.progress import tell
 from flows.study.study import Study
 from graphstore.atlas import StoredAtlas
 from graphstore.opening import open_store
 from graphstore.writer import BatchWriter
-from pipeline.errors import InputError, PolymarchError
+from pipeline.errors import INTERRUPTED, OUT_OF_REGIONS, OUT_OF_TIME, InputError, PolymarchError, StoppedError
 from pipeline.marching.walk import Walk
 from pipeline.numerics.cores import worker_count
+from pipeline.numerics.deadline import seconds_left, time_limit
 from pipeline.numerics.plain import plain
 
 
@@ -35,8 +36,8 @@ def enumerate_study(
 ) -> dict[str, Any]:
     """Store the atlas of a study's network and domain. Returns its `atlas` summary, `seconds`, and why it `stopped`."""
     check_limits(workers, max_regions, max_seconds, dask)
-    loaded, deadline = Study(study), deadline_in(max_seconds)
-    with open_store(store, create=True) as opened, opened.writing(loaded.terrain.id):
+    loaded = Study(study)
+    with time_limit(max_seconds), open_store(store, create=True) as opened, opened.writing(loaded.terrain.id):
         atlas, started = StoredAtlas.open_or_create(opened, loaded.terrain, loaded.name), time.perf_counter()
         reused, found_before, stopped, storing = atlas.complete, len(atlas), None, 0.0
         marched = started
@@ -49,10 +50,11 @@ def enumerate_study(
                     march_tiles(atlas, dask)
                 with writer:
                     walk = _walk(atlas, worker_count(workers))
-                    stopped = _march(walk, writer, len(atlas), max_regions, deadline)
+                    stopped = _march(walk, writer, len(atlas), max_regions)
                     marched = time.perf_counter()
-            except KeyboardInterrupt:
-                stopped, marched = INTERRUPTED, time.perf_counter()
+            except (KeyboardInterrupt, StoppedError) as stop:
+                stopped, marched = getattr(stop, "cause", INTERRUPTED), time.perf_counter()
+            stopped = stopped or (OUT_OF_TIME if writer.has_dropped else None)
             defect = None if stopped else walk.defect() or atlas.terrain.volume_defect(atlas.totals["volume"])
             atlas.record_totals(complete=not stopped and not defect)
             if defect:
@@ -75,14 +77,14 @@ def _walk(atlas: StoredAtlas, workers: int) -> Walk:
     return walk.resume(*atlas.frontier())
 
 
-def _march(walk: Walk, writer: BatchWriter, regions: int, max_regions: int | None, deadline: float) -> str | None:
+def _march(walk: Walk, writer: BatchWriter, regions: int, max_regions: int | None) -> str | None:
     """Returns what stopped the walk, if anything did."""
     tell("march")
     for batch in walk.batches(limit=max_regions):
         writer.add(batch)
         regions += len(batch)
         tell("march", f"{regions:,} regions, {walk.frontier:,} on the frontier")
-        if time.monotonic() >= deadline and walk.frontier:
+        if seconds_left() == 0 and walk.frontier:
             return OUT_OF_TIME
     tell("store", "the last batches")
     return OUT_OF_REGIONS if walk.frontier else None

@@ -1,4 +1,4 @@
-"""How stages tell a display what they are doing, and how a run stops early."""
+"""How stages tell a display what they are doing, and keep their steps when a run stops early."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -6,23 +6,15 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from graphstore.atlas import StoredAtlas
-from pipeline.errors import PolymarchError
+from pipeline.errors import INTERRUPTED, StoppedError
+from pipeline.numerics.deadline import checkpoint
 from pipeline.sets.journal import Journal, Snapshot
 
 Listener = Callable[[str, str], None]
 """Takes the name of a stage and a note on how far it is."""
 
-INTERRUPTED, OUT_OF_TIME, OUT_OF_REGIONS = "interrupted", "max-seconds", "max-regions"
 _SAVE_SECONDS = 1.0
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
-
-
-class StoppedError(PolymarchError):
-    """A limit or Ctrl-C has stopped an analysis, whose steps so far are stored."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(cause)
-        self.cause = cause
 
 
 @contextmanager
@@ -39,10 +31,6 @@ def tell(stage: str, note: str = "") -> None:
         listener(stage, note)
 
 
-def deadline_in(seconds: float | None) -> float:
-    return float("inf") if seconds is None else time.monotonic() + seconds
-
-
 class StoredJournal(Journal):
     """Keeps an analysis's last step in the store, so that a later run resumes or extends it.
 
@@ -50,8 +38,8 @@ class StoredJournal(Journal):
     last one whatever ended it.
     """
 
-    def __init__(self, atlas: StoredAtlas, stage: str, recipe: str, deadline: float) -> None:
-        self._atlas, self._stage, self._name, self._deadline = atlas, stage, f"steps-{recipe[:32]}", deadline
+    def __init__(self, atlas: StoredAtlas, stage: str, recipe: str) -> None:
+        self._atlas, self._stage, self._name = atlas, stage, f"steps-{recipe[:32]}"
         self._unsaved: Snapshot | None = None
         self._next_save = time.monotonic() + _SAVE_SECONDS
 
@@ -60,11 +48,10 @@ class StoredJournal(Journal):
 
     def record(self, note: str, snapshot: Snapshot | None = None) -> None:
         tell(self._stage, note)
-        self._unsaved = snapshot
+        self._unsaved = snapshot or self._unsaved
         if time.monotonic() >= self._next_save:
             self._save()
-        if time.monotonic() >= self._deadline:
-            raise StoppedError(OUT_OF_TIME)
+        checkpoint(grace=0.0)
 
     def __enter__(self) -> "StoredJournal":
         tell(self._stage)

@@ -4,6 +4,7 @@ from typing import Any
 
 from flows.study.schema import RequireTable
 from pipeline.errors import PolymarchError
+from pipeline.sets.union import EXACT, INNER, OUTER
 
 
 class RequirementError(PolymarchError):
@@ -25,8 +26,8 @@ def unmet(required: RequireTable, summary: dict[str, Any]) -> list[str]:
     for name, least in required.min_volume.items():
         found = sets.get(name, {})
         if not found:
-            problems.append(f"{name} must have a volume of {least:g}, but there is no such set")
-        elif found["kind"] == "control-invariant" and not found["invariant"]:
+            problems.append(f"{name} must have a volume of {least:g}, but {_why_missing(name, summary)}")
+        elif found["side"] not in (EXACT, INNER) and least > 0:
             problems.append(f"{name} must have a volume of {least:g}, but only an outer bound was found")
         elif found["volume"] is None and not found.get("infinite_volume"):
             problems.append(f"{name} must have a volume of {least:g}, but its volume is unknown")
@@ -34,9 +35,17 @@ def unmet(required: RequireTable, summary: dict[str, Any]) -> list[str]:
             problems.append(f"{name} must have a volume of {least:g}, but has {found['volume']:g}")
     for name in required.empty:
         if name not in sets:
-            problems.append(f"{name} must be empty, but was not worked out")
-        elif name == "escapes" and not sets[name]["polyhedra"] and sets["undecided"]["polyhedra"]:
-            problems.append("escapes must be empty, but part of the domain is undecided")
+            problems.append(f"{name} must be empty, but {_why_missing(name, summary)}")
         elif sets[name]["polyhedra"]:
             problems.append(f"{name} must be empty, but has {sets[name]['polyhedra']} polyhedra")
+        elif name == "escapes":  # with the undecided states, it is an outer bound
+            problems += ["escapes must be empty, but part of the domain is undecided"] * bool(
+                sets["undecided"]["polyhedra"]
+            )
+        elif sets[name]["side"] not in (EXACT, OUTER):
+            problems.append(f"{name} must be empty, but only an inner bound was found")
     return problems
+
+
+def _why_missing(name: str, summary: dict[str, Any]) -> str:
+    return f"it is unknown: {summary['unknown'][name]}" if name in summary["unknown"] else "there is no such set"

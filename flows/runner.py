@@ -1,6 +1,7 @@
 """A whole study, stage by stage. The same steps serve a direct run and the parent flow."""
 
 import json
+import logging
 import re
 import time
 from collections.abc import Callable
@@ -9,13 +10,18 @@ from typing import Any
 
 from flows import stages
 from flows.enumeration import check_limits, enumerate_study
-from flows.progress import INTERRUPTED, OUT_OF_TIME, StoppedError, deadline_in, tell
+from flows.progress import tell
 from flows.requirements import unmet
+from flows.study.sets import read_set
 from flows.study.study import Study
+from graphstore import catalogue
 from graphstore.atlas import StoredAtlas
 from graphstore.files import check_writable, write_text
 from graphstore.opening import open_store, resolve_address
 from graphstore.results import save_run
+from graphstore.store import Store
+from pipeline.errors import INTERRUPTED, OUT_OF_TIME, StoppedError, UnprovedError
+from pipeline.numerics.deadline import seconds_left, time_limit
 
 Caller = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Gives, for a stage, what to call: the stage itself, or its flow."""
@@ -39,28 +45,20 @@ def run_study(
 ) -> dict[str, Any]:
     """Run a study, record the run in the store, write the summary and the report to `out`, and return the summary."""
     check_limits(workers, max_regions, max_seconds, dask)
-    loaded, address, deadline = Study(study), resolve_address(store), deadline_in(max_seconds)
+    loaded, address, started = Study(study), resolve_address(store), time.monotonic()
     loaded.terrain.warn_beyond_limits()
     if out is not None:
         check_writable(Path(out) / "summary.json")
     with open_store(address, create=True) as opened, opened.writing(loaded.terrain.id):
-        seconds_left = None if max_seconds is None else max(deadline - time.monotonic(), 0.0)
-        marched = caller(enumerate_study)(str(loaded.path), address, workers, max_regions, seconds_left, dask)
-        undecided = {"verdict": "unknown", "reason": "the run stopped before this was checked"}
-        summary = {
-            "study": loaded.name,
-            "atlas": marched["atlas"],
-            "fixed_points": [],
-            "homeomorphism": undecided if loaded.is_autonomous else None,
-            "sets": {},
-            "seconds": marched["seconds"],
-            "stopped": marched["stopped"],
-        }
-        if not summary["stopped"]:
-            try:
-                _analyse(loaded, _Stages(caller, summary, address, deadline))
-            except (StoppedError, KeyboardInterrupt) as stop:
-                summary["stopped"] = stop.cause if isinstance(stop, StoppedError) else INTERRUPTED
+        with time_limit(None if max_seconds is None else max_seconds - (time.monotonic() - started)):
+            marched = caller(enumerate_study)(str(loaded.path), address, workers, max_regions, seconds_left(), dask)
+            summary = _first_summary(loaded, marched)
+            if not summary["stopped"]:
+                try:
+                    _analyse(loaded, _Stages(caller, summary, opened, loaded))
+                except (StoppedError, KeyboardInterrupt) as stop:
+                    summary["stopped"] = getattr(stop, "cause", INTERRUPTED)
+            seconds = seconds_left()
         if loaded.file.require:
             problems = ["the run stopped early"] if summary["stopped"] else unmet(loaded.file.require, summary)
             summary["requirements"] = {"met": not problems, "unmet": problems}
@@ -71,47 +69,94 @@ def run_study(
                 from flows.report.page import write_report
 
                 tell("report")
-                write_report(
-                    Path(out) / "report.html", loaded, StoredAtlas.open(opened, summary["atlas"]["id"]), summary
-                )
+                atlas = StoredAtlas.open(opened, summary["atlas"]["id"])
+                atlas.study = loaded.key
+                with time_limit(seconds):
+                    write_report(Path(out) / "report.html", loaded, atlas, summary)
     return summary
 
 
-class _Stages:
-    def __init__(self, caller: Caller, summary: dict[str, Any], address: str, deadline: float) -> None:
-        self.summary, self._caller, self._address, self._deadline = summary, caller, address, deadline
+def _first_summary(study: Study, marched: dict[str, Any]) -> dict[str, Any]:
+    undecided = {"verdict": "unknown", "reason": "the run stopped before this was checked"}
+    return {
+        "study": study.name,
+        "atlas": marched["atlas"],
+        "fixed_points": [],
+        "homeomorphism": undecided if study.is_autonomous else None,
+        "sets": {},
+        "unknown": {},
+        "seconds": marched["seconds"],
+        "stopped": marched["stopped"],
+    }
 
-    def call(self, timer: str, stage: Callable[..., Any], *, stepwise: bool = True, **settings: Any) -> Any:
+
+class _Stages:
+    def __init__(self, caller: Caller, summary: dict[str, Any], store: Store, study: Study) -> None:
+        self.summary, self._caller, self._store, self._study = summary, caller, store, study
+
+    def call(self, timer: str, stage: Callable[..., Any], **settings: Any) -> Any:
         started, seconds = time.monotonic(), self.summary["seconds"]
-        if started >= self._deadline:
+        if seconds_left() == 0:
             raise StoppedError(OUT_OF_TIME)
-        if stepwise and self._deadline < float("inf"):
-            settings["max_seconds"] = self._deadline - started
         try:
-            return self._caller(stage)(self.summary["atlas"]["id"], self._address, **settings)
+            return self._caller(stage)(
+                self.summary["atlas"]["id"], self._store.address, max_seconds=seconds_left(), **settings
+            )
         finally:
             seconds[timer] = seconds.get(timer, 0.0) + time.monotonic() - started
 
+    def make(self, names: list[str], timer: str, stage: Callable[..., Any], /, **settings: Any) -> Any:
+        """Call a stage that makes the named sets. Those that it cannot prove are unknown, and the run goes on."""
+        try:
+            found, reason = self.call(timer, stage, study=str(self._study.path.resolve()), **settings), None
+        except UnprovedError as error:
+            found, reason = {}, str(error)
+            logging.getLogger("polymarch").warning("There is no %s: %s.", ", ".join(names), reason)
+        sets = found["sets"] if stage is stages.store_transitions and found else found
+        self.summary["sets"] |= sets
+        if missing := [name for name in names if name not in sets]:
+            self.summary["unknown"] |= dict.fromkeys(missing, reason or "no seed was found around its fixed point")
+            atlas = StoredAtlas.open(self._store, self.summary["atlas"]["id"])
+            atlas.study = self._study.key
+            catalogue.assign(atlas, dict.fromkeys(missing))
+        return found
+
 
 def _analyse(study: Study, run: _Stages) -> None:
-    file, summary, sets, controls = study.file, run.summary, run.summary["sets"], study.controls
+    file, summary, controls = study.file, run.summary, study.controls
     if study.is_autonomous:
-        summary["fixed_points"] = run.call("fixed_points", stages.find_fixed_points, stepwise=False)
-        summary["homeomorphism"] = run.call("homeomorphism", stages.check_homeomorphism, stepwise=False)
+        summary["fixed_points"] = run.call("fixed_points", stages.find_fixed_points)
+        summary["homeomorphism"] = run.call("homeomorphism", stages.check_homeomorphism)
     if file.roa:
-        settings = file.roa.model_dump(exclude={"seed"})
+        stable = [number for number, fixed in enumerate(summary["fixed_points"]) if fixed["stability"] == "stable"]
+        names = [
+            f"roa-{number}"
+            for number in stable
+            if study.seed is None or _is_in_seed(study, summary["fixed_points"][number]["point"])
+        ]
+        names += ["escapes", "undecided"] if file.roa.steps == "converge" else []
         with study.blaming_seed():
-            sets |= run.call("roa", stages.grow_regions_of_attraction, seed=study.seed, **settings)
+            run.make(
+                names,
+                "roa",
+                stages.grow_regions_of_attraction,
+                seed=study.seed,
+                **file.roa.model_dump(exclude={"seed"}),
+            )
     for table in file.forward:
         settings = {"name": table.name, "initial": study.initial_sets[table.name], "steps": table.steps}
-        sets |= run.call("forward", stages.reach_forward, controls=controls, **settings)
-    for steps in sorted({table.steps for table in file.backward}):
-        targets = {table.name: study.targets[table.name] for table in file.backward if table.steps == steps}
-        sets |= run.call("backward", stages.reach_backward, targets=targets, steps=steps, controls=controls)
+        run.make([table.name], "forward", stages.reach_forward, controls=controls, **settings)
+    for target in file.backward:
+        settings = {"targets": {target.name: study.targets[target.name]}, "steps": target.steps}
+        run.make([target.name], "backward", stages.reach_backward, controls=controls, **settings)
     if file.control_invariant is not None:
-        limit = file.control_invariant.max_steps
-        sets |= run.call("control_invariant", stages.find_control_invariant_set, controls=controls, max_steps=limit)
-    if file.transitions is not None:
-        found = run.call("transitions", stages.store_transitions, stepwise=False, controls=controls)
+        settings = {"controls": controls, "max_steps": file.control_invariant.max_steps}
+        run.make(["control-invariant"], "control_invariant", stages.find_control_invariant_set, **settings)
+    if file.transitions is not None and (
+        found := run.make(["recurrent", "leaving"], "transitions", stages.store_transitions, controls=controls)
+    ):
         summary["transitions"] = {"edges": found["edges"]}
-        sets |= found["sets"]
+
+
+def _is_in_seed(study: Study, point: list[float]) -> bool:
+    return study.seed is not None and any(part.contains(point) for part in read_set(study.seed, len(point)))

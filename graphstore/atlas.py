@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,16 +16,27 @@ from pipeline.marching.atlas import Atlas, positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics.arrays import Array
+from pipeline.numerics.deadline import checkpoint
 
 _ONE_BY_ONE = 4
 """For so few regions, looking each up by its key beats one statement for all."""
 _DEGREES = pa.schema({"id": pa.string(), "degree": pa.int64()})
 
 
+class StudyKey(NamedTuple):
+    """Hashes of a study's path and of its text."""
+
+    place: str
+    text: str
+
+
 class StoredAtlas(Atlas):
     def __init__(self, store: Store, record: dict[str, Any], terrain: Terrain) -> None:
         self.store, self.terrain, self.name = store, terrain, record["name"]
         self.complete = record["complete"]
+        self.study: StudyKey | None = None
+        """Whose sets its names stand for."""
+        self._format = record["format_version"]
         self.totals = totals_of(store, record)
         """How many `regions` and `edges` there are, and their `volume` or NaN."""
 
@@ -100,7 +111,15 @@ class StoredAtlas(Atlas):
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
         count = max(1, -(-len(self) // (rows or self.store.page_rows)))
         limits = [f"r{page * 16**8 // count:08x}" for page in range(count)]
-        return ({"atlas": self.id, "low": low, "high": high} for low, high in pairwise([*limits, "s"]))
+        for low, high in pairwise([*limits, "s"]):
+            checkpoint()
+            yield {"atlas": self.id, "low": low, "high": high}
+
+    def upgrade(self) -> None:
+        """Before results are written: mark the atlas, so that an older polymarch does not misread them."""
+        if self._format < FORMAT_VERSION:
+            self.store.write("set-format", atlas=self.id, format=FORMAT_VERSION)
+            self._format = FORMAT_VERSION
 
     def append(self, batch: RegionBatch) -> None:
         """Store regions with their edges to each other and to those stored before: all of them or none."""

@@ -100,6 +100,9 @@ class EmbeddedStore(Store):
     def get_payload(self, atlas: str, name: str) -> bytes | None:
         return self._payload(atlas, name).read_bytes() if self._payload(atlas, name).exists() else None
 
+    def delete_payload(self, atlas: str, name: str) -> None:
+        self._payload(atlas, name).unlink(missing_ok=True)
+
     def delete_payloads(self, atlas: str) -> None:
         with suppress(FileNotFoundError):
             shutil.rmtree(self._folder / _PAYLOADS / atlas)
@@ -107,6 +110,9 @@ class EmbeddedStore(Store):
     @contextmanager
     def writing(self, atlas: str) -> Iterator[None]:
         with self._writer:  # other processes are kept out for as long as the store is open
+            if not self.has_sides:
+                self.write("upgrade")
+                self._state_format()
             yield
 
     def close(self) -> None:
@@ -124,7 +130,9 @@ class EmbeddedStore(Store):
             raise InputError(f"{folder}: a store must be a folder or a bolt:// or neo4j:// address, but this is a file")
         if (folder / _FORMAT).exists():
             try:
-                self.require_readable(json.loads((folder / _FORMAT).read_bytes())["format_version"])
+                version = json.loads((folder / _FORMAT).read_bytes())["format_version"]
+                self.require_readable(version)
+                self.has_sides = version > 1
             except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
                 raise InputError(f"{folder / _FORMAT}: this does not state a polymarch store's format") from None
         if not create and not (folder / _DATABASE).exists():
@@ -146,9 +154,13 @@ class EmbeddedStore(Store):
             throw_on_wal_replay_failure=False,  # a killed run leaves half a record, of a write that never committed
         )
 
+    def _state_format(self) -> None:
+        write_text(self._folder / _FORMAT, json.dumps({"format_version": FORMAT_VERSION}) + "\n")
+        self.has_sides = True
+
     def _create(self) -> None:
         """Build the empty database under another name, so that a crash cannot leave half a schema."""
-        write_text(self._folder / _FORMAT, json.dumps({"format_version": FORMAT_VERSION}) + "\n")
+        self._state_format()
         for leftover in self._folder.glob(f"new-{_DATABASE}*"):
             leftover.unlink()
         with self._open(f"new-{_DATABASE}") as database, ladybug.Connection(database) as connection:

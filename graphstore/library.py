@@ -4,6 +4,8 @@ import re
 from typing import Any
 
 import queries
+from graphstore.atlas import StoredAtlas
+from graphstore.results import named_records
 from graphstore.store import Rows, Store
 from pipeline.errors import InputError, nearest_hint
 
@@ -11,21 +13,30 @@ _NAME = re.compile(r"[\w-]+")
 _NOT_CODE = re.compile(r"""//[^\n]*|/\*.*?\*/|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""", re.DOTALL)
 
 
-def run_query(store: Store, atlas: str, query: str, parameters: dict[str, Any]) -> Rows:
-    """Read-only, with `$atlas` bound."""
+def run_query(atlas: StoredAtlas, query: str, parameters: dict[str, Any]) -> Rows:
+    """Read-only, with `$atlas` bound, and `$sets` to the ids of the sets that its names stand for."""
+    store = atlas.store
     named = queries.library(store.dialect).get(query)
     if named is None:
         if _NAME.fullmatch(query) or not query.strip():
             raise InputError(f"there is no query named {query!r}{nearest_hint(query, queries.library(store.dialect))}")
-        values = {"atlas": atlas, **parameters}
+        values = {"atlas": atlas.id, **_sets(atlas, query, None), **parameters}
         # Ladybug would take a missing parameter for null, and answer with no rows.
         for name in sorted(set(re.findall(r"\$(\w+)", _NOT_CODE.sub(" ", query))) - set(values)):
             raise InputError(f"the query needs the parameter {name!r}: give it with -p {name}=VALUE")
         return store.ask(query, values)
-    values = {"atlas": atlas, **_checked(named, parameters)}
+    values = {"atlas": atlas.id, **_checked(named, parameters)}
+    values |= _sets(atlas, named.text, values.get("set"))
     _require_subjects(store, named, values)
-    rows = store.ask(named.text, values)
+    rows = store.ask(named.text if store.has_sides else named.text.replace("s.side", "NULL"), values)
     return _one_path(store, rows, values) if query == "shortest-path" else rows
+
+
+def _sets(atlas: StoredAtlas, text: str, name: str | None) -> dict[str, list[str]]:
+    if not re.search(r"StateSet|IN_SET|\$sets", text):
+        return {}
+    # Ladybug cannot tell the type of an empty list.
+    return {"sets": ["", *(record["id"] for record in named_records(atlas, None if name is None else [name]).values())]}
 
 
 def _checked(query: queries.NamedQuery, given: dict[str, Any]) -> dict[str, Any]:
@@ -49,8 +60,6 @@ def _require_subjects(store: Store, query: queries.NamedQuery, values: dict[str,
     for name in {"region", "source", "target"} & set(values):
         if not any(row["atlas"] == atlas for row in store.rows("regions", ids=[values[name]])):
             raise InputError(f"atlas {atlas} has no region {values[name]!r}")
-    if "set" in values and values["set"] not in (names := [row["name"] for row in store.rows("sets", atlas=atlas)]):
-        raise InputError(f"atlas {atlas} has no set {values['set']!r}{nearest_hint(values['set'], names)}")
     if "[transitions]" in query.purpose and not store.rows("finding", id=f"{atlas}-transitions"):
         raise InputError(f"the query {query.name} needs MAPS_TO edges: add [transitions] to the study and run it")
 

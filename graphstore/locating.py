@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from graphstore import results
 from graphstore.atlas import StoredAtlas
+from graphstore.catalogue import Record
 from pipeline.analysis.invariance import ControlInvariantSet
 from pipeline.errors import InputError
 from pipeline.numerics import tolerance
@@ -16,12 +17,12 @@ from pipeline.sets.union import shapes_of
 
 def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:
     """Its region and map, and the sets that hold it. Without its controls, a state has sets but no region."""
-    point, network, records = as_floats(given, "the state", 1), atlas.network, results.set_records(atlas)
+    point, network, records = as_floats(given, "the state", 1), atlas.network, results.named_records(atlas)
     controls = max((record["summary"].get("controls", 0) for record in records.values()), default=0)
     answer: dict[str, Any] = {"state": point, "region": None}
     if controls and len(point) == network.inputs - controls:
         names = [name for name in records if len(records[name]["summary"]["lower"]) == len(point)]
-        answer["sets"] = [name for name in names if _holds(atlas, name, point)]
+        answer["sets"] = [name for name in names if _holds(atlas, records[name], point)]
     else:
         region = atlas.locate(point)
         if region is None:
@@ -30,10 +31,12 @@ def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:
         answer |= {"region": region.id, "output": region.C @ point + region.d, "C": region.C, "d": region.d}
         answer["neighbors"] = atlas.neighbors(region.id)
         # Only a set that fills part of the region has to be read.
-        met = atlas.store.rows("sets-of-region", region=region.id)
-        answer["sets"] = sorted(row["name"] for row in met if row["whole"] or _holds(atlas, row["name"], point))
+        met = {row["id"]: row["whole"] for row in atlas.store.rows("sets-of-region", region=region.id)}
+        answer["sets"] = [
+            name for name, row in records.items() if row["id"] in met and (met[row["id"]] or _holds(atlas, row, point))
+        ]
     if controls and "control-invariant" in records:
-        safe = results.load_set(atlas, "control-invariant")
+        safe = results.load_set(atlas, records["control-invariant"])
         assert isinstance(safe, ControlInvariantSet)
         state = point[: safe.dimension]
         shapes = shapes_of(safe.admissible_controls(state), controls)
@@ -43,6 +46,6 @@ def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:
     return dict(plain(answer))
 
 
-def _holds(atlas: StoredAtlas, name: str, point: Floats) -> bool:
-    polyhedra = results.load_polyhedra(atlas, name)
+def _holds(atlas: StoredAtlas, record: Record, point: Floats) -> bool:
+    polyhedra = results.load_polyhedra(atlas, record)
     return bool(polyhedra.holding(point[: polyhedra.dimension], tolerance.SET).any())

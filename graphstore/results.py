@@ -1,23 +1,26 @@
 """What analyses write back to an atlas: findings, fixed points, sets, transitions and runs.
 
-Each result carries the recipe that it came from, so that a run can tell whether it has been worked out already. An old
-result is deleted before the new one is inserted in one transaction, so a reader finds a whole result or none.
+Each result carries the recipe that it came from, so that a run can tell whether it has been worked out already. A
+result is inserted in one transaction, so a reader finds it whole or not at all.
 """
 
 import json
 import secrets
+import warnings
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from graphstore import tables
+from graphstore import catalogue, tables
 from graphstore.atlas import StoredAtlas
+from graphstore.catalogue import Record
 from graphstore.store import Store
 from pipeline.analysis.equilibria.fixed_points import FixedPoint
 from pipeline.analysis.invariance import ControlInvariantSet
-from pipeline.errors import InputError, nearest_hint
+from pipeline.errors import InputError, PolymarchWarning, nearest_hint
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe
 from pipeline.numerics.arrays import Array, fingerprint
@@ -28,6 +31,7 @@ from pipeline.sets.state_set import Membership, StateSet
 from pipeline.sets.union import shapes_of
 
 _MEMBERS = pa.schema({"id": pa.string(), "step": pa.int64(), "whole": pa.bool_()})
+_SOURCE = "source_"
 _MEASURES = ("kind", "volume", "infinite_volume", "polyhedra", "components", "lower", "upper")
 
 
@@ -85,10 +89,11 @@ def save_transitions(atlas: StoredAtlas, recipe: str, sources: Array, targets: A
     save_finding(atlas, "transitions", recipe, summary)
 
 
-def set_records(atlas: StoredAtlas) -> dict[str, dict[str, Any]]:
-    """The id, recipe and summary of each stored set, by name."""
-    rows = atlas.store.rows("sets", atlas=atlas.id)
-    return {row["name"]: row | {"summary": json.loads(row["summary"])} for row in rows}
+def reuse_sets(atlas: StoredAtlas, recipes: dict[str, str]) -> dict[str, dict[str, Any]]:
+    """The summaries of those of the named sets that are stored with their recipe. The names then stand for them."""
+    found = {row["name"]: row for row in catalogue.all_records(atlas) if recipes.get(row["name"]) == row["recipe"]}
+    catalogue.assign(atlas, {name: row["id"] for name, row in found.items()})
+    return {name: found[name]["summary"] for name in recipes if name in found}
 
 
 def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> dict[str, Any]:
@@ -96,47 +101,69 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
     measures = {"volume": states.volume, "polyhedra": len(states), "components": states.count_components()}
     measures |= {"infinite_volume": True} if states.volume == np.inf else {}
     summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
-    store, identity = atlas.store, f"{atlas.id}-s{fingerprint(name)[:16]}"
+    store, identity = atlas.store, f"{atlas.id}-s{fingerprint(name, recipe)[:16]}"
     store.write("delete-set", id=identity)
     size = {"volume": pa.scalar(states.volume, pa.float64()), "polyhedra": len(states)}
-    node = tables.one_row(
-        id=identity, atlas=atlas.id, name=name, kind=states.kind, **size, recipe=recipe, summary=json.dumps(summary)
-    )
+    texts = {"recipe": recipe, "summary": json.dumps(summary), "side": states.side}
+    node = tables.one_row(id=identity, atlas=atlas.id, name=name, kind=states.kind, **size, **texts)
     ids, step, whole = states.membership
     edges = pa.table(
         {"source": tables.texts(ids), "target": pa.repeat(identity, len(ids)), "step": step, "whole": whole}
     )
     arrays = pack_polyhedra(shapes_of(states, states.dimension).polyhedra) | {"disjoint": np.array(states.is_disjoint)}
-    store.save_arrays(atlas.id, identity, arrays)
+    store.save_arrays(
+        atlas.id, identity, arrays | ({} if states.source is None else pack_polyhedra(states.source, _SOURCE))
+    )
     store.insert({"StateSet": node, "IN_SET": edges})
-    atlas.derived["sets", name] = recipe, states
+    catalogue.assign(atlas, {name: identity})
+    atlas.derived["set", identity], states.recipe = states, recipe
     return summary
 
 
-def load_polyhedra(atlas: StoredAtlas, name: str) -> Polyhedra:
+def warn_if_unchecked(summaries: Mapping[str, Mapping[str, Any]]) -> None:
+    """A set without a side was stored in format 1."""
+    if names := [name for name, summary in summaries.items() if "side" not in summary]:
+        message = f"an earlier polymarch stored {', '.join(map(repr, names))}, which may be wrong: run the study again"
+        warnings.warn(message, PolymarchWarning, stacklevel=4)
+
+
+def load_polyhedra(atlas: StoredAtlas, record: Record) -> Polyhedra:
     """A set's rows alone, which is quicker than the whole set."""
-    record = _set_record(atlas, name)
-    key = "rows", name, record["recipe"]
-    if key not in atlas.derived:
-        atlas.derived[key] = unpack_polyhedra(_set_payload(atlas, record))
-    return atlas.derived[key]
+    if ("rows", record["id"]) not in atlas.derived:
+        atlas.derived["rows", record["id"]] = unpack_polyhedra(_set_payload(atlas, record))
+    return atlas.derived["rows", record["id"]]
 
 
-def load_set(atlas: StoredAtlas, name: str) -> StateSet:
-    record = _set_record(atlas, name)
-    recipe, states = atlas.derived.get(("sets", name), (None, None))
-    if recipe == record["recipe"]:
-        return states
+def load_sets(atlas: StoredAtlas, names: Iterable[str] | None = None) -> dict[str, StateSet]:
+    """The named sets, or all."""
+    return {name: load_set(atlas, record) for name, record in named_records(atlas, names).items()}
+
+
+def named_records(atlas: StoredAtlas, names: Iterable[str] | None = None) -> dict[str, Record]:
+    """Those of the named sets, or of all, with a warning for any that may be wrong."""
+    records = catalogue.set_records(atlas)
+    for name in (names := list(records if names is None else names)):
+        if name not in records:
+            raise InputError(f"atlas {atlas.id} has no set {name!r}{nearest_hint(name, records)}")
+    warn_if_unchecked({name: records[name]["summary"] for name in names})
+    return {name: records[name] for name in names}
+
+
+def load_set(atlas: StoredAtlas, record: Record) -> StateSet:
+    if ("set", record["id"]) in atlas.derived:
+        return atlas.derived["set", record["id"]]
     arrays, members = _set_payload(atlas, record), atlas.store.table("members", _MEMBERS, id=record["id"])
     membership = Membership(tables.read_ids(members["id"]), members["step"].to_numpy(), members["whole"].to_numpy())
     facts = {key: value for key, value in record["summary"].items() if key not in _MEASURES}
     shapes = describe(unpack_polyhedra(arrays))
     kind, is_disjoint = record["summary"]["kind"], bool(arrays["disjoint"])
     if kind == "control-invariant":
-        states = ControlInvariantSet(shapes, facts, membership, is_disjoint, lambda: all_cells(atlas))
+        states: StateSet = ControlInvariantSet(shapes, facts, membership, is_disjoint, lambda: all_cells(atlas))
     else:
-        states = StateSet(shapes, kind, facts, membership, is_disjoint=is_disjoint)
-    atlas.derived["sets", name] = record["recipe"], states
+        source = unpack_polyhedra(arrays, _SOURCE) if f"{_SOURCE}scale" in arrays else None
+        states = StateSet(shapes, kind, facts, membership, is_disjoint=is_disjoint, source=source)
+    states.recipe, states.has_known_source = record["recipe"], "side" in facts
+    atlas.derived["set", record["id"]] = states
     return states
 
 
@@ -154,13 +181,6 @@ def save_run(store: Store, summary: dict[str, Any]) -> None:
 def load_runs(store: Store, study: str) -> list[dict[str, Any]]:
     """The summaries of a study's runs, oldest first, each with the time at which it `finished`."""
     return [{"finished": row["finished"], **json.loads(row["summary"])} for row in store.rows("runs", study=study)]
-
-
-def _set_record(atlas: StoredAtlas, name: str) -> dict[str, Any]:
-    records = set_records(atlas)
-    if name not in records:
-        raise InputError(f"atlas {atlas.id} has no set {name!r}{nearest_hint(name, records)}")
-    return records[name]
 
 
 def _set_payload(atlas: StoredAtlas, record: dict[str, Any]) -> dict[str, Array]:

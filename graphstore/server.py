@@ -107,6 +107,9 @@ class ServerStore(Store):
         rows = sorted(self.rows("payload", atlas=atlas, name=name), key=lambda row: (row["stamp"], row["part"]))
         return b"".join(row["data"] for row in rows if row["stamp"] == rows[-1]["stamp"]) or None
 
+    def delete_payload(self, atlas: str, name: str) -> None:
+        self.write("delete-older-payloads", atlas=atlas, name=name, kept="")
+
     def delete_payloads(self, atlas: str) -> None:
         self.write("delete-payloads", atlas=atlas)
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pipeline.errors import InputError, PolymarchError
 from pipeline.numerics.arrays import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class StoreError(PolymarchError):
@@ -42,6 +42,8 @@ class Store(ABC):
     """How many regions one statement should read."""
     shared: bool
     """Whether other processes can write while this one has the store open."""
+    has_sides = True
+    """False while an embedded store is in format 1, whose sets have no column for that."""
 
     def __init__(self) -> None:
         self.open_atlases: dict[str, Any] = {}
@@ -75,6 +77,9 @@ class Store(ABC):
     def get_payload(self, atlas: str, name: str) -> bytes | None: ...
 
     @abstractmethod
+    def delete_payload(self, atlas: str, name: str) -> None: ...
+
+    @abstractmethod
     def delete_payloads(self, atlas: str) -> None: ...
 
     @abstractmethod
@@ -100,7 +105,7 @@ class Store(ABC):
     def require_readable(self, version: object) -> None:
         if not isinstance(version, int) or version > FORMAT_VERSION:
             raise InputError(
-                f"{self.address}: the store is in the newer format {version}, and this polymarch reads format "
+                f"{self.address}: the store is in the newer format {version}, and this polymarch reads up to format "
                 f"{FORMAT_VERSION}: upgrade polymarch to open it"
             )
 

@@ -9,6 +9,11 @@ from types import TracebackType
 
 from graphstore.atlas import StoredAtlas
 from pipeline.marching.regions import RegionBatch
+from pipeline.numerics.deadline import seconds_left
+
+# A run that must stop waits for the transaction in hand, and for as much of the queue as fits the last second.
+_TRANSACTION_SECONDS, _LAST_SECONDS = 2.5, 1.0
+_ENOUGH_TO_TIME = 4096
 
 
 class BatchWriter:
@@ -16,7 +21,9 @@ class BatchWriter:
 
     def __init__(self, atlas: StoredAtlas) -> None:
         self.seconds = 0.0
-        self._atlas, self._limit = atlas, atlas.store.batch_rows
+        self.has_dropped = False
+        """Whether batches were left out at the end, because the run had to stop."""
+        self._atlas, self._limit, self._seconds_each = atlas, atlas.store.batch_rows, 0.0
         self._queue: deque[RegionBatch] = deque()
         self._changed = threading.Condition()
         self._closing = False
@@ -32,7 +39,7 @@ class BatchWriter:
         with self._changed:
             self._queue.append(batch)
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._failure or sum(map(len, self._queue)) < self._limit)
+            self._changed.wait_for(lambda: self._failure or self._queued < self._limit, seconds_left())
         if self._failure:
             raise self._failure
 
@@ -40,17 +47,30 @@ class BatchWriter:
         with self._changed:
             self._closing = True
             self._changed.notify_all()
-        self._thread.join()
+        try:
+            self._thread.join(0 if kind else seconds_left())
+        finally:
+            with self._changed:
+                while self._queue and self._queued * self._seconds_each > _LAST_SECONDS:
+                    self._queue.pop()
+                    self.has_dropped = True
+            self._thread.join()
         _return_free_memory()
         if self._failure and error is None:
             raise self._failure
+
+    @property
+    def _queued(self) -> int:
+        return sum(map(len, self._queue))
 
     def _work(self) -> None:
         try:
             while batches := self._take():
                 started = time.perf_counter()
                 self._atlas.append(RegionBatch.join(batches))
-                self.seconds += time.perf_counter() - started
+                self.seconds += (seconds := time.perf_counter() - started)
+                if (regions := sum(map(len, batches))) >= _ENOUGH_TO_TIME:
+                    self._seconds_each = seconds / regions
         except BaseException as failure:
             with self._changed:
                 self._failure = failure
@@ -59,8 +79,11 @@ class BatchWriter:
     def _take(self) -> list[RegionBatch]:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self._closing)
-            batches = list(self._queue)
-            self._queue.clear()
+            batches = [self._queue.popleft()] if self._queue else []
+            while (
+                self._queue and sum(map(len, [*batches, self._queue[0]])) * self._seconds_each <= _TRANSACTION_SECONDS
+            ):
+                batches.append(self._queue.popleft())
             self._changed.notify_all()
             return batches
 

@@ -3,9 +3,23 @@
 import difflib
 from collections.abc import Iterable
 
+INTERRUPTED, OUT_OF_TIME, OUT_OF_REGIONS = "interrupted", "max-seconds", "max-regions"
+
 
 class PolymarchError(RuntimeError):
     """Work could not be finished, for a reason that the message gives."""
+
+
+class UnprovedError(PolymarchError):
+    """The answer is unknown: a set could not be proved, for a reason that the message gives, so none is given."""
+
+
+class StoppedError(PolymarchError):
+    """A limit or Ctrl-C has stopped an analysis, whose steps so far are stored."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
 
 
 class InputError(ValueError):

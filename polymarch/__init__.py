@@ -10,16 +10,21 @@ from polymarch._shadows import refuse_shadows
 
 refuse_shadows()
 
+from pipeline import painting  # noqa: E402 (a shadow must be refused first)
+
+painting.painter = lambda: importlib.import_module("pipeline.drawing.axes")
+
 if TYPE_CHECKING:
     from flows.launch import run
     from pipeline.analysis.attraction.basins import basins
+    from pipeline.analysis.backward import backward_reach
     from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
+    from pipeline.analysis.forward import forward_reach
     from pipeline.analysis.homeomorphism import Homeomorphism, homeomorphism
     from pipeline.analysis.invariance import ControlInvariantSet, control_invariant_set
-    from pipeline.analysis.reach import backward_reach, forward_reach
     from pipeline.analysis.transitions import transitions
     from pipeline.analysis.verification.search import Verification
-    from pipeline.errors import InputError, PolymarchError, PolymarchWarning
+    from pipeline.errors import InputError, PolymarchError, PolymarchWarning, UnprovedError
     from pipeline.geometry.polyhedron import Polyhedron
     from pipeline.marching.atlas import Atlas
     from pipeline.marching.memory import enumerate_regions, march
@@ -47,6 +52,7 @@ __all__ = [
     "Region",
     "RegionBatch",
     "StateSet",
+    "UnprovedError",
     "Verification",
     "audit",
     "backward_reach",
@@ -75,11 +81,12 @@ _HOMES = {
     "pipeline.analysis.equilibria.fixed_points": "FixedPoint fixed_points",
     "pipeline.analysis.homeomorphism": "Homeomorphism homeomorphism",
     "pipeline.analysis.invariance": "ControlInvariantSet control_invariant_set",
-    "pipeline.analysis.reach": "backward_reach forward_reach",
+    "pipeline.analysis.backward": "backward_reach",
+    "pipeline.analysis.forward": "forward_reach",
     "pipeline.sets.state_set": "StateSet",
     "pipeline.analysis.transitions": "transitions",
     "pipeline.analysis.verification.search": "Verification",
-    "pipeline.errors": "InputError PolymarchError PolymarchWarning",
+    "pipeline.errors": "InputError PolymarchError PolymarchWarning UnprovedError",
     "pipeline.geometry.polyhedron": "Polyhedron",
     "pipeline.sets.union": "PolyhedralSet",
     "pipeline.marching.memory": "enumerate_regions march",

@@ -7,23 +7,25 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from flows.study.study import Study, StudyLike
+from flows.auditing import audit_stored
+from flows.study.study import Study, StudyLike, find_study, study_key
 from graphstore import exports, results
 from graphstore.atlas import StoredAtlas, find_record
 from graphstore.library import run_query
 from graphstore.opening import Address, open_store
-from graphstore.store import Store
 from pipeline.analysis.audit import Check, audit_atlas
 from pipeline.errors import InputError
 from pipeline.marching.atlas import Atlas
 from pipeline.sets.state_set import StateSet
-from pipeline.sets.union import PolyhedralSet, polyhedra_of
+from pipeline.sets.union import PolyhedralSet, shapes_of
 
 
 class OpenAtlas(StoredAtlas):
     """A stored atlas that keeps its store open until it is closed, or no longer referred to."""
 
-    def hold(self, resources: ExitStack) -> "OpenAtlas":
+    def hold(self, resources: ExitStack, study: StudyLike | None) -> "OpenAtlas":
+        self.path = None if study is None else find_study(study).resolve()
+        self.study = None if study is None else study_key(study)
         self.close = weakref.finalize(self, resources.close)
         return self
 
@@ -34,50 +36,46 @@ class OpenAtlas(StoredAtlas):
         self.close()
 
 
-def atlas_id_of(study: StudyLike) -> str:
-    """A study's atlas id, or the id itself."""
-    is_id = re.fullmatch("a[0-9a-f]{20}", str(study)) and not os.path.exists(study)
-    return str(study) if is_id else Study(study).terrain.id
-
-
-def require_stored(store: Store, atlas: str, study: StudyLike) -> dict[str, Any]:
-    record = find_record(store, atlas)
-    if record is None:
-        raise InputError(f"{store.address}: there is no atlas of {study} here: run the study first")
-    return record
-
-
 def open_atlas(study: StudyLike, store: Address = None) -> OpenAtlas:
-    """The stored atlas of a study or an id. Use it in a `with` block: an embedded store is locked meanwhile."""
-    atlas = atlas_id_of(study)
+    """The stored atlas of a study or an id. Use it in a `with` block: an embedded store is locked meanwhile.
+
+    Where studies on one atlas have sets of one name, a study gives its own, and an id those of the last run.
+    """
+    is_id = re.fullmatch("a[0-9a-f]{20}", str(study)) and not os.path.exists(study)
+    atlas = str(study) if is_id else Study(study).terrain.id
     with ExitStack() as resources:
         opened = resources.enter_context(open_store(store))
-        record = require_stored(opened, atlas, study)
-        return OpenAtlas(opened, record, StoredAtlas.open(opened, atlas).terrain).hold(resources.pop_all())
+        if (record := find_record(opened, atlas)) is None:
+            raise InputError(f"{opened.address}: there is no atlas of {study} here: run the study first")
+        return OpenAtlas(opened, record, StoredAtlas.open(opened, atlas).terrain).hold(
+            resources.pop_all(), None if is_id else study
+        )
 
 
 def stored_sets(atlas: Atlas) -> dict[str, StateSet]:
     """The sets that runs have stored with an atlas, by name. An atlas in memory has none."""
     if not isinstance(atlas, StoredAtlas):
         return {}
-    return {name: results.load_set(atlas, name) for name in results.set_records(atlas)}
+    return results.load_sets(atlas)
 
 
 def query(atlas: Atlas, query: str, /, **parameters: Any) -> list[dict[str, Any]]:
     """The rows of a named query or of typed Cypher, read-only and with `$atlas` bound."""
     if not isinstance(atlas, StoredAtlas):
         raise InputError("a query needs a stored atlas, from open_atlas")
-    return run_query(atlas.store, atlas.id, query, parameters).as_dicts()
+    return run_query(atlas, query, parameters).as_dicts()
 
 
 def export(subject: Atlas | PolyhedralSet, format: str, path: str | os.PathLike[str]) -> None:
     """Write an atlas or a set as json, npz, graphml, parquet, mat or geojson."""
     if isinstance(subject, PolyhedralSet):
-        exports.export_set(polyhedra_of(subject, subject.dimension, "the set"), format, Path(path))
+        exports.export_set(shapes_of(subject, subject.dimension).polyhedra, format, Path(path))
     else:
         exports.export_atlas(subject, format, Path(path))
 
 
 def audit(atlas: Atlas, *, exact: bool = False) -> list[Check]:
     """Re-check an atlas and its stored sets by independent means. Each check has a `name`, `passed` and `problems`."""
-    return audit_atlas(atlas, stored_sets(atlas), rational=exact)
+    return (
+        audit_stored(atlas, atlas.path, exact) if isinstance(atlas, OpenAtlas) else audit_atlas(atlas, rational=exact)
+    )

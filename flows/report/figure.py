@@ -17,6 +17,7 @@ from flows.report.scene import MAX_REGIONS, View, views
 from flows.study.study import Study
 from graphstore import results
 from graphstore.atlas import StoredAtlas
+from graphstore.catalogue import set_records
 from graphstore.files import replacing
 from pipeline.drawing import colors
 from pipeline.drawing.axes import draw_borders, draw_polygons, frame_axes
@@ -41,8 +42,8 @@ def write_figure(
 ) -> None:
     """One panel for each view. Regions coloured on purpose are not hidden under sets, unless those are named too."""
     if names is None:
-        names = [] if mode else [name for name in results.set_records(atlas) if study.file.may_make(name)]
-    sets = {name: results.load_set(atlas, name) for name in names}
+        names = [] if mode else [name for name in set_records(atlas) if study.file.may_make(name)]
+    sets = results.load_sets(atlas, names)
     panels = views(study, atlas, sets, results.load_finding(atlas, "fixed-points") or [])
     if not panels:
         raise InputError(f"there is nothing to draw: the domain is one point, or has over {MAX_REGIONS:,} regions")

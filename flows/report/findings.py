@@ -30,6 +30,7 @@ def findings(summary: dict[str, Any]) -> list[Finding]:
     result += _equilibria(summary)
     for name, facts in summary["sets"].items():
         result.append(_about_set(name, facts, atlas["volume"]))
+    result += [Finding(OPEN, f"“{name}” is unknown: {reason}.") for name, reason in summary["unknown"].items()]
     if verdict := summary["homeomorphism"]:
         claim = {"yes": "The map is one-to-one", "no": "The map is not one-to-one"}.get(verdict["verdict"])
         text = f"{claim or 'Whether the map is one-to-one is unknown'}: {verdict['reason']}."
@@ -95,12 +96,17 @@ def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Findin
         return Finding(OPEN, f"The fate of {share} is undecided: {facts['reason']}.")
     if kind == "control-invariant":
         return _about_invariant_set(facts, f"{share}, in {_count(facts['components'], 'component')}")
+    within = "within " if facts["side"] == "outer" else ""
     if kind == "forward":
-        reached = "nothing" if empty else f"{_size(facts)}, from {spell(facts['lower'])} to {spell(facts['upper'])}"
+        reached = (
+            "nothing" if empty else f"{within}{_size(facts)}, from {spell(facts['lower'])} to {spell(facts['upper'])}"
+        )
         left = " Some states left the domain on the way, and are not followed." if facts["left_domain"] else ""
         return Finding(PROVED, f"“{name}”: what is reached after {steps} is {reached}.{left}")
     if kind == "backward":
-        return Finding(PROVED, f"“{name}”: what can be in the target after {steps} is {'nothing' if empty else share}.")
+        return Finding(
+            PROVED, f"“{name}”: what can be in the target after {steps} is {'nothing' if empty else within + share}."
+        )
     if kind == "leaving":
         return Finding(PROVED, f"In one step, {'nothing' if empty else share} leads out of the domain.")
     return Finding(PROVED, f"Recurrent behaviour is possible only within {_count(facts['polyhedra'], 'region')}.")
@@ -110,6 +116,7 @@ def _about_invariant_set(facts: dict[str, Any], size: str) -> Finding:
     if not facts["polyhedra"]:
         return Finding(PROVED, "No state can be kept in the domain forever: the control invariant set is empty.")
     if facts["invariant"]:
-        return Finding(PROVED, f"The states that can be kept in the domain forever are {size}.")
+        verb = "are" if facts["side"] == "exact" else "include"
+        return Finding(PROVED, f"The states that can be kept in the domain forever {verb} {size}.")
     held = f"The states that can be kept in the domain for {_count(facts['steps'], 'step')} are {size}."
     return Finding(OPEN, f"{held} That is only an outer bound on the control invariant set.")

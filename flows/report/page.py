@@ -13,6 +13,8 @@ from flows.study.study import Study
 from graphstore import results
 from graphstore.atlas import StoredAtlas
 from graphstore.files import write_text
+from pipeline.errors import StoppedError
+from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import plain, spell
 
 _FOLDER = Path(__file__).parent / "templates"
@@ -24,8 +26,15 @@ def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str
         for name, facts in summary["sets"].items()
         if facts["polyhedra"] <= MAX_PIECES and len(atlas) <= MAX_REGIONS
     ]
-    shown = views(study, atlas, {name: results.load_set(atlas, name) for name in drawn}, summary["fixed_points"])
-    scene = json.dumps(plain(pack_scene(atlas, shown)), separators=(",", ":")) if shown else None
+    try:
+        shown = views(study, atlas, results.load_sets(atlas, drawn), summary["fixed_points"])
+        checkpoint()
+        scene, out_of_time = (
+            json.dumps(plain(pack_scene(atlas, shown)), separators=(",", ":")) if shown else None,
+            False,
+        )
+    except StoppedError:
+        scene, out_of_time = None, True
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_FOLDER), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
@@ -36,6 +45,7 @@ def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str
         network=atlas.network,
         scene=scene and scene.replace("<", "\\u003c"),  # so that no name can end the script element
         not_drawn=[name for name in summary["sets"] if name not in drawn],
+        out_of_time=out_of_time,
         max_regions=MAX_REGIONS,
     )
     write_text(path, page)

@@ -8,21 +8,24 @@ from pipeline.analysis.attraction.seed import automatic_seed
 from pipeline.analysis.equilibria.fixed_points import FixedPoint
 from pipeline.drawing.planes import Plane, Polygons
 from pipeline.geometry.boxes import BoxIndex
+from pipeline.geometry.generators import Generators
+from pipeline.geometry.hulls import hull
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Generators, Shapes, describe, hull, intersect
+from pipeline.geometry.shapes import Shapes, describe, intersect
 from pipeline.marching.atlas import Atlas, positions
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers, reduce_each, starts_of
+from pipeline.numerics.deadline import checkpoint
 from pipeline.sets.cells import all_cells
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, shapes_of
 
 FINE_ATLAS = 20_000
 """With more regions than this, the regions themselves are small enough to carry a set's colours."""
-_POINTS_IN_CACHE, _FEW_PARTS = 4096, 8
+_POINTS_IN_CACHE = 4096
 _GRID, _FINER, _MAX_REFINED = 170, 4, 2_500
 
 
@@ -99,7 +102,9 @@ def _refined(pieces: Shapes, corner_steps: Integers) -> Shapes:
 
 
 def _seed(study: Study, atlas: Atlas, states: StateSet) -> PolyhedralSet:
-    roa = study.file.roa
+    if states.source is not None:
+        return PolyhedralSet(describe(states.source))
+    roa = study.file.roa  # format 1 did not store the seed
     if study.seed is not None and roa is not None and roa.steps != "converge":
         return PolyhedralSet(read_set(study.seed, atlas.network.inputs))
     point = np.array(states.facts["fixed_point"])
@@ -109,12 +114,12 @@ def _seed(study: Study, atlas: Atlas, states: StateSet) -> PolyhedralSet:
 
 
 def _steps_to(seed: PolyhedralSet, network: Network, points: Floats, last: int) -> Integers:
-    steps, parts = np.full(len(points), last), list(seed)
+    steps = np.full(len(points), last)
     for waiting in np.array_split(np.arange(len(points)), 1 + len(points) // _POINTS_IN_CACHE):
         present = points[waiting]
         for step in range(last):
-            beyond = ((present @ part.A.T > part.b).any(axis=1) for part in parts)
-            outside = ~seed.contains(present) if len(parts) > _FEW_PARTS else np.logical_and.reduce(list(beyond))
+            checkpoint()
+            outside = ~seed.contains(present)
             steps[waiting[~outside]] = step
             # A corner may lie on the very edge of a basin, and diverge.
             waiting, present = waiting[outside], network(present[outside]).clip(-1e100, 1e100)

@@ -1,5 +1,6 @@
 """A study, read and checked in full before anything is stored."""
 
+import hashlib
 import importlib.util
 import os
 import unicodedata
@@ -10,14 +11,16 @@ from pathlib import Path
 from flows.study.documents import line_of, read_toml
 from flows.study.schema import SetTable, StudyFile
 from flows.study.sets import SetSource, as_source, convex, read_set
+from graphstore.atlas import StudyKey
 from pipeline.analysis.attraction.basins import check_convergible
+from pipeline.analysis.forward import has_only_outputs
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.terrain import Terrain
 from pipeline.network.closed_loop import closed_loop
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 from pipeline.network.reading import blaming
-from pipeline.sets.cells import require_few_inputs, state_count
+from pipeline.sets.preconditions import require_few_inputs, state_count
 
 StudyLike = str | os.PathLike[str]
 
@@ -44,10 +47,18 @@ def study_name(study: StudyLike) -> str:
     return read_toml(path, StudyFile)[0].name or path.stem
 
 
+def study_key(study: StudyLike) -> StudyKey:
+    path = find_study(study)
+    return StudyKey(
+        *(hashlib.sha256(part).hexdigest()[:24] for part in (os.fsencode(path.resolve()), path.read_bytes()))
+    )
+
+
 class Study:
     def __init__(self, study: StudyLike) -> None:
         self.path = find_study(study)
         self.file, self._text = read_toml(self.path, StudyFile)
+        self.key = study_key(self.path)
         self.name, self.controls = self.file.name or self.path.stem, self.file.domain.controls
         network = self._network()
         self.states = network.inputs - self.controls
@@ -119,8 +130,9 @@ class Study:
                 state_count(network, self.controls)
         if any(dynamic.values()) or file.set_names:
             with self._at("domain"):
-                has_states = network.outputs == self.states
-                require_few_inputs(self.terrain, outputs_only=not (has_states or file.backward))
+                require_few_inputs(
+                    self.terrain, outputs_only=has_only_outputs(self.terrain, self.controls) and not file.backward
+                )
         with self._at("roa"):
             if file.roa and self.controls:
                 raise InputError("a system with controls has no region of attraction: close the loop with [plant]")

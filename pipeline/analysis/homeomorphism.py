@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.geometry.boxes import BoxIndex
+from pipeline.geometry.generators import Maps
 from pipeline.geometry.images import image_scale
 from pipeline.geometry.lp import deepest_point, unit_rows
-from pipeline.geometry.shapes import Maps, intersect
+from pipeline.geometry.shapes import intersect
 from pipeline.marching.atlas import Atlas, positions
 from pipeline.marching.regions import Region, Regions, determinants
 from pipeline.marching.vertex_engine import MAX_DIMENSION
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers, owners_of
-from pipeline.sets.cells import Cells, require_square
+from pipeline.sets.cells import Cells
+from pipeline.sets.preconditions import require_square
 
 MAX_PAIRS = 5_000_000
 _PAIRS_AT_ONCE, _REGIONS_AT_ONCE, _FOLDS_TRIED = 100_000, 256, 32

@@ -12,8 +12,12 @@ from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes, meets
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Array, Integers
-from pipeline.sets.cells import Cells, all_cells, index_of, state_count, state_domain
+from pipeline.sets.cells import Cells, all_cells, index_of, state_domain
+from pipeline.sets.checker import Evidence, confirmed
+from pipeline.sets.checker.probing import around
+from pipeline.sets.preconditions import state_count
 from pipeline.sets.state_set import Membership, StateSet, membership_of
+from pipeline.sets.union import EXACT, OUTER
 
 _CELLS_AT_ONCE = 10_000
 
@@ -22,6 +26,7 @@ _CELLS_AT_ONCE = 10_000
 class Transitions:
     """Pairs of regions where the first one's image meets the second, even if only in a point."""
 
+    _atlas: Atlas
     _cells: Cells
     _domain: Shapes
     _firsts: Integers
@@ -45,18 +50,25 @@ class Transitions:
 
     def recurrent(self) -> StateSet:
         """The regions of `cycles` as one set."""
-        members, labels = self._recurrent
-        membership = Membership(self._cells.ids[members], np.zeros(len(members), np.int64), np.ones(len(members), bool))
-        facts = {"strong_components": len(np.unique(labels))}
-        return StateSet(self._cells.shapes.take(members), "recurrent", facts, membership, is_disjoint=True)
+        return confirmed(self._atlas, self._find_recurrent)
 
     def leaving(self) -> StateSet:
         """The inputs whose output is outside the domain, with their border."""
+        return confirmed(self._atlas, self._find_leaving)
+
+    def _find_recurrent(self) -> tuple[StateSet, Evidence]:
+        members, labels = self._recurrent
+        membership = Membership(self._cells.ids[members], np.zeros(len(members), np.int64), np.ones(len(members), bool))
+        facts = {"side": OUTER, "strong_components": len(np.unique(labels))}
+        found = StateSet(self._cells.shapes.take(members), "recurrent", facts, membership, is_disjoint=True)
+        return found, Evidence(around(self._cells.shapes))
+
+    def _find_leaving(self) -> tuple[StateSet, Evidence]:
         staying = self._cells.preimage(self._domain)
         pieces, owners = subtract(self._cells.shapes, staying.shapes, (staying.firsts, np.arange(len(staying.firsts))))
-        return StateSet(
-            pieces, "leaving", {"steps": 1}, membership_of(self._cells, pieces, owners, 1), is_disjoint=True
-        )
+        membership = membership_of(self._cells, pieces, owners, 1)
+        found = StateSet(pieces, "leaving", {"side": EXACT, "steps": 1}, membership, is_disjoint=True)
+        return found, Evidence(around(self._cells.shapes, pieces))
 
     @cached_property
     def _recurrent(self) -> tuple[Integers, Integers]:
@@ -73,7 +85,7 @@ class Transitions:
 def transitions(atlas: Atlas, *, controls: int = 0) -> Transitions:
     """With `controls`, a region maps to each one that its image meets under some choice of the next control."""
     states, cells = state_count(atlas.network, controls), all_cells(atlas)
-    return Transitions(cells, state_domain(atlas, states), *successors(cells, projection(cells.shapes, states)))
+    return Transitions(atlas, cells, state_domain(atlas, states), *successors(cells, projection(cells.shapes, states)))
 
 
 def successors(cells: Cells, targets: Shapes) -> tuple[Integers, Integers]:

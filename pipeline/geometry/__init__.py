@@ -1,1 +1,1 @@
-"""Polyhedra, their unions, linear programs and the tolerance policy."""
+"""Convex polyhedra, one and many: cutting, mapping and measuring them."""

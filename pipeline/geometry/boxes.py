@@ -6,8 +6,9 @@ import numpy as np
 import scipy.spatial
 
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.arrays import Floats, Integers, doubled
 from pipeline.numerics.compiled import kernel
+from pipeline.numerics.deadline import checkpoint, paced
 
 _PAIRS_AT_ONCE = 500_000
 
@@ -18,7 +19,7 @@ class BoxIndex:
     def __init__(self, lower: Floats, upper: Floats, scale: Floats) -> None:
         count, dimension = lower.shape
         lower, upper = (
-            bound + side * tolerance.POINT * np.maximum(scale, np.abs(np.nan_to_num(bound, posinf=0, neginf=0)))
+            bound + side * tolerance.POINT * np.maximum(scale, np.where(np.isfinite(bound), np.abs(bound), 0.0))
             for bound, side in ((lower, -1), (upper, 1))
         )
         middles = np.clip(lower / scale, -tolerance.WIDE, None) + np.clip(upper / scale, None, tolerance.WIDE)
@@ -45,8 +46,10 @@ class BoxIndex:
         """
         queries, cursor = np.hstack([upper, -lower]), np.zeros(2, np.int64)
         pairs = np.empty((2 * len(queries) + len(self._order), 2), np.int64)
-        while not _search(self._nodes, self._items, queries, pairs, cursor) and cursor[1] <= limit:
-            pairs = np.concatenate([pairs, np.empty_like(pairs)])
+        for some in paced(len(queries)):
+            while cursor[1] <= limit and not _search(self._nodes, self._items, queries[: some.stop], pairs, cursor):
+                checkpoint()
+                pairs = doubled(pairs)
         return pairs[: cursor[1], 0].copy(), pairs[: cursor[1], 1].copy()
 
     def overlapping_in_parts(self, lower: Floats, upper: Floats) -> Iterator[tuple[Integers, Integers]]:
@@ -54,6 +57,7 @@ class BoxIndex:
         queries, cursor = np.hstack([upper, -lower]), np.zeros(2, np.int64)
         pairs = np.empty((_PAIRS_AT_ONCE + len(self._order), 2), np.int64)
         while cursor[0] < len(queries):
+            checkpoint()
             cursor[1] = 0
             _search(self._nodes, self._items, queries, pairs, cursor)
             yield pairs[: cursor[1], 0].copy(), pairs[: cursor[1], 1].copy()

@@ -2,15 +2,17 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pipeline.geometry import cone as cones
-from pipeline.geometry.cone import CUT, EMPTY, END, FIRST, FLAT, FULL, KEPT, LINES, SLOTS, STATE_SIZE, Cone
-from pipeline.geometry.faces import find_extent, find_facets, volume_of
+from pipeline.geometry.cone import BLUR, CUT, EMPTY, END, FIRST, FLAT, FULL, KEPT, LINES, SLOTS, STATE_SIZE, Cone
+from pipeline.geometry.faces import find_extent, find_facets, is_equation, volume_of
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import kernel, step
 from pipeline.numerics.lanes import count_bits
 
-OUT_OF_ROOM = -1
+OUT_OF_ROOM, NO_POINT = -1, -2
 # Entries of the cursor: pairs done, and results, rows and generators written.
 PAIRS, RESULTS, ROWS, GENERATORS = range(4)
 # Columns of `Found.facts`.
@@ -30,6 +32,8 @@ class Pairs(NamedTuple):
     matrix: Floats
     """One map for each first polyhedron, or none at all for the identity."""
     shift: Floats
+    blur: Floats
+    """How far out of place the second operand's rows may be, as a multiple of `tolerance.SET` in each coordinate."""
     keep_flat: bool
 
 
@@ -46,14 +50,29 @@ class Found(NamedTuple):
 
 
 @step
-def finish_row(cone: Cone, owner: int) -> float:
-    """Turn the sizes of the pending row's terms, left in its errors, into errors. Returns their sum."""
-    slot, size = cone.state[SLOTS], 0.0
+def finish_row(cone: Cone, owner: int) -> tuple[float, float]:
+    """Turn the sizes of the pending row's terms, left in its errors, into errors. Sums them: all, and the normal's."""
+    slot, size, slope = cone.state[SLOTS], 0.0, 0.0
     for axis in range(cone.rows.shape[1]):
-        size += cone.errors[slot, axis]
+        size, slope = size + cone.errors[slot, axis], size
         cone.errors[slot, axis] *= tolerance.SET
     cone.owners[slot] = owner
-    return size
+    return size, slope
+
+
+@step
+def evaluate_row(cone: Cone, size: float) -> int:
+    """Evaluate the pending row at each generator, with zero for those that lie on it."""
+    found = cones.evaluate(cone, tolerance.MARGIN * size)
+    if found & cones.UNCLEAR:
+        cones.settle(cone, tolerance.MARGIN * size)
+    return found
+
+
+@step
+def _cut(cone: Cone, owner: int) -> int:
+    size, slope = finish_row(cone, owner)
+    return cones.split(cone, slope) if evaluate_row(cone, size) else KEPT
 
 
 @step
@@ -77,7 +96,18 @@ def load_mapped(cone: Cone, operand: Operand, row: int, scale: Floats, matrix: F
             entry = shift[output] if axis == last else matrix[output, axis] * scale[axis]
             value -= operand.normals[row, output] * entry
             size += abs(operand.normals[row, output] * entry)
-        cone.rows[slot, axis], cone.errors[slot, axis] = value, size
+        is_noise = axis < last and abs(value) <= tolerance.ROUNDING * size
+        cone.rows[slot, axis], cone.errors[slot, axis] = 0.0 if is_noise else value, size
+
+
+@step
+def _load_second(cone: Cone, scale: Floats, second: Operand, row: int, pairs: Pairs, pair: int) -> None:
+    if len(pairs.matrix):
+        load_mapped(cone, second, row, scale, pairs.matrix[pairs.firsts[pair]], pairs.shift[pairs.firsts[pair]])
+    else:
+        _load_plain(cone, second, row, scale)
+    for axis in range(len(pairs.blur)):
+        cone.errors[cone.state[SLOTS], len(scale)] += abs(second.normals[row, axis]) * pairs.blur[axis]
 
 
 @step
@@ -114,18 +144,18 @@ def _dimension(cone: Cone, face: Integers) -> int:
 
 
 @step
-def _write(cone: Cone, facets: Integers, out: Found, cursor: Integers) -> int:
-    """Append the cone's polyhedron. Returns CUT, or EMPTY if it has no point, or OUT_OF_ROOM."""
+def _write(cone: Cone, facets: Integers, out: Found, cursor: Integers, most_rows: int) -> int:
+    """Append the cone's polyhedron. Returns how many `facets` it has, or NO_POINT or OUT_OF_ROOM."""
     result, width, lines = cursor[RESULTS], cone.points.shape[1], cone.state[LINES]
     generators = cone.state[END] - cone.state[FIRST] + lines
     if (
         result == len(out.facts)
-        or cursor[ROWS] + cone.state[SLOTS] > len(out.rows)
+        or cursor[ROWS] + most_rows > len(out.rows)
         or cursor[GENERATORS] + generators > len(out.generators)
     ):
         return OUT_OF_ROOM
     if not find_extent(cone, out.extents[result]):
-        return EMPTY
+        return NO_POINT
     out.facts[result, DIMENSION] = _dimension(cone, facets)
     count, before = find_facets(cone, facets), cursor[ROWS]
     out.volumes[result] = 0.0 if cone.state[FLAT] else volume_of(cone, facets, count, out.extents[result])
@@ -144,7 +174,57 @@ def _write(cone: Cone, facets: Integers, out: Found, cursor: Integers) -> int:
     out.facts[result, ROW_COUNT], out.facts[result, GENERATOR_COUNT] = cursor[ROWS] - before, generators
     cursor[GENERATORS] += generators
     cursor[RESULTS] += 1
-    return CUT
+    return count
+
+
+@step
+def _is_thin(cone: Cone, facets: Integers, extent: Floats) -> bool:
+    """Whether a cut has grazed the polyhedron, or a facet passes very close to its middle for its length."""
+    last, span = cone.rows.shape[1] - 1, 0.0
+    for axis in range(last):
+        if extent[1, axis] - extent[0, axis] < np.inf:
+            span = max(span, extent[1, axis] - extent[0, axis])
+    for facet in facets:
+        depth, slope = cone.rows[facet, last], 0.0
+        for axis in range(last):
+            depth += cone.rows[facet, axis] * extent[2, axis]
+            slope += abs(cone.rows[facet, axis])
+        if depth < tolerance.THIN * slope * span and not is_equation(cone, facet):
+            return True
+    return cone.state[BLUR] * tolerance.THIN > 1.0
+
+
+@step
+def _write_guard(cone: Cone, facets: Integers, owner: int, out: Found, cursor: Integers) -> None:
+    """Add the pending row to the last result, unless that has it already or it passes far away."""
+    slot, last, is_near = cone.state[SLOTS], cone.rows.shape[1] - 1, False
+    for facet in facets:
+        if cone.owners[facet] == owner:
+            return
+    for generator in range(cone.state[FIRST], cone.state[END]):
+        height, reach = cone.points[generator, last], 0.0
+        for axis in range(last):
+            reach += abs(cone.rows[slot, axis]) * (abs(cone.points[generator, axis]) + height)
+        is_near |= height > 0.0 and cone.rows[slot, last] * height < 4 * reach
+    if is_near:
+        for axis in range(last + 1):
+            out.rows[cursor[ROWS], axis] = cone.rows[slot, axis]
+        out.sources[cursor[ROWS]] = -1
+        out.facts[cursor[RESULTS] - 1, ROW_COUNT] += 1
+        cursor[ROWS] += 1
+
+
+@step
+def _write_guards(
+    cone: Cone, facets: Integers, first: Operand, second: Operand, pairs: Pairs, pair: int, out: Found, cursor: Integers
+) -> None:
+    """Rounding moves a needle's tip far, even to infinity, unless the rows that it only just clears are kept too."""
+    for row in range(first.starts[pairs.firsts[pair]], first.starts[pairs.firsts[pair] + 1]):
+        _load_plain(cone, first, row, first.scale)
+        _write_guard(cone, facets, -2 - row, out, cursor)
+    for row in range(second.starts[pairs.seconds[pair]], second.starts[pairs.seconds[pair] + 1]):
+        _load_second(cone, first.scale, second, row, pairs, pair)
+        _write_guard(cone, facets, row, out, cursor)
 
 
 @step
@@ -152,7 +232,7 @@ def build(cone: Cone, operand: Operand, index: int) -> int:
     cones.reset(cone)
     for row in range(operand.starts[index], operand.starts[index + 1]):
         _load_plain(cone, operand, row, operand.scale)
-        outcome = cones.cut(cone, finish_row(cone, -2))
+        outcome = _cut(cone, -2 - row)
         if outcome >= EMPTY:
             return outcome
     return KEPT
@@ -163,11 +243,8 @@ def _clip(cone: Cone, scale: Floats, second: Operand, pairs: Pairs, pair: int) -
     """KEPT, CUT, EMPTY or FULL; and whether the map sends the whole polyhedron onto one of the rows."""
     result, tied, was_flat = KEPT, False, cone.state[FLAT]
     for row in range(second.starts[pairs.seconds[pair]], second.starts[pairs.seconds[pair] + 1]):
-        if len(pairs.matrix):
-            load_mapped(cone, second, row, scale, pairs.matrix[pairs.firsts[pair]], pairs.shift[pairs.firsts[pair]])
-        else:
-            _load_plain(cone, second, row, scale)
-        outcome = cones.cut(cone, finish_row(cone, row))
+        _load_second(cone, scale, second, row, pairs, pair)
+        outcome = _cut(cone, row)
         if outcome >= EMPTY:
             return outcome, False
         if cone.state[FLAT] > was_flat and not pairs.keep_flat:
@@ -200,10 +277,15 @@ def clip_pairs(
         outcome, tied = _clip(cone, first.scale, second, pairs, pair)
         if outcome == FULL:
             return FULL
-        written = EMPTY if outcome == EMPTY else _write(cone, facets, out, cursor)
-        if written == OUT_OF_ROOM:
+        if outcome == EMPTY:
+            continue
+        own, other = first.starts[built : built + 2], second.starts[pairs.seconds[pair] : pairs.seconds[pair] + 2]
+        count = _write(cone, facets, out, cursor, own[1] - own[0] + other[1] - other[0])
+        if count == OUT_OF_ROOM:
             return OUT_OF_ROOM
-        if written == CUT:
+        if count != NO_POINT:
+            if _is_thin(cone, facets[:count], out.extents[cursor[RESULTS] - 1]):
+                _write_guards(cone, facets[:count], first, second, pairs, pair, out, cursor)
             facts = out.facts[cursor[RESULTS] - 1]
             facts[PAIR], facts[WAS_CUT], facts[TIED] = pair, outcome == CUT, tied
     return KEPT
@@ -229,7 +311,7 @@ def wrap(cone: Cone, generators: Floats, starts: Integers, rows: Floats, counts:
             for axis in range(width):
                 cone.rows[cone.state[SLOTS], axis] = generators[generator, axis]
                 cone.errors[cone.state[SLOTS], axis] = 1.0
-            if cones.cut(cone, finish_row(cone, generator)) == FULL:
+            if cones.cut(cone, finish_row(cone, generator)[0]) == FULL:
                 return FULL
         lines = cone.state[LINES]
         found, before = cone.state[END] - cone.state[FIRST] + lines, cursor[ROWS]

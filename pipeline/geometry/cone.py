@@ -22,6 +22,7 @@ FIRST, END, LINES, SLOTS, BLUR, FLAT, STATE_SIZE = range(7)
 KEPT, CUT, EMPTY, FULL = range(4)
 # Bits that `evaluate` reports.
 OUTSIDE, UNCLEAR = 1, 2
+_LEAST_HEIGHT = 2.0**-600
 
 
 class Cone(NamedTuple):
@@ -46,9 +47,11 @@ class Cone(NamedTuple):
     work: Floats
     pivots: Integers
     floor: float
+    is_local: bool
+    """Whether each point is judged by its own coordinates, however far out, and never moved far onto a row."""
 
 
-def new_cone(width: int, generators: int, slots: int, floor: float) -> Cone:
+def new_cone(width: int, generators: int, slots: int, floor: float = 1.0, is_local: bool = False) -> Cone:
     """Room for cones of `width` coordinates, with so many generators over all cuts and so many cutting rows."""
     words = -(-(slots + 1) // 64)
     return Cone(
@@ -65,6 +68,7 @@ def new_cone(width: int, generators: int, slots: int, floor: float) -> Cone:
         work=np.zeros((64 * words + 1, 2 * width + 2)),
         pivots=np.zeros((width, 2), np.int64),
         floor=floor,
+        is_local=is_local,
     )
 
 
@@ -73,8 +77,8 @@ def enlarged(cone: Cone) -> Cone:
     generators, width = cone.points.shape
     slots = len(cone.rows) - 1
     if cone.state[SLOTS] >= slots:
-        return new_cone(width, generators, 2 * slots, cone.floor)
-    return new_cone(width, 2 * generators, slots, cone.floor)
+        return new_cone(width, generators, 2 * slots, cone.floor, cone.is_local)
+    return new_cone(width, 2 * generators, slots, cone.floor, cone.is_local)
 
 
 @step
@@ -144,7 +148,8 @@ def settle(cone: Cone, threshold: float) -> None:
     width = cone.points.shape[1]
     pending = cone.state[SLOTS]
     for generator in range(cone.state[FIRST], cone.state[END]):
-        if abs(cone.values[generator]) > threshold:
+        limit = _limit_at(cone, pending, generator) if cone.is_local else np.inf
+        if abs(cone.values[generator]) > min(threshold, limit):
             continue
         count = _load_rows(cone, generator, True)
         _load_row(cone, count, pending, generator, 1.0)
@@ -153,15 +158,31 @@ def settle(cone: Cone, threshold: float) -> None:
         for pivot in range(rank):
             bound += abs(cone.work[count, width + 2 + pivot])
         remainder = cone.work[count, width]
+        if abs(remainder) > limit:  # the rows meet at so sharp an angle that only the vertex as it stands counts
+            remainder, bound = cone.values[generator], _error_at(cone, pending, generator)
         cone.values[generator] = remainder if abs(remainder) > bound else 0.0
 
 
 @step
 def _error_at(cone: Cone, slot: int, generator: int) -> float:
+    last = cone.points.shape[1] - 1
+    height, floor, last_floor = abs(cone.points[generator, last]), cone.floor, cone.floor
+    if cone.is_local:  # a distant point has a small height, and must not pass for a direction
+        floor, last_floor = height if height > 0.0 else floor, _LEAST_HEIGHT
     error = 0.0
-    for axis in range(cone.points.shape[1]):
-        error += cone.errors[slot, axis] * (abs(cone.points[generator, axis]) + cone.floor)
-    return error
+    for axis in range(last):
+        error += cone.errors[slot, axis] * (abs(cone.points[generator, axis]) + floor)
+    return error + cone.errors[slot, last] * (height + last_floor)
+
+
+@step
+def _limit_at(cone: Cone, slot: int, generator: int) -> float:
+    """The most that a row's value at a generator may be corrected by."""
+    last = cone.points.shape[1] - 1
+    error = cone.errors[slot, last] * abs(cone.points[generator, last])
+    for axis in range(last):
+        error += cone.errors[slot, axis]
+    return error * (tolerance.MARGIN / tolerance.SET)
 
 
 @step

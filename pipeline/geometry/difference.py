@@ -1,5 +1,7 @@
 """Differences of polyhedra, and what follows from them: disjoint unions and coverage."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pipeline.geometry.boxes import BoxIndex
@@ -93,6 +95,18 @@ def _outsides(cutters: Polyhedra) -> Polyhedra:
     signs = np.ones(len(rows))
     signs[starts[1:] - 1] = -1.0
     return Polyhedra(signs[:, None] * cutters.normals[rows], signs * cutters.offsets[rows], starts, cutters.scale)
+
+
+def thickened(shapes: Shapes, amounts: Floats) -> Shapes:
+    """Each shape with its rows moved out by up to amounts[k] in each coordinate, for use as a cutter.
+
+    A sharp corner would move far, so the bounding box, moved likewise, cuts it off. The vertices stay as they were.
+    """
+    rows, lower, upper = shapes.polyhedra, shapes.lower - amounts, shapes.upper + amounts
+    rows = rows.moved(np.einsum("ij,ij->i", np.abs(rows.normals), amounts[rows.owners]))
+    return replace(
+        shapes, polyhedra=rows.each_with(Polyhedra.boxes(lower, upper, rows.scale)), lower=lower, upper=upper
+    )
 
 
 def covered(first: Shapes, second: Shapes, pairs: tuple[Integers, Integers] | None = None) -> Flags:

@@ -44,6 +44,12 @@ def find_facets(cone: Cone, facets: Integers) -> int:
 
 
 @step
+def is_equation(cone: Cone, slot: int) -> bool:
+    """After `find_facets`: whether a row holds with equality throughout."""
+    return _has(cone, cone.state[SLOTS], slot)
+
+
+@step
 def _is_maximal(cone: Cone, slot: int, everywhere: int) -> bool:
     """Whether no other row holds more of the generators of `slot`, and no earlier row holds just the same."""
     for word in range((cone.state[SLOTS] + 63) >> 6):

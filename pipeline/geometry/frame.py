@@ -8,9 +8,14 @@ import scipy.linalg
 
 from pipeline.errors import InputError
 from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
+from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.geometry.scales import fitted, without_noise
+from pipeline.geometry.shapes import describe
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, power_of_two
+
+_MAX_VERTEX_DIMENSION = 8
 
 
 class EmptyDomainError(InputError):
@@ -97,13 +102,16 @@ class Frame:
 
 def fit_frame(domain: Polyhedron, landmarks: Polyhedron) -> Frame:
     """Refuses an empty domain. The hyperplanes of `landmarks` set the scale where the domain is open or very wide."""
+    domain = _readable(domain)
     lower, upper = _stated_bounds(domain)
     entries = np.count_nonzero(domain.A, axis=1)
     fixed = lower == upper
     equal = (entries == 1) & (domain.A[:, fixed] != 0).any(axis=1)
-    anchor, slanted = np.clip(0.0, lower, upper), Polyhedron(domain.A[entries > 1], domain.b[entries > 1])
-    reach = _natural_scale(landmarks & slanted, anchor, upper / 2 - lower / 2)
-    origin, scale = _fit_box(lower, upper, anchor, reach)
+    least, most = _real_bounds(domain, lower, upper)
+    anchor, slanted = np.clip(0.0, least, most), Polyhedron(domain.A[entries > 1], domain.b[entries > 1])
+    is_open = np.isinf(most - least).any()
+    reach = _natural_scale(landmarks & slanted if is_open else landmarks, anchor, most / 2 - least / 2)
+    origin, scale = _fit_box(least, most, anchor, reach)
     basis, chart = np.diag(scale)[:, ~fixed], np.diag(1 / scale)[~fixed]
     low, high = chart.sum(axis=1) * (lower - origin)[~fixed], chart.sum(axis=1) * (upper - origin)[~fixed]
     inner = (np.clip(-1.0, low, np.maximum(low, high - 1)) + np.clip(1.0, np.minimum(high, low + 1), high)) / 2
@@ -126,6 +134,31 @@ def fit_frame(domain: Polyhedron, landmarks: Polyhedron) -> Frame:
     )  # fmt: skip
 
 
+def _readable(domain: Polyhedron) -> Polyhedron:
+    """The same domain without noise, and without rows so small or large that their squares are no floats."""
+    largest = np.abs(domain.A).max(axis=1, initial=0.0)
+    factors = np.where((largest < tolerance.THIN**3) | (largest > tolerance.THIN**-3), power_of_two(largest), 1.0)
+    domain = Polyhedron(domain.A / factors[:, None], domain.b / factors)
+    if not _has_few_vertices(domain):
+        return domain
+    return next(iter(without_noise(Polyhedra.of([domain], np.ones(domain.dimension)))))
+
+
+def _has_few_vertices(domain: Polyhedron) -> bool:
+    return domain.dimension <= _MAX_VERTEX_DIMENSION and bool((np.count_nonzero(domain.A, axis=1) > 1).any())
+
+
+def _real_bounds(domain: Polyhedron, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The stated box, narrowed by the slanted rows along the axes that they leave some width."""
+    if not _has_few_vertices(domain):
+        return lower, upper
+    shapes = describe(fitted(Polyhedra.of([domain], np.ones(domain.dimension))))
+    if not len(shapes):
+        return lower, upper
+    has_width = shapes.upper[0] - shapes.lower[0] > tolerance.POINT * shapes.sizes[0]
+    return np.where(has_width, shapes.lower[0], lower), np.where(has_width, shapes.upper[0], upper)
+
+
 def _stated_bounds(domain: Polyhedron) -> tuple[Floats, Floats]:
     """The box given by the rows that hold one coordinate each. These need no solver and no tolerance."""
     entries = np.count_nonzero(domain.A, axis=1)
@@ -144,7 +177,8 @@ def _stated_bounds(domain: Polyhedron) -> tuple[Floats, Floats]:
 def _natural_scale(landmarks: Polyhedron, anchor: Floats, halves: Floats) -> Floats:
     """How far from `anchor` most of the landmarks' hyperplanes cross each axis."""
     weights, gaps = np.abs(landmarks.A), np.abs(landmarks.b - landmarks.A @ anchor)
-    gaps[gaps <= tolerance.SET * (weights @ np.abs(anchor))] = 0.0
+    # A bias that is noise both to the domain and to numbers of ordinary size says nothing of the scale.
+    gaps[gaps <= tolerance.SET * (weights @ (np.abs(anchor) + np.minimum(halves, 1.0)))] = 0.0
 
     def crossing(axis: int, terms: Floats, default: float) -> float:
         usable = (terms > 0) & (weights[:, axis] > 0)

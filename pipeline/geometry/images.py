@@ -1,40 +1,45 @@
 """Images and projections of polyhedra, which may be flat or unbounded.
 
-In the plane they are hulls of vertices. In more dimensions each facet has so many vertices that their rounding errors
-can shatter it, so there the rows are carried over instead.
+Only the directions of an image's rows are searched for. Each row is then moved to rest on the outermost vertex, so
+whatever rounding did to it, no state is lost. An invertible map carries the rows over. Otherwise they come from the
+hull of the vertices in the plane, and from elimination in more dimensions, where rounding would shatter a hull.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
+from pipeline.errors import UnprovedError
+from pipeline.geometry.elimination import eliminated
+from pipeline.geometry.generators import Generators, Maps
+from pipeline.geometry.hulls import hull
 from pipeline.geometry.lp import unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Generators, Maps, Shapes, describe, describe_each, hull
+from pipeline.geometry.shapes import Shapes, describe, describe_each
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats, Integers, gather, owners_of, power_of_two, reduce_each, starts_of
+from pipeline.numerics.arrays import Array, Floats, Integers, owners_of, power_of_two, starts_of
+from pipeline.numerics.deadline import paced
 
-_AT_ONCE = 5_000
+_WIDENINGS = (0.0, 16 * tolerance.SET, tolerance.POINT, tolerance.MARGIN, tolerance.DOUBT)
+_WELL_CONDITIONED = 2.0**-12
 
 
 def image_scale(maps: Maps, scale: Floats) -> Floats:
     """The size of the terms of each output."""
-    return power_of_two((np.abs(maps.matrix) @ scale + np.abs(maps.shift)).max(axis=0, initial=0.0))
+    return power_of_two(maps.terms(scale).max(axis=0, initial=0.0))
 
 
-def image(shapes: Shapes, maps: Maps) -> Shapes:
-    """The image of each shape under its map, which may be singular or not square."""
-    scale, generators = image_scale(maps, shapes.scale), shapes.generators.mapped(maps)
-    if len(scale) <= 2 or shapes.dimension.max(initial=0) <= 2:
-        return describe(hull(generators, scale))
-    scaled = Maps(maps.matrix * shapes.scale / scale[:, None], maps.shift / scale)
-    generators = Generators(generators.points / np.append(scale, 1.0), generators.starts)
-    axes, ranks, slabs = _principal_axes(generators)
-    groups, parts = [np.flatnonzero(ranks == rank) for rank in np.unique(ranks)], []
-    for members in groups:
-        rows, wide = slabs.take(members), axes[members, : ranks[members[0]]]
-        if wide.size:
-            rows = rows.each_with(_rows_along(wide, shapes.take(members), scaled.take(members)))
-        parts.append(Polyhedra(*unit_rows(rows.normals / scale, rows.offsets), rows.starts, scale))
-    return describe(Polyhedra.join(parts).take(np.argsort(np.concatenate(groups))))
+def image(shapes: Shapes, maps: Maps, scale: Floats, errors: Floats | None = None) -> tuple[Shapes, bool]:
+    """The image of each shape under its map, which may be singular or not square, widened by its `errors`.
+
+    An image that is too thin to describe is widened further. The flag says that none took more than rounding.
+    """
+    errors = np.zeros((len(shapes), len(scale))) if errors is None else errors
+    parts = [(describe(Polyhedra.of([], scale)), True)]
+    for some in paced(len(shapes)):
+        chosen = np.arange(some.start, some.stop)
+        parts.append(_image(shapes.take(chosen), maps.take(chosen), scale, errors[chosen]))
+    return Shapes.join([part for part, _ in parts]), all(is_exact for _, is_exact in parts)
 
 
 def projection(shapes: Shapes, dimension: int) -> Shapes:
@@ -42,48 +47,80 @@ def projection(shapes: Shapes, dimension: int) -> Shapes:
     if dimension == len(shapes.scale):
         return shapes
     if dimension > 2:
-        return describe(_eliminated(shapes.polyhedra, dimension))
-    points = shapes.generators.points[:, [*range(dimension), -1]]
-    return describe(hull(Generators(points, shapes.generators.starts), shapes.scale[:dimension]))
+        shadows = describe(eliminated(shapes.polyhedra, dimension))
+        if len(shadows) == len(shapes):
+            bounds = shapes.lower[:, :dimension], shapes.upper[:, :dimension]
+            if _has_bounds(shadows, *bounds, tolerance.POINT * shapes.sizes[:, :dimension]).all():
+                return shadows
+    return image(shapes, Maps.same(len(shapes), np.eye(dimension, len(shapes.scale))), shapes.scale[:dimension])[0]
 
 
-def _eliminated(polyhedra: Polyhedra, dimension: int) -> Polyhedra:
-    """The rows of each shadow on the first coordinates."""
-    parts = []
-    for members in np.array_split(np.arange(len(polyhedra)), 1 + len(polyhedra) // _AT_ONCE):
-        parts.append(polyhedra.take(members))
-        while parts[-1].dimension > dimension:
-            parts[-1] = _pruned(_eliminate_last(parts[-1]))
-    return Polyhedra.join(parts)
+def _image(shapes: Shapes, maps: Maps, scale: Floats, errors: Floats) -> tuple[Shapes, bool]:
+    generators = shapes.generators.mapped(maps)
+    sizes = power_of_two(np.maximum(generators.sizes(), scale))
+    rows, (lower, upper) = _resting_on(_directions(shapes, maps, generators, sizes), generators), generators.bounds()
+    waiting, parts, places = np.arange(len(shapes)), [], []
+    for share in _WIDENINGS:
+        room, own = errors[waiting] + share * sizes[waiting], replace(rows.take(waiting), scale=scale)
+        if share > 0:  # the box holds the tips of a needle in place
+            own = Polyhedra.boxes(lower[waiting], upper[waiting], scale).each_with(own)
+        found, kept = describe_each(own.moved(np.einsum("ij,ij->i", np.abs(own.normals), room[own.owners])))
+        items, room = waiting[kept], room[kept]
+        right = _has_bounds(
+            found, lower[items] - room, upper[items] + room, tolerance.POINT / 8 * sizes[items] + 8 * room
+        )
+        parts.append(found.take(right))
+        places.append(items[right])
+        if not len(waiting := np.setdiff1d(waiting, items[right])):
+            return Shapes.join(parts).take(np.argsort(np.concatenate(places))), share <= tolerance.POINT
+    raise UnprovedError("an image is too thin for double precision to describe")
 
 
-def _pruned(polyhedra: Polyhedra) -> Polyhedra:
-    """Without redundant rows. One that is too thin to be described keeps them all, and so its place."""
-    shapes, kept = describe_each(polyhedra)
-    places = np.arange(len(polyhedra)) + len(kept)
-    places[kept] = np.arange(len(kept))
-    return Polyhedra.join([shapes.polyhedra, polyhedra]).take(places)
+def _has_bounds(shapes: Shapes, lower: Floats, upper: Floats, room: Floats) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        ends = (shapes.lower, lower), (shapes.upper, upper)
+        return np.all([(found == true) | (np.abs(found - true) <= room) for found, true in ends], axis=(0, 2))
 
 
-def _eliminate_last(polyhedra: Polyhedra) -> Polyhedra:
-    """Fourier and Motzkin: each upper bound on the last coordinate is added to each lower bound."""
-    rows, owners = np.column_stack([polyhedra.normals * polyhedra.scale, polyhedra.offsets]), polyhedra.owners
-    sizes = np.abs(rows[:, :-1]).sum(axis=1)
-    slopes = np.where(np.abs(rows[:, -2]) > tolerance.SET * sizes, rows[:, -2], 0.0)
-    level, rising, falling = (np.flatnonzero(chosen) for chosen in (slopes == 0, slopes > 0, slopes < 0))
-    partners, starts = gather(starts_of(np.bincount(owners[falling], minlength=len(polyhedra))), owners[rising])
-    ups, downs = np.repeat(rising, np.diff(starts)), falling[partners]
-    sums = rows[ups] / slopes[ups, None] - rows[downs] / slopes[downs, None]
-    noise = tolerance.SET * (sizes[ups] / slopes[ups] - sizes[downs] / slopes[downs])
-    bounding = np.abs(sums[:, :-2]).sum(axis=1) > noise  # opposite rows say nothing of the other coordinates
-    rows, owners = np.vstack([rows[level], sums[bounding]]), np.concatenate([owners[level], owners[ups][bounding]])
-    rows, scale = rows[np.argsort(owners, kind="stable")], polyhedra.scale[:-1]
-    starts = starts_of(np.bincount(owners, minlength=len(polyhedra)))
-    return Polyhedra(*unit_rows(rows[:, :-2] / scale, rows[:, -1]), starts, scale)
+def _resting_on(directions: Polyhedra, generators: Generators) -> Polyhedra:
+    normals = unit_rows(directions.normals, directions.offsets)[0]
+    rows = replace(directions, normals=normals, offsets=generators.support(normals, directions.owners))
+    return rows.keep_rows(np.isfinite(rows.offsets))
 
 
-def _principal_axes(generators: Generators) -> tuple[Floats, Integers, Polyhedra]:
-    """Each image's axes as rows, widest first; how many are not thin; and the slabs that hold it along the others."""
+def _directions(shapes: Shapes, maps: Maps, generators: Generators, sizes: Floats) -> Polyhedra:
+    """Rows for each image, whose offsets mean nothing. They are found in coordinates in which it has unit size."""
+    own_sizes, size = power_of_two(shapes.sizes), sizes.shape[1]
+    rows, corners = shapes.polyhedra.stretched(own_sizes), shapes.generators.shrunk(own_sizes)
+    matrices, images = maps.matrix * own_sizes[:, None] / sizes[..., None], generators.shrunk(sizes)
+    is_invertible = np.zeros(len(shapes), bool)
+    if size == rows.dimension:
+        lengths = np.linalg.norm(matrices, axis=2).prod(axis=1)
+        is_invertible = np.abs(np.linalg.det(matrices)) > _WELL_CONDITIONED * lengths
+    groups = [np.flatnonzero(is_invertible), np.flatnonzero(~is_invertible)]
+    parts = [_carried(rows.take(groups[0]), np.linalg.inv(matrices[groups[0]]))] if len(groups[0]) else []
+    if size <= 2:
+        parts.append(hull(images.take(groups[1]), np.ones(size)))
+    else:
+        others = groups.pop()
+        axes, ranks = _principal_axes(images.take(others))
+        for rank in np.unique(ranks):
+            groups.append(members := others[ranks == rank])
+            own = rows.take(members), corners.take(members), matrices[members]
+            parts.append(_along_axes(axes[ranks == rank], int(rank), *own))
+    return Polyhedra.join(parts).take(np.argsort(np.concatenate(groups))).stretched(1 / sizes)
+
+
+def _carried(rows: Polyhedra, inverses: Array) -> Polyhedra:
+    normals, terms = (
+        np.einsum("ki,kij->kj", sign(rows.normals), sign(inverses)[rows.owners]) for sign in (np.positive, np.abs)
+    )
+    normals[np.abs(normals) <= tolerance.ROUNDING * terms] = 0.0
+    return Polyhedra(normals, rows.offsets, rows.starts, np.ones(normals.shape[1]))
+
+
+def _principal_axes(generators: Generators) -> tuple[Floats, Integers]:
+    """Each image's axes as rows, widest first, and how many are not thin."""
     counts, owners = np.diff(generators.starts), owners_of(generators.starts)
     values, is_point = generators.points[:, :-1], generators.points[:, -1] > 0
     size = values.shape[1]
@@ -98,26 +135,22 @@ def _principal_axes(generators: Generators) -> tuple[Floats, Integers, Polyhedra
         _, spreads, axes[members] = np.linalg.svd(stacked, full_matrices=count < size)
         ranks[members] = (spreads > tolerance.POINT).sum(axis=1)
     axes[np.abs(axes) < tolerance.ROUNDING] = 0.0
-    heights = np.column_stack([np.einsum("ij,ij->i", axes[owners, axis], values) for axis in range(size)])
-    vertex_starts = starts_of(is_point)[generators.starts]
-    limits = reduce_each(np.maximum, np.hstack([heights, -heights])[is_point], vertex_starts, 0)
-    thin = np.tile(np.arange(size) >= ranks[:, None], 2)
-    normals = np.concatenate([axes, -axes], axis=1)[thin]
-    return axes, ranks, Polyhedra(normals, limits[thin], starts_of(thin.sum(axis=1)), np.ones(size))
+    axes[ranks == 0] = np.eye(size)
+    return axes, ranks
 
 
-def _rows_along(axes: Floats, shapes: Shapes, maps: Maps) -> Polyhedra:
-    """The rows of each image along the given axes, on which its map has full rank. Both ends of a map are scaled."""
-    rank, polyhedra, ones = axes.shape[1], shapes.polyhedra, np.ones(len(shapes.scale))
-    left, gains, right = np.linalg.svd(axes @ maps.matrix)
+def _along_axes(axes: Floats, rank: int, rows: Polyhedra, corners: Generators, matrices: Floats) -> Polyhedra:
+    """Slabs across the thin axes of each image, and its rows along the first `rank`."""
+    count, size, ones = len(axes), axes.shape[1], np.ones(rows.dimension)
+    thin = np.concatenate([axes[:, rank:], -axes[:, rank:]], axis=1).reshape(-1, size)
+    slabs = Polyhedra(thin, np.zeros(len(thin)), starts_of(np.full(count, 2 * (size - rank))), np.ones(size))
+    if not rank:
+        return slabs
+    left, gains, right = np.linalg.svd(axes[:, :rank] @ matrices)
     # In the coordinates `right`, the map is one-to-one on the first `rank`, and ignores the others.
     if rank <= 2:
-        corners = shapes.generators.mapped(Maps(right[:, :rank] / shapes.scale, np.zeros((len(shapes), rank))))
-        source = hull(corners, ones[:rank])
+        source = hull(corners.mapped(Maps(right[:, :rank], np.zeros((count, rank)))), ones[:rank])
     else:
-        turned = np.einsum("kij,kj->ki", right[polyhedra.owners], polyhedra.normals * shapes.scale)
-        source = _eliminated(Polyhedra(turned, polyhedra.offsets, polyhedra.starts, ones), rank)
-    inverse = (left / gains[:, None, :]).transpose(0, 2, 1) @ axes
-    normals = np.einsum("ki,kij->kj", source.normals, inverse[source.owners])
-    offsets = source.offsets + np.einsum("kj,kj->k", normals, maps.shift[source.owners])
-    return Polyhedra(normals, offsets, source.starts, np.ones(normals.shape[1]))
+        turned = np.einsum("kij,kj->ki", right[rows.owners], rows.normals)
+        source = eliminated(Polyhedra(turned, rows.offsets, rows.starts, ones), rank)
+    return slabs.each_with(_carried(source, (left / gains[:, None, :]).transpose(0, 2, 1) @ axes[:, :rank]))

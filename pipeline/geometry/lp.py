@@ -89,6 +89,8 @@ def deepest_point(normals: Floats, offsets: Floats) -> Optimum:
 
 def unit_rows(normals: Floats, offsets: Floats) -> tuple[Floats, Floats]:
     """A x ≤ b with each non-zero row of A scaled to length 1."""
-    lengths = np.linalg.norm(normals, axis=1)
+    lengths = np.sqrt(np.einsum("ij,ij->i", normals, normals))
+    extreme = (lengths < 1e-150) | (lengths > 1e150)  # their squares have left the range of floats
+    lengths[extreme] = np.hypot.reduce(normals[extreme], axis=1, initial=0.0)
     lengths[lengths == 0] = 1.0
     return normals / lengths[:, None], offsets / lengths

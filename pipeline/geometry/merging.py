@@ -2,28 +2,54 @@
 
 import numpy as np
 
-from pipeline.geometry.difference import covered, near_pairs
-from pipeline.geometry.planar import is_planar, planar_union
+from pipeline.geometry.containment import holding
+from pipeline.geometry.difference import covered, disjoint, near_pairs, subtract, thickened
+from pipeline.geometry.generators import Generators
+from pipeline.geometry.planar import is_planar, planar_unions
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Generators, Shapes, describe, describe_each, intersect
+from pipeline.geometry.shapes import Shapes, describe, describe_each, intersect
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Flags, Integers, gather, reduce_each
+from pipeline.numerics.arrays import Flags, Integers, owners_of
 
 _AT_ONCE = 50_000
 
 
-def simplified(shapes: Shapes) -> tuple[Shapes, bool]:
-    """The same union in few pieces, given pieces that overlap heavily; and whether they are disjoint now."""
-    shapes = without_covered_flats(shapes)
+def simplified(shapes: Shapes, *, in_haste: bool = False) -> tuple[Shapes, bool]:
+    """The same union in few pieces, given pieces that overlap heavily; and whether they are disjoint now.
+
+    `in_haste`, a union in the plane is checked at the vertices and centres of both, and not by subtracting.
+    """
+    shapes = shapes.take(needed_pieces(shapes))
     if len(shapes) < 2:
         return shapes, True
+    is_solid = shapes.dimension == 2
+    if len(shapes.scale) == 2 and is_solid.any() and not is_solid.all():
+        solid, is_disjoint = simplified(shapes.take(is_solid), in_haste=in_haste)
+        return Shapes.join([solid, simplified(shapes.take(~is_solid))[0]]), is_disjoint
     if is_planar(shapes):
-        return planar_union(shapes), True
+        for union in planar_unions(shapes):
+            if not len(_outside(union, shapes, in_haste)):
+                lost = _outside(shapes, union, in_haste)
+                if not len(lost):
+                    return union, True
+                if lost.volume.sum() < tolerance.VOLUME * union.volume.sum():  # specks, which are put back
+                    return Shapes.join([union, subtract(disjoint(lost)[0], union)[0]]), True
+        return merge(disjoint(shapes)[0])[0], True
     shapes = _without_contained(shapes)
     whole = _envelope(shapes)
     if not whole.volume.sum() > shapes.volume.sum() * (1 + tolerance.VOLUME) and covered(whole, shapes).all():
         return whole, True
     return merge(shapes)[0], False
+
+
+def _outside(inner: Shapes, outer: Shapes, in_haste: bool) -> Shapes:
+    """The parts of `inner` that `outer` does not cover, but for cracks."""
+    cover = thickened(outer, 4 * tolerance.CRACK * outer.sizes)
+    if in_haste:
+        points = np.vstack([inner.center, inner.generators.points[:, :-1]])
+        owners = np.concatenate([np.arange(len(inner)), owners_of(inner.generators.starts)])
+        inner = inner.take(np.unique(owners[~holding(cover, points)]))
+    return subtract(inner, cover)[0] if len(inner) else inner
 
 
 def _envelope(shapes: Shapes) -> Shapes:
@@ -38,14 +64,13 @@ def _envelope(shapes: Shapes) -> Shapes:
     return describe(Polyhedra(rows[:, :-1], -rows[:, -1], np.array([0, len(rows)]), shapes.scale))
 
 
-def without_covered_flats(shapes: Shapes) -> Shapes:
-    """Drop the pieces that lie within pieces of more dimensions, as where two solid pieces touch."""
+def needed_pieces(shapes: Shapes) -> Flags:
+    """False for those that lie within pieces of more dimensions, as where two solid pieces touch."""
+    needed = np.ones(len(shapes), bool)
     for dimension in np.unique(shapes.dimension)[:-1]:
         flat = shapes.dimension == dimension
-        needed = ~flat
         needed[flat] = ~covered(shapes.take(flat), shapes.take(shapes.dimension > dimension))
-        shapes = shapes.take(needed)
-    return shapes
+    return needed
 
 
 def _without_contained(shapes: Shapes) -> Shapes:
@@ -84,11 +109,7 @@ def merge(shapes: Shapes, groups: Integers | None = None) -> tuple[Shapes, Integ
 
 def _valid_rows(polyhedra: Polyhedra, generators: Generators) -> Flags:
     """Which rows of polyhedron k hold at all of the k-th generators."""
-    points, starts = gather(generators.starts, polyhedra.owners)
-    rows = np.repeat(np.arange(len(polyhedra.offsets)), np.diff(starts))
-    corners = generators.points[points]
-    beyond = np.einsum("ij,ij->i", polyhedra.normals[rows], corners[:, :-1]) - polyhedra.offsets[rows] * corners[:, -1]
-    return reduce_each(np.maximum, beyond, starts, -np.inf) <= tolerance.SET * polyhedra.row_sizes
+    return generators.support(polyhedra.normals, polyhedra.owners) <= polyhedra.widened(tolerance.SET).offsets
 
 
 def _convex_unions(shapes: Shapes, ones: Integers, others: Integers) -> tuple[Shapes, Integers, Integers]:

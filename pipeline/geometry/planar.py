@@ -1,12 +1,19 @@
 """The fast path in the plane: unions by Shapely, cut into convex pieces again."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 import shapely
+from shapely.errors import GEOSException
 
+from pipeline.geometry.generators import Generators
+from pipeline.geometry.hulls import hull
 from pipeline.geometry.outlines import outlines
-from pipeline.geometry.shapes import Generators, Shapes, describe, hull
+from pipeline.geometry.shapes import Shapes, describe
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats, owners_of, starts_of
+from pipeline.numerics.arrays import Floats, owners_of, power_of_two, starts_of
 
 _MITRED = {"join_style": "mitre", "mitre_limit": 4.0}
 
@@ -16,23 +23,33 @@ def is_planar(shapes: Shapes) -> bool:
     return len(shapes.scale) == 2 and bool(np.isfinite(shapes.volume).all() and (shapes.dimension == 2).all())
 
 
-def planar_union(shapes: Shapes) -> Shapes:
-    """The union as disjoint convex polygons, with no more corners than its outline has.
+def planar_unions(shapes: Shapes, inset: float = 0.0) -> Iterator[Shapes]:
+    """Attempts at the union as disjoint convex polygons, with no more corners than its outline has.
 
-    Pieces that share an edge leave cracks of rounding width. They are closed by growing and shrinking the union.
+    Shapely can lose polygons without a word, so each must be checked. Pieces that share an edge leave cracks of
+    rounding width, which are closed by growing and shrinking: first the union, and else each piece. The
+    outline is moved in by `inset`, as a share of the coordinates' size.
     """
-    corners, starts = outlines(shapes)
-    polygons = shapely.polygons(shapely.linearrings(corners / shapes.scale, indices=owners_of(starts)))
+    (corners, starts), size = outlines(shapes), power_of_two(shapes.sizes.max(axis=0))
+    polygons = shapely.polygons(shapely.linearrings(corners / size, indices=owners_of(starts)))
     broken = ~shapely.is_valid(polygons)
     polygons[broken] = shapely.convex_hull(polygons[broken])
-    grown = shapely.buffer(shapely.union_all(polygons), tolerance.CRACK, **_MITRED)
-    outline = shapely.simplify(shapely.buffer(grown, -tolerance.CRACK, **_MITRED), tolerance.CRACK)
+    with suppress(GEOSException):
+        yield _in_pieces(
+            shapely.buffer(shapely.union_all(polygons), tolerance.CRACK, **_MITRED), inset, size, shapes.scale
+        )
+    with suppress(GEOSException):
+        grown = shapely.buffer(polygons, tolerance.CRACK, **_MITRED)
+        yield _in_pieces(shapely.union_all(grown, grid_size=tolerance.CRACK / 64), inset, size, shapes.scale)
+
+
+def _in_pieces(grown: shapely.Geometry, inset: float, size: Floats, scale: Floats) -> Shapes:
+    outline = shapely.simplify(shapely.buffer(grown, -tolerance.CRACK - inset, **_MITRED), tolerance.CRACK + inset / 64)
     triangles = shapely.get_coordinates(shapely.constrained_delaunay_triangles(outline)).reshape(-1, 4, 2)[:, :3]
     pieces = _joined(triangles)
-    points = np.column_stack(
-        [np.concatenate([np.zeros((0, 2)), *pieces]) * shapes.scale, np.ones(sum(map(len, pieces)))]
-    )
-    result = describe(hull(Generators(points, starts_of([len(piece) for piece in pieces])), shapes.scale))
+    points = np.column_stack([np.concatenate([np.zeros((0, 2)), *pieces]) * size, np.ones(sum(map(len, pieces)))])
+    rows = hull(Generators(points, starts_of([len(piece) for piece in pieces])), size)
+    result = describe(replace(rows, scale=scale))
     return result.take(result.dimension == 2)
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import (
     Array,
     Flags,
@@ -14,7 +13,6 @@ from pipeline.numerics.arrays import (
     Integers,
     gather,
     owners_of,
-    power_of_two,
     reduce_each,
     starts_of,
 )
@@ -28,26 +26,28 @@ class Polyhedra:
     offsets: Floats
     starts: Integers
     scale: Floats
-    """The size of each coordinate, which tolerances are relative to."""
+    """The size of each coordinate. Tolerances are relative to it, and for points beyond it to their own coordinates."""
 
     @classmethod
-    def of(cls, polyhedra: Sequence[Polyhedron], scale: Floats | None = None) -> "Polyhedra":
-        """There must be a polyhedron or a scale, to tell the dimension."""
-        dimension = polyhedra[0].dimension if scale is None else len(scale)
+    def of(cls, polyhedra: Sequence[Polyhedron], scale: Floats) -> "Polyhedra":
+        dimension = len(scale)
         normals = np.vstack([np.zeros((0, dimension)), *(polyhedron.A for polyhedron in polyhedra)])
         offsets = np.concatenate([np.zeros(0), *(polyhedron.b for polyhedron in polyhedra)])
         starts = starts_of([len(polyhedron.b) for polyhedron in polyhedra])
-        return cls(normals, offsets, starts, _guess_scale(normals, offsets) if scale is None else scale)
+        return cls(normals, offsets, starts, scale)
 
     @classmethod
     def boxes(cls, lower: Floats, upper: Floats, scale: Floats) -> "Polyhedra":
-        """One finite box for each row of corners."""
+        """One box for each row of corners, which may be infinite."""
         count, dimension = lower.shape
         normals = np.tile(np.vstack([-np.eye(dimension), np.eye(dimension)]), (count, 1))
-        return cls(normals, np.hstack([-lower, upper]).ravel(), 2 * dimension * np.arange(count + 1), scale)
+        rows = cls(normals, np.hstack([-lower, upper]).ravel(), 2 * dimension * np.arange(count + 1), scale)
+        return rows.keep_rows(np.isfinite(rows.offsets))
 
     @classmethod
     def join(cls, parts: Sequence["Polyhedra"]) -> "Polyhedra":
+        if len(parts) == 1:
+            return parts[0]
         scales = [part.scale for part in parts if len(part)] or [parts[0].scale]
         return cls(
             np.concatenate([part.normals for part in parts]),
@@ -115,8 +115,15 @@ class Polyhedra:
 
     def widened(self, share: float | Floats) -> "Polyhedra":
         """Each row moved outward by a share of its size; one share for all, or one for each polyhedron."""
-        shares = np.repeat(np.broadcast_to(share, len(self)), self.counts)
-        return Polyhedra(self.normals, self.offsets + shares * self.row_sizes, self.starts, self.scale)
+        return self.moved(np.repeat(np.broadcast_to(share, len(self)), self.counts) * self.row_sizes)
+
+    def moved(self, amounts: Floats) -> "Polyhedra":
+        """Each row moved outward by an amount of its own."""
+        return Polyhedra(self.normals, self.offsets + amounts, self.starts, self.scale)
+
+    def stretched(self, sizes: Floats) -> "Polyhedra":
+        """Polyhedron k over u, where x = sizes[k] * u."""
+        return Polyhedra(self.normals * sizes[self.owners], self.offsets, self.starts, np.ones(self.dimension))
 
     def excess(self, points: Floats) -> Floats:
         """How far point k is outside polyhedron k, as a share of the rows' sizes. Negative inside."""
@@ -127,23 +134,9 @@ class Polyhedra:
 
     def holding(self, point: Floats, share: float) -> Flags:
         """Which polyhedra hold one point, or miss it by no more than a share of their rows' sizes."""
-        broken = starts_of(self.normals @ point - self.offsets > share * self.row_sizes)
+        sizes = np.abs(self.normals) @ np.maximum(self.scale, np.abs(point)) + np.abs(self.offsets)
+        broken = starts_of(self.normals @ point - self.offsets > share * sizes)
         return broken[self.starts[1:]] == broken[self.starts[:-1]]
 
     def __repr__(self) -> str:
         return f"<{len(self):,} polyhedra in R^{self.dimension}>"
-
-
-def _guess_scale(normals: Floats, offsets: Floats) -> Floats:
-    """Where the rows typically cross each axis. Rows that hold one coordinate say it best."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        crossings = np.abs(offsets[:, None] / normals)
-    alone = np.count_nonzero(normals, axis=1) == 1
-    scale = np.ones(normals.shape[1])
-    for axis, column in enumerate(crossings.T):
-        usable = np.isfinite(column) & (column > 0)
-        values = column[usable & alone] if (usable & alone).any() else column[usable]
-        if len(values):
-            # A crossing that is all but zero is the noise of a row through the origin.
-            scale[axis] = np.median(values[values > tolerance.POINT * np.median(values[values >= np.median(values)])])
-    return power_of_two(scale)

@@ -1,7 +1,7 @@
 """Polyhedra together with their vertices, bounds and volumes, and the operations that produce them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import scipy.spatial
 from pipeline.geometry import clipping
 from pipeline.geometry.cone import FULL, KEPT, STATE_SIZE, enlarged, new_cone
 from pipeline.geometry.faces import new_facet_list
+from pipeline.geometry.generators import Generators, Maps
 from pipeline.geometry.lp import unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.numerics import tolerance
@@ -21,62 +22,13 @@ from pipeline.numerics.arrays import (
     doubled,
     gather,
     kernel_array,
-    owners_of,
-    reduce_each,
     starts_of,
 )
+from pipeline.numerics.deadline import checkpoint, paced
 
 _PAIRS_AT_ONCE = 200_000
-
-
-class Maps(NamedTuple):
-    """Affine maps x ↦ matrix[k] @ x + shift[k]."""
-
-    matrix: Floats
-    shift: Floats
-
-    def take(self, items: Array) -> "Maps":
-        return Maps(self.matrix[items], self.shift[items])
-
-    def after(self, inner: "Maps") -> "Maps":
-        return Maps(self.matrix @ inner.matrix, self.apply(inner.shift))
-
-    def apply(self, points: Floats) -> Floats:
-        """Map k at point k."""
-        return np.einsum("kij,kj->ki", self.matrix, points) + self.shift
-
-    @classmethod
-    def same(cls, count: int, matrix: Floats) -> "Maps":
-        return cls(np.repeat(matrix[None], count, axis=0), np.zeros((count, len(matrix))))
-
-
-class Generators(NamedTuple):
-    """For each of some polyhedra, its vertices as (x, 1) and its unbounded directions as (x, 0)."""
-
-    points: Floats
-    starts: Integers
-
-    def take(self, items: Array) -> "Generators":
-        rows, starts = gather(self.starts, items)
-        return Generators(self.points[rows], starts)
-
-    def mapped(self, maps: Maps) -> "Generators":
-        owners, heights = owners_of(self.starts), self.points[:, -1:]
-        images = heights * maps.shift[owners]
-        sizes = np.abs(images)
-        for axis in range(self.points.shape[1] - 1):
-            terms = maps.matrix[owners, :, axis] * self.points[:, axis, None]
-            images += terms
-            sizes += np.abs(terms)
-        # Noise must not survive: in a direction, the least bit of it reaches infinity.
-        images[np.abs(images) <= tolerance.SET * sizes * (heights == 0)] = 0.0
-        return Generators(np.hstack([images, heights]), self.starts)
-
-    def bounds(self) -> tuple[Floats, Floats]:
-        values, is_point = self.points[:, :-1], self.points[:, -1:] > 0
-        low = np.where(is_point, values, np.where(values < 0, -np.inf, np.inf))
-        high = np.where(is_point, values, np.where(values > 0, np.inf, -np.inf))
-        return reduce_each(np.minimum, low, self.starts, np.inf), reduce_each(np.maximum, high, self.starts, -np.inf)
+NO_SCALE = 2.0**-150
+"""A scale so small that each point is judged by its own coordinates alone."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,6 +51,14 @@ class Shapes:
     def scale(self) -> Floats:
         return self.polyhedra.scale
 
+    @property
+    def sizes(self) -> Floats:
+        """For each shape, the size of each coordinate: that of its farthest vertex, and at least the scale."""
+        return np.maximum(self.generators.sizes(), self.scale)
+
+    def in_scale(self, scale: Floats) -> "Shapes":
+        return replace(self, polyhedra=replace(self.polyhedra, scale=scale))
+
     def _plain(self) -> tuple[Array, ...]:
         return self.lower, self.upper, self.center, self.volume, self.dimension
 
@@ -107,6 +67,8 @@ class Shapes:
 
     @classmethod
     def join(cls, parts: Sequence["Shapes"]) -> "Shapes":
+        if len(parts) == 1:
+            return parts[0]
         counts = np.concatenate([np.diff(part.generators.starts) for part in parts])
         generators = Generators(np.concatenate([part.generators.points for part in parts]), starts_of(counts))
         columns = (np.concatenate(column) for column in zip(*(part._plain() for part in parts), strict=True))
@@ -140,12 +102,14 @@ def intersect(
     maps: Maps | None = None,
     *,
     keep_flat: bool = False,
+    blur: Floats | None = None,
 ) -> Overlaps:
     """For each pair (i, j), the states of first[i] that maps[i] sends into second[j]. Pairs should be sorted by i.
 
-    Unless `keep_flat`, a result is dropped where a full-dimensional first[i] is left with no interior.
+    Unless `keep_flat`, a result is dropped where a full-dimensional first[i] is left with no interior. Within `blur`
+    of a row of `second`, a state is on it.
     """
-    facts, extents, volumes, rows, sources, points = _clip(first, second, firsts, seconds, maps, keep_flat)
+    facts, extents, volumes, rows, sources, points = _clip(first, second, firsts, seconds, maps, keep_flat, blur)
     scale = first.scale
     normals, offsets = unit_rows(0.0 - rows[:, :-1] / scale, rows[:, -1])
     points = points * np.append(scale, 1.0) / np.where(points[:, -1:] > 0, points[:, -1:], 1.0)
@@ -162,12 +126,21 @@ def intersect(
 
 
 def _clip(
-    first: Polyhedra, second: Polyhedra, firsts: Integers, seconds: Integers, maps: Maps | None, keep_flat: bool
+    first: Polyhedra,
+    second: Polyhedra,
+    firsts: Integers,
+    seconds: Integers,
+    maps: Maps | None,
+    keep_flat: bool,
+    blur: Floats | None = None,
+    floor: float = 1.0,
 ) -> clipping.Found:
     """Run the kernel, with more room whenever it asks for that."""
     width, count = first.dimension + 1, len(firsts)
     matrix, shift = (np.zeros((0, 0, 0)), np.zeros((0, 0))) if maps is None else maps
-    pairs = clipping.Pairs._make([*map(kernel_array, (firsts, seconds, matrix, shift)), keep_flat])
+    firsts, seconds, *rest = map(
+        kernel_array, (firsts, seconds, matrix, shift, np.zeros(0) if blur is None else blur / tolerance.SET)
+    )
     room = min(count, max(count // 4, 4096)) + 1
     out = clipping.Found(
         np.empty((room, 6), np.int64),
@@ -177,13 +150,18 @@ def _clip(
         np.empty(2 * width * room + 64, np.int64),
         np.empty((2 * width * room + 64, width)),
     )
-    cone, cursor, saved = new_cone(width, 512, 63, 1.0), np.zeros(4, np.int64), np.zeros(STATE_SIZE, np.int64)
-    operands = as_operand(first), as_operand(second)
-    while (outcome := clipping.clip_pairs(cone, new_facet_list(cone), saved, *operands, pairs, out, cursor)) != KEPT:
-        if outcome == FULL:
-            cone = enlarged(cone)
-        else:
-            out = clipping.Found._make(doubled(part) for part in out)
+    cone, cursor = new_cone(width, 512, 63, floor, is_local=True), np.zeros(4, np.int64)
+    operands, saved = (as_operand(first), as_operand(second)), np.zeros(STATE_SIZE, np.int64)
+    for some in paced(count):
+        pairs = clipping.Pairs._make([firsts[: some.stop], seconds[: some.stop], *rest, keep_flat])
+        cursor[clipping.PAIRS] = some.start
+        while (
+            outcome := clipping.clip_pairs(cone, new_facet_list(cone), saved, *operands, pairs, out, cursor)
+        ) != KEPT:
+            if outcome == FULL:
+                cone = enlarged(cone)
+            else:
+                out = clipping.Found._make(doubled(part) for part in out)
     lengths = cursor[[clipping.RESULTS] * 3 + [clipping.ROWS] * 2 + [clipping.GENERATORS]]
     return clipping.Found._make(part[:length] for part, length in zip(out, lengths, strict=True))
 
@@ -200,33 +178,31 @@ def meets(first: Polyhedra, second: Polyhedra, firsts: Integers, seconds: Intege
 
 def describe_each(polyhedra: Polyhedra) -> tuple[Shapes, Integers]:
     """The shapes of the polyhedra that are not empty, and which those are."""
-    space = Polyhedra(polyhedra.normals[:0], polyhedra.offsets[:0], np.zeros(2, np.int64), polyhedra.scale)
-    found = intersect(polyhedra, space, np.arange(len(polyhedra)), np.zeros(len(polyhedra), np.int64))
+    found = intersect(polyhedra, *_with_space(polyhedra))
     return found.shapes, found.firsts
+
+
+def literal_bounds(polyhedra: Polyhedra) -> tuple[Floats, Floats, Integers]:
+    """The bounds of those that are not empty, and which those are. No scale enters: each entry counts as it stands."""
+    unscaled = replace(polyhedra, scale=np.full(polyhedra.dimension, NO_SCALE))
+    found = _clip(unscaled, *_with_space(unscaled), None, True, floor=NO_SCALE)
+    return found.extents[:, 0] * NO_SCALE, found.extents[:, 1] * NO_SCALE, found.facts[:, clipping.PAIR]
+
+
+def _with_space(polyhedra: Polyhedra) -> tuple[Polyhedra, Integers, Integers]:
+    space = Polyhedra(polyhedra.normals[:0], polyhedra.offsets[:0], np.zeros(2, np.int64), polyhedra.scale)
+    return space, np.arange(len(polyhedra)), np.zeros(len(polyhedra), np.int64)
 
 
 def describe(polyhedra: Polyhedra) -> Shapes:
     return describe_each(polyhedra)[0]
 
 
-def hull(generators: Generators, scale: Floats) -> Polyhedra:
-    """The convex hull of each list of vertices and directions. It may be flat or unbounded."""
-    points = generators.points / np.append(scale, 1.0)
-    lengths = np.abs(points).max(axis=1, keepdims=True, initial=0.0)
-    points = kernel_array(points / np.where(lengths > 0, lengths, 1.0))
-    counts, cursor = np.zeros(len(generators.starts) - 1, np.int64), np.zeros(4, np.int64)
-    cone, rows = new_cone(len(scale) + 1, 512, 63, 1.0), np.empty((len(points) + 64, len(scale) + 1))
-    while (outcome := clipping.wrap(cone, points, generators.starts, rows, counts, cursor)) != KEPT:
-        cone, rows = (enlarged(cone), rows) if outcome == FULL else (cone, doubled(rows))
-    rows = rows[: cursor[clipping.ROWS]]
-    rows[np.abs(rows) < tolerance.ROUNDING] = 0.0
-    return Polyhedra(0.0 - rows[:, :-1] / scale, rows[:, -1], starts_of(counts), scale)
-
-
 def volumes_by_hull(shapes: Shapes) -> Floats:
     """The shapes' volumes, from Qhull where there are too many dimensions for the kernel."""
     volumes = shapes.volume.copy()
     for index in np.flatnonzero(np.isnan(volumes)):
+        checkpoint()
         volumes[index] = hull_volume(shapes.generators.take(np.array([index])).points[:, :-1])
     return volumes
 

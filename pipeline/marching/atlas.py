@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pipeline import painting
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
@@ -142,9 +143,7 @@ class Atlas(ABC):
 
         `color` is "random", "plain", "determinant" or "spectral-radius". `names` label the inputs.
         """
-        from pipeline.drawing.axes import plot_atlas
-
-        return plot_atlas(self, ax, color, names)
+        return painting.painter().plot_atlas(self, ax, color, names)
 
     def _whole(self, regions: Regions) -> Iterator[Region]:
         """Each region, with the equations of a flat domain among its rows."""

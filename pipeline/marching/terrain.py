@@ -75,6 +75,20 @@ class Terrain:
         shapes = describe(Polyhedra.of([Polyhedron(normals, offsets)], np.ones(frame.dimension)))
         return float(volumes_by_hull(shapes).sum() * frame.stretch)
 
+    @cached_property
+    def grain(self) -> float:
+        """The share of the frame's scale that the regions' constant terms are rounded at.
+
+        It is 1 for most networks, and less where biases are small for the domain, which lets sets be finer.
+        """
+        constant, varying, share = np.abs(self.frame.origin), np.abs(self.frame.basis).sum(axis=1), 0.0
+        with np.errstate(all="ignore"):
+            for layer in self.network.layers:
+                weights = np.abs(layer.weights)
+                constant, varying = weights @ constant + np.abs(layer.bias), weights @ varying
+                share = max(share, np.nan_to_num(constant / varying, nan=1.0)[varying > 0].max(initial=0.0))
+        return min(float(share), 1.0)
+
     def volume_defect(self, total: float) -> str | None:
         """What is wrong with the summed volume of all regions, where they have one."""
         if not np.isfinite([total, self.volume]).all() or self.frame.dimension > 3:

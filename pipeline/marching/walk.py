@@ -15,6 +15,7 @@ from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics.arrays import Array, Bytes, Flags, Floats, Integers, starts_of
 from pipeline.numerics.cores import worker_count
+from pipeline.numerics.deadline import checkpoint
 
 BATCH_REGIONS = 8192
 BATCH_SECONDS = 0.25
@@ -101,6 +102,7 @@ class Walk:
                 helpers = [pool.submit(self._help) for _ in range(self._workers - 1)]
                 is_over = False
                 while not is_over:
+                    checkpoint()
                     while self._advance(is_due):
                         pass
                     with frontier.changed:

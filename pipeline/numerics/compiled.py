@@ -15,11 +15,13 @@ import numba
 import platformdirs
 from numba.core import event
 
+from pipeline.numerics.deadline import restart_grace
 from pipeline.numerics.linking import LINK_ONLY
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_INNER = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER["pipeline_class"] = LINK_ONLY
 _UNNOTICED_SECONDS = 1.0
 _ROOT = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (pipeline[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -39,6 +41,7 @@ class _Announcer(event.Listener):
 
     def on_end(self, compiling: event.Event) -> None:
         self.depth -= 1
+        restart_grace()
 
 
 event.register("numba:compile", _Announcer())
@@ -56,12 +59,12 @@ def kernel(function: Function) -> Function:
 
 def step(function: Function) -> Function:
     """Compile a part of a kernel: a function that only other compiled functions call."""
-    return cast(Function, numba.njit(pipeline_class=LINK_ONLY, **_INNER)(function))
+    return cast(Function, numba.njit(**_INNER)(function))
 
 
 def inlined(function: Function) -> Function:
     """A `step` on a hot path. A call copies every field of every array in its arguments, which can cost the most."""
-    return cast(Function, numba.njit(forceinline=True, pipeline_class=LINK_ONLY, **_INNER)(function))
+    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
 
 
 @functools.cache

@@ -16,7 +16,10 @@ FLOOR = 2.0**-34
 """No coordinate of a vertex is taken to be smaller than this when its rounding error is bounded."""
 
 SET = 2.0**-42
-"""In operations on sets, a feature below this share of the coordinates' size is dropped."""
+"""In operations on sets, a vertex within this share of the coordinates' size of a row lies on it."""
+
+NOISE = 2.0**-49
+"""An entry below this share of its row's largest is what cos and sin leave of a zero, unless it bounds the set."""
 
 CRACK = 2.0**-40
 """In a union of polygons, a gap below this share of the coordinates' size is closed."""
@@ -24,8 +27,16 @@ CRACK = 2.0**-40
 POINT = 2.0**-36
 """A point within this share of the coordinates' size of a polyhedron, or of another point, lies on it."""
 
+SHRINK = 2.0**-26
+"""By what share of the coordinates' size a control invariant set is aimed inside its own border."""
+
 MARGIN = 2.0**-30
-"""What a determinant, an eigenvalue or a contraction factor must clear its limit by before it proves anything."""
+"""What a determinant, an eigenvalue or a contraction factor must clear its limit by before it proves anything.
+
+No strip of undecided states gets thinner, and no vertex that is farther from a row is taken to lie on it."""
+
+THIN = 2.0**-20
+"""A polyhedron with a corner or a side this sharp keeps its redundant rows, as they hold its tips in place."""
 
 SOLVER = 1e-9
 """The feasibility and optimality tolerance that HiGHS is given, on problems scaled to unit size."""

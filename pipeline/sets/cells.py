@@ -6,24 +6,28 @@ from functools import cached_property
 
 import numpy as np
 
-from pipeline.errors import InputError
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.difference import covered, disjoint
+from pipeline.geometry.generators import Maps
 from pipeline.geometry.images import image_scale, projection
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Maps, Overlaps, Shapes, describe, describe_each, intersect
+from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.geometry.shapes import Overlaps, Shapes, describe, describe_each, intersect, meets
 from pipeline.marching.atlas import Atlas, as_ids
+from pipeline.marching.keys import ID
 from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
-from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Flags, Floats, Integers, power_of_two
+from pipeline.sets.preconditions import require_complete, require_few_inputs
 
-MAX_FREE_INPUTS, MAX_INPUTS = 12, 24
+_FEW_PIECES = 4
 
 
 @dataclass(frozen=True, repr=False)
 class Cells:
+    """Polyhedra that each have an affine map: regions, or sets of starting states with the way to the present."""
+
     ids: Array
     shapes: Shapes
     maps: Maps
@@ -33,6 +37,11 @@ class Cells:
         require_few_inputs(terrain)
         shapes, kept = describe_each(terrain.cells(regions))
         return cls(regions.ids[kept], shapes, Maps(regions.matrix[kept], regions.shift[kept]))
+
+    @classmethod
+    def still(cls, shapes: Shapes) -> "Cells":
+        """States that have not moved yet, and so belong to no region."""
+        return cls(np.zeros(len(shapes), ID), shapes, Maps.same(len(shapes), np.eye(len(shapes.scale))))
 
     @classmethod
     def join(cls, parts: list["Cells"]) -> "Cells":
@@ -60,15 +69,58 @@ class Cells:
     def index(self) -> BoxIndex:
         return index_of(self.shapes)
 
-    def preimage(self, target: Shapes, index: BoxIndex | None = None, *, keep_flat: bool = False) -> Overlaps:
-        """The parts of the cells that map into `target`, whose index may be given."""
-        pairs = (index or index_of(target)).overlapping(*self.image_bounds)
-        found = intersect(self.shapes.polyhedra, target.polyhedra, *pairs, self.maps, keep_flat=keep_flat)
+    def preimage(
+        self, target: Shapes, index: BoxIndex | None = None, *, keep_flat: bool = False, zoom: float = 1.0
+    ) -> Overlaps:
+        """The parts of the cells that map into `target`, whose index may be given, in a scale finer by `zoom`."""
+        firsts, seconds = (index or index_of(target.in_scale(target.scale / zoom))).overlapping(*self.image_bounds)
+        if zoom < 1:
+            found = self._tiny_preimage(target, firsts, seconds, zoom)
+        else:
+            found = intersect(self.shapes.polyhedra, target.polyhedra, firsts, seconds, self.maps, keep_flat=keep_flat)
         return found if keep_flat else solid(found, self.shapes)
 
-    def mapping_into(self, target: Shapes) -> tuple[Shapes, Integers]:
-        """The same with its flat parts, and the cell of each piece. A cell that maps into it wholly stays whole."""
-        found = self.preimage(target, keep_flat=True)
+    def _tiny_preimage(self, target: Shapes, firsts: Integers, seconds: Integers, zoom: float) -> Overlaps:
+        """The target's rows cut first, as a cell's distant vertices cannot tell them apart."""
+        each, scale = np.arange(len(firsts)), self.shapes.scale * zoom
+        spaces = Polyhedra.of([Polyhedron.space(len(scale))], scale).take(0 * each)
+        pulled = intersect(spaces, target.polyhedra, each, seconds, self.maps.take(firsts), keep_flat=True)
+        parts = pulled.shapes.polyhedra
+        found = intersect(parts, self.shapes.polyhedra, np.arange(len(parts)), firsts[pulled.firsts], keep_flat=True)
+        ends = found.seconds, pulled.seconds[found.firsts]
+        return Overlaps(
+            found.shapes, *ends, np.ones(len(found.firsts), bool), pulled.tied[found.firsts], 0 * found.sources - 1
+        )
+
+    def advanced(self, cells: "Cells", blur: Floats | None = None) -> tuple["Cells", Integers, Integers]:
+        """One step on: split by the one of `cells` that the present state is in, and drop the states that are in none.
+
+        Returns also, for each new piece, the piece that it is part of and that cell.
+        """
+        lower, upper = self.image_bounds
+        near = np.arange(len(cells))
+        if len(self) > _FEW_PIECES and len(cells.shapes.scale) > 2:  # there, most boxes meet though few regions do
+            box = Polyhedra.boxes(lower.min(axis=0)[None], upper.max(axis=0)[None], cells.shapes.scale)
+            near = cells.index.overlapping(lower.min(axis=0)[None], upper.max(axis=0)[None])[1]
+            near = near[meets(box.widened(tolerance.MARGIN), cells.shapes.polyhedra, 0 * near, near)]
+        index = cells.index if len(near) == len(cells) else index_of(cells.shapes.take(near))
+        firsts, seconds = index.overlapping(lower, upper)
+        found = intersect(self.shapes.polyhedra, cells.shapes.polyhedra, firsts, near[seconds], self.maps, blur=blur)
+        found = solid(found, self.shapes)
+        shapes, origins = without_repeats(found)
+        parents, holders = found.firsts[origins], found.seconds[origins]
+        maps = cells.maps.take(holders).after(self.maps.take(parents))
+        return Cells(cells.ids[holders], shapes, maps), parents, holders
+
+    def within(self, target: Polyhedra) -> Flags:
+        """Which cells map wholly into one polyhedron."""
+        each = np.arange(len(self))
+        found = intersect(self.shapes.polyhedra, target, each, 0 * each, self.maps)
+        return np.isin(each, found.firsts[~found.was_cut])
+
+    def mapping_into(self, target: Shapes, *, keep_flat: bool = True) -> tuple[Shapes, Integers]:
+        """The preimage, and the cell of each piece. A cell that maps into `target` wholly stays whole."""
+        found = self.preimage(target, keep_flat=keep_flat)
         members, whole = self.filled_by(found.shapes, found.firsts)
         partial = ~np.isin(found.firsts, members[whole])
         shapes = Shapes.join([self.shapes.take(members[whole]), found.shapes.take(partial)])
@@ -81,6 +133,11 @@ class Cells:
         filled = np.bincount(ranks, pieces.volume, len(members))
         # Volume rules most regions out cheaply, but only coverage rules one in.
         possible = np.flatnonzero(~(filled < regions.volume * (1 - np.sqrt(tolerance.VOLUME))))
+        if np.isnan(regions.volume).any():  # bounding boxes do so where there are no volumes
+            reached, room = np.full((len(members), 2 * len(pieces.scale)), np.inf), tolerance.THIN * regions.sizes
+            np.minimum.at(reached, ranks, np.hstack([pieces.lower, -pieces.upper]))
+            needed = np.hstack([regions.lower + room, room - regions.upper])
+            possible = possible[(reached <= needed)[possible].all(axis=1)]
         candidates = np.flatnonzero(np.isin(ranks, possible))
         candidates = candidates[np.argsort(ranks[candidates], kind="stable")]
         whole = np.zeros(len(members), bool)
@@ -161,48 +218,6 @@ class Explorer:
         return self.cells
 
 
-def require_complete(graph: Atlas) -> None:
-    if not graph.complete:
-        raise InputError(f"atlas {graph.id} is incomplete, so it says nothing of the whole domain: finish it first")
-
-
-def require_few_inputs(terrain: Terrain, *, outputs_only: bool = False) -> None:
-    """A set of outputs is found in a slice's own coordinates, but a set of inputs has the fixed ones too."""
-    if terrain.network.inputs > MAX_INPUTS and terrain.frame.dimension <= MAX_FREE_INPUTS and not outputs_only:
-        raise InputError(
-            f"a set of inputs may have {MAX_INPUTS} coordinates, fixed ones included, not {terrain.network.inputs}: "
-            "put a layer before the network that makes all inputs from the free ones"
-        )
-    if terrain.frame.dimension > MAX_FREE_INPUTS:
-        raise InputError(
-            f"sets are worked out on vertices, which allows {MAX_FREE_INPUTS} free inputs, not "
-            f"{terrain.frame.dimension}: fix the others with lower = upper"
-        )
-
-
-def require_square(graph: Atlas, what: str) -> None:
-    network = graph.network
-    if network.inputs != network.outputs:
-        raise InputError(f"{what} needs as many outputs as inputs, not {network.outputs} and {network.inputs}")
-
-
-def state_count(network: Network, controls: int) -> int:
-    """The number of states of a system whose last `controls` inputs are controls."""
-    require_steps(controls, 0, "controls")
-    inputs, outputs = network.inputs, network.outputs
-    if inputs - controls != outputs:
-        raise InputError(
-            f"the outputs must be the next state, but there are {outputs} outputs for {inputs} inputs, of which "
-            f"{controls} are controls"
-        )
-    return outputs
-
-
 def state_domain(atlas: Atlas, states: int) -> Shapes:
     """The states that have some admissible control, or without controls the domain itself."""
     return projection(describe(Polyhedra.of([atlas.domain], atlas.terrain.frame.scale)), states)
-
-
-def require_steps(steps: object, least: int, name: str = "steps") -> None:
-    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {steps!r}")

@@ -17,9 +17,9 @@ class Journal:
         """A step is done. Nothing may change the snapshot's arrays afterwards."""
 
 
-def pack_polyhedra(polyhedra: Polyhedra) -> Snapshot:
-    return dict(vars(polyhedra))
+def pack_polyhedra(polyhedra: Polyhedra, prefix: str = "") -> Snapshot:
+    return {prefix + name: array for name, array in vars(polyhedra).items()}
 
 
-def unpack_polyhedra(snapshot: Snapshot) -> Polyhedra:
-    return Polyhedra(snapshot["normals"], snapshot["offsets"], snapshot["starts"], snapshot["scale"])
+def unpack_polyhedra(snapshot: Snapshot, prefix: str = "") -> Polyhedra:
+    return Polyhedra(*(snapshot[prefix + name] for name in ("normals", "offsets", "starts", "scale")))

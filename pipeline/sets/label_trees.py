@@ -3,12 +3,16 @@
 A region whose states all share a label is that label alone. Otherwise its tree is built anew from the trees of the
 regions that its image meets, and any split with one label on both sides is undone. So trees hold only the borders
 between labels, however many steps have passed.
+
+Undecided states close in on unstable equilibria and the states that lead there. Were their strip lost to rounding, its
+neighbours' label would spread to all that a singular map sends into it. So it is kept wider than rounding, and then
+each label holds on its border too.
 """
 
 from typing import NamedTuple
 
 from pipeline.geometry import cone as cones
-from pipeline.geometry.clipping import OUT_OF_ROOM, Operand, build, finish_row, load_mapped
+from pipeline.geometry.clipping import OUT_OF_ROOM, Operand, build, evaluate_row, finish_row, load_mapped
 from pipeline.geometry.cone import END, FIRST, FULL, KEPT, SLOTS, STATE_SIZE, Cone
 from pipeline.geometry.faces import find_extent, find_facets, volume_of
 from pipeline.numerics import tolerance
@@ -24,6 +28,12 @@ FRAME_SIZE = _CONE + STATE_SIZE
 # Stages: test wall ROW; test row ROW of the first of the candidates START to STOP; follow that one's tree from ROW.
 _WALLS, _CHOOSING, _FOLLOWING = range(3)
 _FRESH, _IN_FIRST_HALF, _IN_SECOND_HALF = range(3)
+# Entries of the cursor: the source in hand, and how far its tree is. DEPTH is -1 if that has not been begun.
+SOURCE, DEPTH, NODES, RESULT, CURSOR_SIZE = range(5)
+PAUSED = -2
+_TURNS_AT_ONCE = 100_000
+LEAST_VOLUME = 2.0**-300
+"""What a flat piece counts as, so that its label is seen."""
 
 
 class Forest(NamedTuple):
@@ -51,6 +61,8 @@ class Sources(NamedTuple):
     candidates: Integers
     """For each cell, the targets that its image meets."""
     candidate_starts: Integers
+    least_width: float
+    """Of a strip of undecided states."""
 
 
 class Memory(NamedTuple):
@@ -80,7 +92,7 @@ def _reaches(targets: Targets, cell: int, row: int, side: float) -> bool:
         value, size = rows.offsets[row], abs(rows.offsets[row])
         for axis in range(len(rows.scale)):
             value -= rows.normals[row, axis] * targets.corners[corner, axis]
-            size += abs(rows.normals[row, axis]) * rows.scale[axis]
+            size += abs(rows.normals[row, axis]) * max(rows.scale[axis], abs(targets.corners[corner, axis]))
         if side * value > tolerance.SET * size:
             return True
     return False
@@ -110,7 +122,9 @@ def _label_of(targets: Targets, lists: Integers, frame: Integers) -> int:
 
 
 @step
-def _load_row(cone: Cone, sources: Sources, source: int, targets: Targets, lists: Integers, frame: Integers) -> float:
+def _load_row(
+    cone: Cone, sources: Sources, source: int, targets: Targets, lists: Integers, frame: Integers
+) -> tuple[float, float]:
     rows, row = targets.walls, frame[_ROW]
     if frame[_STAGE] != _WALLS:
         rows = targets.cells if frame[_STAGE] == _CHOOSING else targets.forest.planes
@@ -140,14 +154,35 @@ def _descend(targets: Targets, lists: Integers, frame: Integers, child: Integers
 @step
 def _sides(cone: Cone, size: float) -> tuple[bool, bool]:
     """Whether the cell has states inside the pending row, and outside. A cell that lies on the row is inside."""
-    threshold = cones.doubt(cone) * size
-    if cones.evaluate(cone, threshold) & cones.UNCLEAR:
-        cones.settle(cone, threshold)
+    evaluate_row(cone, size)
     inside, outside = False, False
     for generator in range(cone.state[FIRST], cone.state[END]):
         inside |= cone.values[generator] > 0.0
         outside |= cone.values[generator] < 0.0
     return inside or not outside, outside
+
+
+@step
+def _keep_undecided_wide(cone: Cone, least_width: float, inside: int, outside: int) -> tuple[int, int]:
+    """The references for the two sides of the pending row, which is moved if a side is thin and not decided."""
+    slot, last = cone.state[SLOTS], cone.rows.shape[1] - 1
+    above, below, size_above, size_below = 0.0, 0.0, 0.0, 0.0
+    for generator in range(cone.state[FIRST], cone.state[END]):
+        value, size, height = cone.rows[slot, last], 0.0, cone.points[generator, last]
+        for axis in range(last):
+            value += cone.rows[slot, axis] * cone.points[generator, axis] / height
+            size += abs(cone.rows[slot, axis]) * max(abs(cone.points[generator, axis]) / height, 1.0)
+        if value > above:
+            above, size_above = value, size
+        if -value > below:
+            below, size_below = -value, size
+    thin_inside = inside >= UNDECIDED and above < least_width * size_above
+    thin_outside = outside >= UNDECIDED and below < least_width * size_below
+    if thin_inside:
+        cone.rows[slot, last] += least_width * size_above - above
+    if thin_outside:
+        cone.rows[slot, last] -= least_width * size_below - below
+    return UNDECIDED if thin_inside else inside, UNDECIDED if thin_outside else outside
 
 
 @step
@@ -164,31 +199,37 @@ def _write_node(cone: Cone, out: Forest, node: int, inside: int, outside: int) -
 
 @step
 def _grow_tree(
-    cone: Cone, memory: Memory, sources: Sources, source: int, targets: Targets, out: Forest, volumes: Floats
-) -> int:
+    cone: Cone, memory: Memory, sources: Sources, targets: Targets, out: Forest, volumes: Floats, cursor: Integers,
+    turns: int,
+) -> tuple[int, int]:  # fmt: skip
+    """Go on with the cursor's tree for up to so many turns. Returns the outcome, and the turns that are left."""
+    source, depth, nodes, result = cursor[SOURCE], cursor[DEPTH], cursor[NODES], cursor[RESULT]
     stack, lists, base = memory.stack, memory.lists, out.planes.starts[source]
-    depth, nodes, result = 0, base, UNDECIDED
-    for column in range(volumes.shape[1]):
-        volumes[source, column] = 0.0
     while depth >= 0:
+        turns -= 1
+        if turns < 0:
+            cursor[DEPTH], cursor[NODES], cursor[RESULT] = depth, nodes, result
+            return PAUSED, 0
         frame = stack[depth]
         if depth + 1 == len(stack) or 2 * frame[_STOP] - frame[_START] > len(lists) or nodes == len(out.children):
-            return OUT_OF_ROOM
+            return OUT_OF_ROOM, 0
         if frame[_PHASE] == _FRESH:
             result = _label_of(targets, lists, frame)
             if result < 0:
-                volumes[source, ~result] += _volume(cone, memory)
+                volumes[source, ~result] += max(LEAST_VOLUME, _volume(cone, memory))
                 depth -= 1
                 continue
         else:
             for entry in range(STATE_SIZE):
                 cone.state[entry] = frame[_CONE + entry]
-        size = _load_row(cone, sources, source, targets, lists, frame)
+        size, slope = _load_row(cone, sources, source, targets, lists, frame)
         if frame[_PHASE] == _IN_SECOND_HALF:
             depth -= 1
             if result >= 0 or result != frame[_INSIDE]:
-                _write_node(cone, out, nodes, frame[_INSIDE], result)
-                nodes, result = nodes + 1, nodes - base
+                first, result = _keep_undecided_wide(cone, sources.least_width, frame[_INSIDE], result)
+                if result >= 0 or result != first:
+                    _write_node(cone, out, nodes, first, result)
+                    nodes, result = nodes + 1, nodes - base
             continue
         inside, outside = _sides(cone, size)
         if frame[_PHASE] == _FRESH and not (inside and outside):
@@ -200,32 +241,46 @@ def _grow_tree(
         else:
             frame[_INSIDE] = result
             cones.reverse_pending(cone)
-        if cones.split(cone, size) == FULL:
-            return FULL
+        if cones.split(cone, slope) == FULL:
+            return FULL, 0
         frame[_PHASE] += 1
         _descend(targets, lists, frame, stack[depth + 1], frame[_PHASE] == _IN_FIRST_HALF)
         depth += 1
     out.roots[source], out.planes.starts[source + 1] = result, nodes
-    return KEPT
+    return KEPT, turns
+
+
+@step
+def _begin_tree(cone: Cone, memory: Memory, sources: Sources, out: Forest, volumes: Floats, cursor: Integers) -> int:
+    source, frame = cursor[SOURCE], memory.stack[0]
+    candidates = sources.candidates[sources.candidate_starts[source] : sources.candidate_starts[source + 1]]
+    if len(candidates) > len(memory.lists):
+        return OUT_OF_ROOM
+    for place in range(len(candidates)):
+        memory.lists[place] = candidates[place]
+    for column in range(volumes.shape[1]):
+        volumes[source, column] = 0.0
+    frame[_STAGE], frame[_ROW], frame[_START], frame[_STOP], frame[_PHASE] = _WALLS, 0, 0, len(candidates), _FRESH
+    cursor[DEPTH], cursor[NODES], cursor[RESULT] = 0, out.planes.starts[source], UNDECIDED
+    return FULL if build(cone, sources.cells, source) == FULL else KEPT
 
 
 @kernel
 def relabel(
     cone: Cone, memory: Memory, sources: Sources, targets: Targets, out: Forest, volumes: Floats, cursor: Integers
 ) -> int:
-    """Build each source's tree, from the cursor on. Returns KEPT, or that the cone is FULL or all else OUT_OF_ROOM."""
-    for source in range(cursor[0], len(out.roots)):
-        cursor[0] = source
-        candidates = sources.candidates[sources.candidate_starts[source] : sources.candidate_starts[source + 1]]
-        if len(candidates) > len(memory.lists):
-            return OUT_OF_ROOM
-        for place in range(len(candidates)):
-            memory.lists[place] = candidates[place]
-        frame = memory.stack[0]
-        frame[_STAGE], frame[_ROW], frame[_START], frame[_STOP], frame[_PHASE] = _WALLS, 0, 0, len(candidates), _FRESH
-        if build(cone, sources.cells, source) == FULL:
-            return FULL
-        outcome = _grow_tree(cone, memory, sources, source, targets, out, volumes)
+    """Build each source's tree, from the cursor on, until all are done (KEPT) or it has PAUSED.
+
+    If the cone is FULL or all else OUT_OF_ROOM, the next call begins the tree in hand again.
+    """
+    turns = _TURNS_AT_ONCE
+    while cursor[SOURCE] < len(out.roots):
+        outcome = _begin_tree(cone, memory, sources, out, volumes, cursor) if cursor[DEPTH] < 0 else KEPT
+        if outcome == KEPT:
+            outcome, turns = _grow_tree(cone, memory, sources, targets, out, volumes, cursor, turns)
+        if outcome != PAUSED:
+            cursor[DEPTH] = -1
         if outcome != KEPT:
             return outcome
+        cursor[SOURCE] += 1
     return KEPT

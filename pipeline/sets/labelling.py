@@ -9,10 +9,21 @@ from pipeline.geometry.faces import new_facet_list
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, as_operand, intersect
 from pipeline.numerics.arrays import Array, Floats, Integers, doubled, gather, kernel_array
+from pipeline.numerics.deadline import checkpoint
 from pipeline.sets import label_trees
 from pipeline.sets.cells import Cells, solid
 from pipeline.sets.journal import Snapshot, pack_polyhedra, unpack_polyhedra
-from pipeline.sets.label_trees import FRAME_SIZE, Forest, Memory, Sources, Targets
+from pipeline.sets.label_trees import (
+    CURSOR_SIZE,
+    DEPTH,
+    FRAME_SIZE,
+    LEAST_VOLUME,
+    PAUSED,
+    Forest,
+    Memory,
+    Sources,
+    Targets,
+)
 
 
 @dataclass(frozen=True)
@@ -27,8 +38,8 @@ class Labelling:
     def uniform(cls, labels: Integers, cells: Shapes, kinds: int) -> "Labelling":
         """One label for each cell, out of so many kinds."""
         scale, volumes = cells.scale, np.zeros((len(labels), kinds))
-        boxes = (cells.upper - cells.lower).prod(axis=1)
-        volumes[np.arange(len(labels)), ~labels] = np.where(np.isnan(cells.volume), boxes, cells.volume)
+        sizes = np.where(np.isnan(cells.volume), (cells.upper - cells.lower).prod(axis=1), cells.volume)
+        volumes[np.arange(len(labels)), ~labels] = np.maximum(sizes, LEAST_VOLUME * scale.prod())
         planes = Polyhedra(np.zeros((0, len(scale))), np.zeros(0), np.zeros(len(labels) + 1, np.int64), scale)
         return cls(labels, planes, np.zeros((0, 2), np.int64), volumes)
 
@@ -74,14 +85,15 @@ def pull_back(
     tiles: Shapes,
     labelling: Labelling,
     walls: Polyhedra,
+    least_width: float,
 ) -> Labelling:
     """Label each state of `cells` as `labelling` labels its image among `tiles`, or as escaping beyond `walls`.
 
-    `candidates` lists, for each cell, the tiles that its image meets.
+    `candidates` lists, for each cell, the tiles that its image meets. No undecided strip is thinner than `least_width`.
     """
     scale, count = cells.shapes.scale, len(cells)
     arrays = map(kernel_array, (*cells.maps, *candidates))
-    sources = Sources._make([as_operand(cells.shapes.polyhedra), *arrays])
+    sources = Sources._make([as_operand(cells.shapes.polyhedra), *arrays, least_width])
     forest = Forest(kernel_array(labelling.roots), as_operand(labelling.planes), kernel_array(labelling.children))
     corners, corner_starts = map(kernel_array, tiles.generators)
     targets = Targets(as_operand(walls), as_operand(tiles.polyhedra), corners, corner_starts, forest)
@@ -93,8 +105,10 @@ def pull_back(
     )
     nodes: list[Array] = [np.empty((room, len(scale))), np.empty(room), np.empty((room, 2), np.int64)]
     work: list[Array] = [np.zeros((256, FRAME_SIZE), np.int64), np.zeros(2**16, np.int64)]
-    cone, cursor = new_cone(len(scale) + 1, 2048, 63, 1.0), np.zeros(1, np.int64)
+    cone, cursor = new_cone(len(scale) + 1, 2048, 63, is_local=True), np.zeros(CURSOR_SIZE, np.int64)
+    cursor[DEPTH] = -1
     while True:
+        checkpoint()
         memory = Memory._make([*work, new_facet_list(cone), np.zeros((3, len(scale)))])
         out = Forest(roots, as_operand(Polyhedra(nodes[0], nodes[1], starts, scale)), nodes[2])
         outcome = label_trees.relabel(cone, memory, sources, targets, out, volumes, cursor)
@@ -103,5 +117,5 @@ def pull_back(
             return Labelling(roots, Polyhedra(normals, offsets, starts, scale), children, volumes * scale.prod())
         if outcome == FULL:
             cone = enlarged(cone)
-        else:
+        elif outcome != PAUSED:
             nodes, work = [doubled(part) for part in nodes], [doubled(part) for part in work]

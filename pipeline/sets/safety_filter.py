@@ -1,5 +1,7 @@
 """The controls that take a state into a set."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -28,12 +30,35 @@ class _Pairs:
         asked, pieces = self._index.overlapping(points, points)
         rows, size = self._polyhedra.take(pieces), self._states
         offsets = rows.offsets - np.einsum("ij,ij->i", rows.normals[:, :size], points[asked[rows.owners]])
-        normals, sizes = rows.normals[:, size:], rows.row_sizes
+        at = np.maximum(np.abs(points[asked[rows.owners]]), rows.scale[:size])
+        normals, sizes = (
+            rows.normals[:, size:],
+            rows.row_sizes + np.einsum("ij,ij->i", np.abs(rows.normals[:, :size]), at),
+        )
         on_states_only = np.abs(normals) @ rows.scale[size:] <= tolerance.SET * sizes
         normals = np.where(on_states_only[:, None], 0.0, normals)
         offsets = offsets + tolerance.SET * sizes * on_states_only
-        shapes, kept = describe_each(Polyhedra(normals, offsets, rows.starts, rows.scale[size:]))
+        slices = Polyhedra(normals, offsets, rows.starts, rows.scale[size:])
+        shapes, kept = describe_each(slices)
+        # Where a control has little effect, a state on the border needs the rounding of its own terms.
+        again = np.flatnonzero(~np.isin(asked, asked[kept]))
+        if len(again):
+            more, found = describe_each(slices.moved(4 * tolerance.SET * sizes).take(again))
+            order = np.argsort(kept := np.concatenate([kept, again[found]]))
+            shapes, kept = Shapes.join([shapes, more]).take(order), kept[order]
         return shapes, asked[kept]
+
+
+def steering(safe: Shapes, states: int) -> Callable[[Floats], Floats]:
+    """For rows of states, the middle of some slice of a set of (state, control) pairs, or NaN where there is none."""
+    pairs = _Pairs(safe, states)
+
+    def steer(points: Floats) -> Floats:
+        (slices, askers), controls = pairs.at(points), np.full((len(points), len(safe.scale) - states), np.nan)
+        controls[askers] = slices.center
+        return controls
+
+    return steer
 
 
 class SafetyFilter:

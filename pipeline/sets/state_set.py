@@ -4,12 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pipeline.errors import PolymarchError
+from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes
 from pipeline.marching.atlas import positions
 from pipeline.marching.keys import ID
 from pipeline.numerics.arrays import Array, Flags, Integers
 from pipeline.sets.cells import Cells
-from pipeline.sets.union import PolyhedralSet
+from pipeline.sets.journal import Journal
+from pipeline.sets.union import UNKNOWN, PolyhedralSet
 
 MAX_PIECES = 10_000_000
 """A growing set is given up beyond this, before it fills the memory."""
@@ -33,11 +36,24 @@ class StateSet(PolyhedralSet):
     """
 
     def __init__(
-        self, shapes: Shapes, kind: str, facts: dict[str, Any], membership: Membership, *, is_disjoint: bool = False
+        self,
+        shapes: Shapes,
+        kind: str,
+        facts: dict[str, Any],
+        membership: Membership,
+        *,
+        is_disjoint: bool = False,
+        source: Polyhedra | None = None,
     ) -> None:
         super().__init__(shapes)
         self.kind, self.facts, self.membership = kind, facts, membership
-        self.is_disjoint = is_disjoint
+        self.is_disjoint, self.side = is_disjoint, facts.get("side", UNKNOWN)
+        self.source = source
+        """The set that this one was grown from: its start, its target or its seed."""
+        self.has_known_source = True
+        """False for a set from a store of format 1."""
+        self.recipe: str | None = None
+        """For a stored set, the hash of the settings that made it."""
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("facts", ()):
@@ -45,9 +61,15 @@ class StateSet(PolyhedralSet):
         raise AttributeError(f"this set has no attribute or fact {name!r}")
 
     def __repr__(self) -> str:
-        facts = "".join(f", {name}={self.facts[name]}" for name in ("steps", "invariant") if name in self.facts)
+        facts = "".join(f", {name}={self.facts[name]}" for name in ("side", "steps", "invariant") if name in self.facts)
         volume = "" if self.volume is None else f", volume {self.volume:.6g}"
         return f"<StateSet {self.kind}: {len(self):,} polyhedra in R^{self.dimension}{volume}{facts}>"
+
+
+def check_count(pieces: int, step: int, steps: int, journal: Journal) -> None:
+    if pieces > MAX_PIECES:
+        raise PolymarchError(f"step {step} has over {MAX_PIECES:,} polyhedra: ask for fewer steps or a smaller set")
+    journal.record(f"step {step} of {steps}: {pieces:,} polyhedra")
 
 
 class FirstSteps:

@@ -8,21 +8,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pipeline import painting
 from pipeline.errors import InputError
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import component_labels
+from pipeline.geometry.containment import holding
 from pipeline.geometry.difference import disjoint, near_pairs, subtract
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron, as_points
+from pipeline.geometry.scales import ZOOM_BELOW, common_scale, fitted
 from pipeline.geometry.shapes import Shapes, describe, intersect, volumes_by_hull
-from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_HULLS = 200
+EXACT, INNER, OUTER, UNKNOWN = "exact", "inner", "outer", "unknown"
+_OPPOSITE = {EXACT: EXACT, INNER: OUTER, OUTER: INNER, UNKNOWN: UNKNOWN}
 
 
 class PolyhedralSet:
@@ -38,6 +42,8 @@ class PolyhedralSet:
         """`dimension` is needed only when there is no polyhedron to tell it."""
         self.is_disjoint = False
         """Whether the pieces are known not to overlap."""
+        self.side = EXACT
+        """How it stands to the true set: "exact" to within rounding, "inner", "outer", or else "unknown"."""
         if isinstance(polyhedra, Shapes):
             self._shapes = polyhedra
             return
@@ -45,7 +51,7 @@ class PolyhedralSet:
         dimensions = {polyhedron.dimension for polyhedron in given} | ({dimension} if dimension else set())
         if len(dimensions) != 1:
             raise InputError(f"a set needs polyhedra of one dimension, but has those of {sorted(dimensions)}")
-        self._shapes = describe(Polyhedra.of(given, None if given else np.ones(dimensions.pop())))
+        self._shapes = describe(fitted(Polyhedra.of(given, np.ones(dimensions.pop()))))
 
     @property
     def dimension(self) -> int:
@@ -89,34 +95,31 @@ class PolyhedralSet:
         """The connected parts, those of most volume first. Parts that touch in a point are connected."""
         labels = component_labels(self._shapes)
         order = np.argsort(labels, kind="stable")
-        parts = [
-            self._part(members) for members in np.split(order, np.cumsum(np.bincount(labels))[:-1]) if len(members)
-        ]
+        groups = np.split(order, np.cumsum(np.bincount(labels))[:-1])
+        parts = [self._like(self._shapes.take(members), self.is_disjoint) for members in groups if len(members)]
         return sorted(parts, key=lambda part: -(part.volume or 0.0))
 
     def contains(self, points: ArrayLike) -> Any:
         """For a point, or for each row of points, whether it is inside or within rounding of the boundary."""
         states = as_points(points, self.dimension)
-        rows = np.atleast_2d(states)
-        inside = np.zeros(len(rows), bool)
-        for asked, pieces in self._index.overlapping_in_parts(rows, rows):
-            inside[asked[self._shapes.polyhedra.take(pieces).excess(rows[asked]) <= tolerance.SET]] = True
+        inside = holding(self._shapes, np.atleast_2d(states), lambda: self._index)
         return inside if states.ndim == 2 else inside[0]
 
     def intersection(self, other: "SetLike") -> "PolyhedralSet":
         """The states in both. Where the two only touch, the result is flat."""
-        theirs = shapes_of(other, self.dimension)
-        pairs = near_pairs(self._shapes, theirs)
-        return PolyhedralSet(intersect(self._shapes.polyhedra, theirs.polyhedra, *pairs, keep_flat=True).shapes)
+        (ours, theirs), side = self._beside(other), _side_of(other)
+        # The smaller goes first, as the vertices of a huge set cannot tell the rows of a tiny one apart.
+        if len(theirs) and (theirs.sizes.max(axis=0) < ZOOM_BELOW * ours.sizes.max(axis=0, initial=0)).any():
+            ours, theirs = theirs, ours
+        found = intersect(ours.polyhedra, theirs.polyhedra, *near_pairs(ours, theirs), keep_flat=True)
+        return self._like(found.shapes, False, side)
 
     def union(self, other: "SetLike") -> "PolyhedralSet":
-        return PolyhedralSet(Shapes.join([self._shapes, shapes_of(other, self.dimension)]))
+        return self._like(Shapes.join(self._beside(other)), False, _side_of(other))
 
     def difference(self, other: "SetLike") -> "PolyhedralSet":
         """The closure of the states that are not in `other`, so taking a flat set from a solid one changes nothing."""
-        result = PolyhedralSet(subtract(self._shapes, shapes_of(other, self.dimension))[0])
-        result.is_disjoint = self.is_disjoint
-        return result
+        return self._like(subtract(*self._beside(other))[0], self.is_disjoint, _OPPOSITE[_side_of(other)])
 
     __and__, __or__, __sub__ = intersection, union, difference
 
@@ -138,25 +141,28 @@ class PolyhedralSet:
 
     def merged(self) -> "PolyhedralSet":
         """The same set in fewer pieces, or this one if none can be saved."""
-        shapes, is_disjoint = simplified(self._shapes)
-        result = PolyhedralSet(shapes)
-        result.is_disjoint = is_disjoint
+        result = self._like(*simplified(self._shapes))
         return result if len(result) < len(self) else self
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the set, or its projection on the first two coordinates. `style` is that of a Matplotlib collection."""
-        from pipeline.drawing.axes import plot_set
-
-        return plot_set(self._shapes, ax, style)
+        return painting.painter().plot_set(self._shapes, ax, style)
 
     @cached_property
     def _index(self) -> BoxIndex:
         return BoxIndex(self._shapes.lower, self._shapes.upper, self._shapes.scale)
 
-    def _part(self, members: np.ndarray) -> "PolyhedralSet":
-        part = PolyhedralSet(self._shapes.take(members))
-        part.is_disjoint = self.is_disjoint
-        return part
+    def _like(self, shapes: Shapes, is_disjoint: bool, other_side: str = EXACT) -> "PolyhedralSet":
+        """A set made from this one, and from another that may err to a side too."""
+        result, sides = PolyhedralSet(shapes), {self.side, other_side} - {EXACT}
+        result.is_disjoint, result.side = is_disjoint, UNKNOWN if len(sides) > 1 else next(iter(sides), EXACT)
+        return result
+
+    def _beside(self, other: "SetLike") -> tuple[Shapes, Shapes]:
+        """The shapes of both, in a scale that loses neither."""
+        theirs = shapes_of(other, self.dimension)
+        scale = common_scale(self._shapes, theirs)
+        return self._shapes.in_scale(scale), theirs.in_scale(scale)
 
     def __repr__(self) -> str:
         return f"<PolyhedralSet of {len(self):,} polyhedra in R^{self.dimension}>"
@@ -165,22 +171,27 @@ class PolyhedralSet:
 SetLike = PolyhedralSet | Polyhedron | Iterable[Polyhedron]
 
 
-def polyhedra_of(states: SetLike, dimension: int, name: str, scale: Floats | None = None) -> Polyhedra:
-    """The rows of whatever a user gave as a set, to be judged in `scale` if there is one."""
+def _side_of(states: SetLike) -> str:
+    return states.side if isinstance(states, PolyhedralSet) else EXACT
+
+
+def polyhedra_of(states: SetLike, name: str, scale: Floats) -> Polyhedra:
+    """The rows of whatever a user gave as a set, in a given scale."""
     if isinstance(states, PolyhedralSet):
-        _check_dimension(states, dimension, name)
-        return states._shapes.polyhedra if scale is None else replace(states._shapes.polyhedra, scale=scale)
+        _check_dimension(states, len(scale), name)
+        return replace(states._shapes.polyhedra, scale=scale)
     given = list(states) if isinstance(states, Iterable) else [states]
     for polyhedron in given:
         if not isinstance(polyhedron, Polyhedron):
             raise InputError(f"{name} must be a Polyhedron or a PolyhedralSet, not {type(polyhedron).__name__}")
-        _check_dimension(polyhedron, dimension, name)
-    return Polyhedra.of(given, scale if given or scale is not None else np.ones(dimension))
+        _check_dimension(polyhedron, len(scale), name)
+    return Polyhedra.of(given, scale)
 
 
-def shapes_of(states: SetLike, dimension: int, name: str = "the other set", scale: Floats | None = None) -> Shapes:
-    polyhedra = polyhedra_of(states, dimension, name, scale)
-    return states._shapes if isinstance(states, PolyhedralSet) and scale is None else describe(polyhedra)
+def shapes_of(states: SetLike, dimension: int) -> Shapes:
+    """The same with its vertices, in a scale of its own."""
+    polyhedra = polyhedra_of(states, "the other set", np.ones(dimension))
+    return states._shapes if isinstance(states, PolyhedralSet) else describe(fitted(polyhedra))
 
 
 def _check_dimension(states: Polyhedron | PolyhedralSet, dimension: int, name: str) -> None:

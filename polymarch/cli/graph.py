@@ -58,14 +58,12 @@ def query(
     if study is None or text is None:
         raise InputError("give a study and a query, or --list")
     from graphstore.library import run_query
-    from graphstore.opening import open_store
-    from polymarch._stored import atlas_id_of, require_stored
+    from polymarch._stored import open_atlas
 
     values = dict(_parameter(pair, as_text=text in library) for pair in parameters or ())
-    atlas = atlas_id_of(study)
-    with open_store(store) as opened:
-        _warn_if_partial(require_stored(opened, atlas, study)["complete"])
-        rows = run_query(opened, atlas, text, values)
+    with open_atlas(study, store) as atlas:
+        _warn_if_partial(atlas.complete)
+        rows = run_query(atlas, text, values)
     if form == "json":
         print_json(rows.as_dicts())
     elif form == "csv":
@@ -139,7 +137,7 @@ def export(
 ) -> None:
     """Write an atlas, or one of its sets, for another tool."""
     from graphstore import exports
-    from graphstore.results import load_polyhedra
+    from graphstore.results import load_polyhedra, named_records
     from polymarch._stored import open_atlas
 
     exports.check_format(form)
@@ -148,7 +146,7 @@ def export(
         if name is None:
             exports.export_atlas(atlas, form, output)
         else:
-            exports.export_set(load_polyhedra(atlas, name), form, output)
+            exports.export_set(load_polyhedra(atlas, named_records(atlas, [name])[name]), form, output)
 
 
 def audit(
@@ -158,12 +156,12 @@ def audit(
     store: StoreOption = None,
 ) -> None:
     """Re-check what is stored, by independent means."""
+    from flows.auditing import audit_stored
     from flows.progress import tell
-    from pipeline.analysis.audit import audit_atlas
-    from polymarch._stored import open_atlas, stored_sets
+    from polymarch._stored import open_atlas
 
     with open_atlas(study, store) as atlas, progress_display():
-        checks = audit_atlas(atlas, stored_sets(atlas), rational=exact, starting=tell)
+        checks = audit_stored(atlas, atlas.path, exact, tell)
     passed = all(check.passed for check in checks)
     if as_json:
         print_json({"atlas": atlas.id, "passed": passed, "checks": [asdict(check) for check in checks]})

@@ -1,6 +1,7 @@
 """Commands that run a study, or show what its runs found."""
 
 import os
+import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -44,6 +45,7 @@ def run(
     report: ReportOption = True,
 ) -> None:
     """March a study's network into the store, and run its analyses."""
+    started = time.monotonic()
     os.environ.setdefault(
         "PREFECT_LOGGING_LEVEL", "CRITICAL"
     )  # a failure gets our one message, not Prefect's traceback
@@ -53,6 +55,8 @@ def run(
     from flows.study.study import study_name
 
     folder = Path(out) if out else default_folder(study_name(study))
+    if max_seconds is not None and max_seconds > 0:
+        max_seconds = max(max_seconds - (time.monotonic() - started), 0.0)
     limits: dict[str, Any] = {"workers": workers, "max_regions": max_regions, "max_seconds": max_seconds}
     with progress_display():
         summary = launch.run(study, store, out=folder, prefect=prefect, dask=dask, report=report, **limits)
@@ -94,11 +98,12 @@ def history(study: StudyArgument, store: StoreOption = None, as_json: JsonOption
     """Show a study's past runs side by side."""
     from flows.study.study import study_name
     from graphstore.opening import open_store
-    from graphstore.results import load_runs
+    from graphstore.results import load_runs, warn_if_unchecked
 
     name = study_name(study)
     with open_store(store) as opened:
         runs = load_runs(opened, name)
+    warn_if_unchecked(runs[-1]["sets"] if runs else {})
     if as_json:
         print_json(runs)
         return

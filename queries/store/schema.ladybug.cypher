@@ -11,7 +11,7 @@ CREATE NODE TABLE FixedPoint(
   reason STRING, dimension INT64);
 CREATE NODE TABLE StateSet(
   id STRING PRIMARY KEY, atlas STRING, name STRING, kind STRING, volume DOUBLE, polyhedra INT64, recipe STRING,
-  summary STRING);
+  summary STRING, side STRING);
 CREATE NODE TABLE Finding(
   id STRING PRIMARY KEY, atlas STRING, name STRING, verdict STRING, reason STRING, recipe STRING, summary STRING);
 CREATE NODE TABLE StudyRun(id STRING PRIMARY KEY, atlas STRING, study STRING, finished STRING, summary STRING);

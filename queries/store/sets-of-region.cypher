@@ -1,2 +1,2 @@
 MATCH (r:Region {id: $region})-[m:IN_SET]->(s:StateSet)
-RETURN s.name AS name, m.whole AS whole
+RETURN s.id AS id, m.whole AS whole

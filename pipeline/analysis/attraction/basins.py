@@ -5,26 +5,31 @@ proved. Only regions that map into a region whose labels have just changed are w
 """
 
 import logging
+import time
+from typing import Any
 
 import numpy as np
 
 from pipeline.analysis.attraction.seed import NoSeedError, automatic_seed
 from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.transitions import successors
-from pipeline.errors import InputError
+from pipeline.errors import InputError, UnprovedError
 from pipeline.geometry.difference import subtract
+from pipeline.geometry.images import image_scale
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Maps, Shapes, describe
+from pipeline.geometry.shapes import Shapes, describe
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance as tolerances
 from pipeline.numerics.arrays import gather, reduce_each, starts_of
-from pipeline.sets.cells import Cells, all_cells, require_square
+from pipeline.sets.cells import Cells, all_cells
+from pipeline.sets.checker import Evidence, confirm, wrong_partition
 from pipeline.sets.journal import Journal, Snapshot
 from pipeline.sets.label_trees import BASINS, ESCAPES, UNDECIDED
 from pipeline.sets.labelling import Labelling, pull_back
+from pipeline.sets.preconditions import require_square
 from pipeline.sets.state_set import Membership, StateSet
-from pipeline.sets.union import PolyhedralSet
+from pipeline.sets.union import INNER, OUTER, PolyhedralSet
 
 MAX_STEPS = 20_000
 MAX_NODES = 3_000_000
@@ -49,7 +54,7 @@ def basins(atlas: Atlas, *, tolerance: float = 1e-3) -> dict[str, StateSet]:
 def divide_domain(
     atlas: Atlas, points: dict[int, FixedPoint], tolerance: float, journal: Journal
 ) -> dict[str, StateSet]:
-    seeds = {}
+    started, seeds = time.perf_counter(), {}
     for number, fixed in points.items():
         try:
             seeds[number] = automatic_seed(atlas, fixed).shapes
@@ -62,22 +67,30 @@ def divide_domain(
 
     pieces, labels, owners = division.labelling.leaves(division.cells.shapes)
 
-    def labelled(label: int, kind: str, **facts: object) -> StateSet:
+    def labelled(label: int, kind: str, source: Polyhedra | None = None, **facts: object) -> StateSet:
         members = np.unique(owners[labels == label])
         whole = division.labelling.roots[members] == label
         membership = Membership(division.cells.ids[members], division.first_steps[members, ~label], whole)
-        return StateSet(
-            pieces.take(labels == label), kind, {"steps": division.step} | facts, membership, is_disjoint=True
-        )
+        facts = {"side": OUTER if label == UNDECIDED else INNER, "steps": division.step} | facts
+        return StateSet(pieces.take(labels == label), kind, facts, membership, is_disjoint=True, source=source)
 
     # Labels only ever spread from invariant seeds, so each basin maps into what it was a step earlier.
-    about = {"method": "complete", "invariant": True}
+    about: dict[str, Any] = {"method": "complete", "invariant": True}
     sets = {
-        f"roa-{number}": labelled(BASINS - place, "roa", fixed_point=points[number].point.tolist(), **about)
+        f"roa-{number}": labelled(
+            BASINS - place, "roa", seeds[number].polyhedra, fixed_point=points[number].point.tolist(), **about
+        )
         for place, number in enumerate(seeds)
     }
-    rest = labelled(UNDECIDED, "undecided", share=division.share, converged=division.share <= tolerance, reason=reason)
-    return sets | {"escapes": labelled(ESCAPES, "escapes"), "undecided": rest}
+    about = {"share": division.share, "converged": division.share <= tolerance, "reason": reason}
+    rest = labelled(UNDECIDED, "undecided", **about, parts=len(sets) + 2)
+    sets |= {"escapes": labelled(ESCAPES, "escapes"), "undecided": rest}
+    for problem in wrong_partition(atlas.terrain, list(sets.values())):
+        raise UnprovedError(f"the basins that were found failed their check: {problem}")
+    seconds = (time.perf_counter() - started) / len(sets)
+    for states in sets.values():
+        confirm(atlas, states, Evidence(), seconds)
+    return sets
 
 
 def check_convergible(terrain: Terrain, tolerance: float, method: str = "complete") -> None:
@@ -100,6 +113,9 @@ class _Division:
         self._starts = starts_of(np.bincount(self._sources, minlength=len(self.cells)))
         staying = self.cells.preimage(describe(self._walls))
         self._may_leave = ~np.isin(np.arange(len(self.cells)), staying.firsts[~staying.was_cut])
+        gain = (image_scale(self.cells.maps, self.cells.shapes.scale) / self.cells.shapes.scale).max()
+        # A steep map narrows a strip in one step, and it must still be seen then.
+        self._least_width = tolerances.MARGIN * min(max(gain / 256, 1.0), tolerances.STRETCH / 16)
         self._pending = np.ones(len(self.cells), bool)
         self.labelling = self._seeded(seeds) if saved is None else Labelling.restored(saved)
         self.step, self.first_steps = 0, np.zeros((len(self.cells), self._kinds), np.int64)
@@ -128,7 +144,9 @@ class _Division:
         simple = (lowest == highest) & (highest < 0) & ((highest == ESCAPES) | ~self._may_leave[active])
         mixed, decided = active[~simple], simple & (highest != UNDECIDED)
         links, starts = gather(self._starts, mixed)
-        trees = pull_back(self.cells.take(mixed), (self._targets[links], starts), shapes, old, self._walls)
+        trees = pull_back(
+            self.cells.take(mixed), (self._targets[links], starts), shapes, old, self._walls, self._least_width
+        )
         wholes = Labelling.uniform(highest[decided], shapes.take(active[decided]), self._kinds)
         self.labelling = old.with_trees(mixed, trees).with_trees(active[decided], wholes)
 
@@ -161,11 +179,13 @@ class _Division:
         tiles = Shapes.join([found, rest])
         labels = np.repeat([*(BASINS - np.arange(len(seeds))), UNDECIDED], [*map(len, seeds), len(rest)])
         touched = np.unique(self.cells.index.overlapping(found.lower, found.upper)[1])
-        cells = Cells(self.cells.ids[touched], shapes.take(touched), Maps.same(len(touched), np.eye(len(shapes.scale))))
+        cells = Cells.still(shapes.take(touched))
         sources, targets = successors(cells, tiles)
         candidates = targets, starts_of(np.bincount(sources, minlength=len(cells)))
         tile_labels = Labelling.uniform(labels, tiles, self._kinds)
-        return labelling.with_trees(touched, pull_back(cells, candidates, tiles, tile_labels, self._walls))
+        return labelling.with_trees(
+            touched, pull_back(cells, candidates, tiles, tile_labels, self._walls, self._least_width)
+        )
 
     def _share(self) -> float:
         """Above three dimensions there are no volumes, so this one figure is estimated from Sobol points."""

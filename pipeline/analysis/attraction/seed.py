@@ -3,27 +3,32 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.spatial
 
 from pipeline.analysis.equilibria.fixed_points import FixedPoint
-from pipeline.analysis.equilibria.stability import Pieces, star_at
-from pipeline.errors import InputError, PolymarchError
+from pipeline.analysis.equilibria.lyapunov import find_contraction
+from pipeline.analysis.equilibria.stability import Star, Switching, star_at
+from pipeline.errors import InputError, UnprovedError
 from pipeline.geometry.difference import covered, disjoint, subtract
 from pipeline.geometry.merging import merge
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.geometry.shapes import Maps, Shapes, describe, intersect
+from pipeline.geometry.shapes import Shapes, describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
+from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import spell
-from pipeline.sets.cells import Explorer, index_of, require_few_inputs, solid, without_repeats
+from pipeline.sets.cells import Cells, Explorer
+from pipeline.sets.preconditions import require_few_inputs
 from pipeline.sets.union import PolyhedralSet
 
 MAX_STEPS = 10_000
 MAX_PIECES = 200_000
+_MAX_FACETS = 2_000
 
 
-class NoSeedError(PolymarchError):
+class NoSeedError(UnprovedError):
     """No invariant set was found around a stable fixed point."""
 
 
@@ -53,15 +58,34 @@ def automatic_seed(atlas: Atlas, fixed: FixedPoint) -> Seed:
     walls = domain.substituted(np.diag(star.reach), star.point, np.ones(len(scale)))
     room = np.where(np.abs(walls.offsets) <= fixed.blur * domain.row_sizes, 0.0, walls.offsets)
     allowed = Polyhedron(walls.normals, room) & star.surroundings  # a flat domain first, which spares vertices
-    pieces, cones = Pieces.starting(allowed), star.cones.within(allowed)
-    for _ in range(MAX_STEPS):
-        pieces = pieces.advanced(cones, star.matrices)
-        if pieces.out_of_hand or not len(pieces.shapes):
-            break
-        if pieces.within(allowed).all():
-            local = merge(pieces.shapes)[0].polyhedra
-            return Seed(describe(local.substituted(np.diag(1 / star.reach), -star.point / star.reach, scale)), True)
-    raise NoSeedError(f"no set around the fixed point {spell(fixed.point)} could be proved to stay in the domain")
+    local = _largest_invariant(star, allowed) or _inscribed(star, allowed)
+    if local is None:
+        raise NoSeedError(f"no set around the fixed point {spell(fixed.point)} could be proved to stay in the domain")
+    return Seed(describe(local.substituted(np.diag(1 / star.reach), -star.point / star.reach, scale)), True)
+
+
+def _largest_invariant(star: Star, allowed: Polyhedron) -> Polyhedra | None:
+    goal = Polyhedra.of([allowed], star.cones.scale)
+    for pieces in Switching(star, allowed, star.cones.within(allowed)).steps(MAX_STEPS):
+        if pieces.within(goal).all():
+            return merge(pieces.shapes)[0].polyhedra
+    return None
+
+
+def _inscribed(star: Star, allowed: Polyhedron) -> Polyhedra | None:
+    """Where too many regions meet to follow: a polytope between a ball that shrinks and the ball that it shrinks to."""
+    contraction, size = find_contraction(star.cones, star.matrices), len(star.point)
+    if contraction is None or size < 2 or (allowed.b <= 0).any():
+        return None
+    radius = (allowed.b / np.linalg.norm(allowed.A @ np.linalg.inv(contraction.chart), axis=1)).min()
+    corners = np.vstack([np.eye(size), -np.eye(size)])
+    while len(facets := np.unique(scipy.spatial.ConvexHull(corners).equations.round(13), axis=0)) <= _MAX_FACETS:
+        shallow = facets[-facets[:, -1] <= contraction.rate + tolerance.THIN]
+        if not len(shallow):
+            ends = np.array([0, len(facets)])
+            return Polyhedra(facets[:, :-1] @ contraction.chart, -radius * facets[:, -1], ends, star.cones.scale)
+        corners = np.vstack([corners, shallow[np.argsort(-shallow[:, -1])[: 1 + len(corners) // 4], :-1]])
+    return None
 
 
 def proved_seed(atlas: Atlas, fixed: FixedPoint, given: Shapes) -> Seed:
@@ -69,34 +93,30 @@ def proved_seed(atlas: Atlas, fixed: FixedPoint, given: Shapes) -> Seed:
     goal, explorer = automatic_seed(atlas, fixed).shapes, Explorer(atlas)
     domain, scale = describe(Polyhedra.of([atlas.domain], goal.scale)), goal.scale
     seed = disjoint(given)[0]
-    pieces, maps, invariant = seed, Maps.same(len(seed), np.eye(len(scale))), False
+    pieces, invariant = Cells.still(seed), False
     corners = seed.generators.points[seed.generators.points[:, -1] > 0, :-1]
     if (stray := _first_stray(atlas, np.vstack([seed.center, corners]), goal)) is not None:
         raise InputError(f"the seed is refused: its state {spell(stray)} does not converge to {spell(fixed.point)}")
     for step in range(MAX_STEPS):
-        outside = _not_mapped_into(pieces, maps, domain)
+        outside = _not_mapped_into(pieces, domain)
         if len(outside):
             how = f"leaves the domain after {step} steps" if step else "is outside the domain"
             raise InputError(f"the seed is refused: its state {spell(outside.center[0])} {how}")
         if step == 1:
-            invariant = not len(_not_mapped_into(pieces, maps, seed))
+            invariant = not len(_not_mapped_into(pieces, seed))
         if step:
-            remains = ~covered(pieces, *_pulled_back(pieces, maps, goal))
-            pieces, maps = pieces.take(remains), maps.take(remains)
+            pieces = pieces.take(~covered(pieces.shapes, *_pulled_back(pieces, goal)))
         if not len(pieces):
             return Seed(seed, invariant)
-        stretch = np.abs(maps.matrix * scale / scale[:, None]).max(axis=(1, 2))
+        stretch = np.abs(pieces.maps.matrix * scale / scale[:, None]).max(axis=(1, 2))
         if len(pieces) > MAX_PIECES or stretch.max() > tolerance.STRETCH:
             pieces = pieces.take(np.argsort(-stretch))
             break
-        lower, upper = pieces.generators.mapped(maps).bounds()
-        cells = explorer.cover(lower.min(axis=0), upper.max(axis=0), maps.apply(pieces.center)[0])
-        found = intersect(pieces.polyhedra, cells.shapes.polyhedra, *cells.index.overlapping(lower, upper), maps)
-        found = solid(found, pieces)
-        pieces, origins = without_repeats(found)
-        maps = cells.maps.take(found.seconds[origins]).after(maps.take(found.firsts[origins]))
+        lower, upper = pieces.image_bounds
+        cells = explorer.cover(lower.min(axis=0), upper.max(axis=0), pieces.maps.apply(pieces.shapes.center)[0])
+        pieces = pieces.advanced(cells)[0]
     raise InputError(
-        f"the seed is refused: states near {spell(pieces.center[0])} could not be proved to converge "
+        f"the seed is refused: states near {spell(pieces.shapes.center[0])} could not be proved to converge "
         f"to {spell(fixed.point)}"
     )
 
@@ -106,6 +126,7 @@ def _first_stray(atlas: Atlas, states: Floats, goal: Shapes) -> Floats | None:
     target, present = PolyhedralSet(goal), states
     for step in range(MAX_STEPS):
         if step % 16 == 0:
+            checkpoint()
             remains = ~target.contains(present)
             states, present = states[remains], present[remains]
         if not len(states) or not atlas.domain.contains(present).all():  # the proof will name a state that leaves
@@ -116,12 +137,11 @@ def _first_stray(atlas: Atlas, states: Floats, goal: Shapes) -> Floats | None:
     return states[0]
 
 
-def _pulled_back(pieces: Shapes, maps: Maps, target: Shapes) -> tuple[Shapes, tuple[np.ndarray, np.ndarray]]:
+def _pulled_back(pieces: Cells, target: Shapes) -> tuple[Shapes, tuple[np.ndarray, np.ndarray]]:
     """The parts of the pieces that map into `target`, and which piece each belongs to."""
-    pairs = index_of(target).overlapping(*pieces.generators.mapped(maps).bounds())
-    found = intersect(pieces.polyhedra, target.polyhedra, *pairs, maps)
+    found = pieces.preimage(target)
     return found.shapes, (found.firsts, np.arange(len(found.firsts)))
 
 
-def _not_mapped_into(pieces: Shapes, maps: Maps, target: Shapes) -> Shapes:
-    return subtract(pieces, *_pulled_back(pieces, maps, target))[0]
+def _not_mapped_into(pieces: Cells, target: Shapes) -> Shapes:
+    return subtract(pieces.shapes, *_pulled_back(pieces, target))[0]

@@ -1,5 +1,6 @@
 """The t-step region of attraction: the states that are in a seed after exactly t steps, never leaving the domain."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,24 +12,18 @@ from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
 from pipeline.errors import InputError, PolymarchError
 from pipeline.geometry.difference import covered
 from pipeline.geometry.polyhedron import as_points
-from pipeline.geometry.shapes import Shapes, describe_each
+from pipeline.geometry.scales import zoomed
+from pipeline.geometry.shapes import Shapes, describe, describe_each
 from pipeline.marching.atlas import Atlas, positions
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Integers
 from pipeline.numerics.plain import spell
-from pipeline.sets.cells import (
-    Cells,
-    Explorer,
-    all_cells,
-    index_of,
-    require_complete,
-    require_square,
-    require_steps,
-    without_repeats,
-)
+from pipeline.sets.cells import Cells, Explorer, all_cells, index_of, without_repeats
+from pipeline.sets.checker import Evidence, confirmed
 from pipeline.sets.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
+from pipeline.sets.preconditions import require_complete, require_square, require_steps
 from pipeline.sets.state_set import MAX_PIECES, FirstSteps, StateSet, membership_of
-from pipeline.sets.union import PolyhedralSet, SetLike, shapes_of
+from pipeline.sets.union import INNER, PolyhedralSet, SetLike, polyhedra_of
 
 METHODS = ("complete", "connected", "unrolled")
 
@@ -36,14 +31,20 @@ METHODS = ("complete", "connected", "unrolled")
 def grow_roa(
     atlas: Atlas, fixed: FixedPoint, steps: int, method: str, given: Shapes | None, journal: Journal
 ) -> StateSet:
+    return confirmed(atlas, partial(_grow, atlas, fixed, steps, method, given, journal))
+
+
+def _grow(
+    atlas: Atlas, fixed: FixedPoint, steps: int, method: str, given: Shapes | None, journal: Journal
+) -> tuple[StateSet, Evidence]:
     require_complete(atlas)
     require_steps(steps, 0)
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     seed = automatic_seed(atlas, fixed) if given is None else proved_seed(atlas, fixed, given)
-    facts: dict[str, Any] = {"fixed_point": fixed.point.tolist(), "steps": int(steps), "method": method}
+    facts: dict[str, Any] = {"side": INNER, "fixed_point": fixed.point.tolist(), "steps": int(steps), "method": method}
     if method == "unrolled" and steps:
-        return _unrolled(atlas, fixed, seed, facts)
+        return _unrolled(atlas, fixed, seed, facts), Evidence()
     growth = _Growth(atlas, fixed, seed.shapes, connected=method != "complete")
     saved = journal.recall()
     if saved is not None and saved["step"] <= steps:
@@ -54,7 +55,7 @@ def grow_roa(
     # A step keeps all that the last one had if the seed is invariant, and each piece maps into the last step's set.
     facts["invariant"] = seed.invariant
     membership = membership_of(growth.cells, growth.pieces, growth.owners, growth.first_steps)
-    return StateSet(growth.pieces, "roa", facts, membership, is_disjoint=True)
+    return StateSet(growth.pieces, "roa", facts, membership, is_disjoint=True, source=seed.shapes.polyhedra), Evidence()
 
 
 def choose_fixed_point(
@@ -85,7 +86,9 @@ def choose_fixed_point(
 
 
 def seed_shapes(atlas: Atlas, seed: SetLike | None) -> Shapes | None:
-    return None if seed is None else shapes_of(seed, atlas.network.inputs, "the seed", atlas.terrain.frame.scale)
+    if seed is None:
+        return None
+    return describe(zoomed(polyhedra_of(seed, "the seed", atlas.terrain.frame.scale), atlas.terrain.grain)[0])
 
 
 class _Growth:
@@ -97,7 +100,7 @@ class _Growth:
             self._explorer.cover(seed.lower.min(axis=0), seed.upper.max(axis=0), fixed.point)
         parts = self.cells.meeting(seed)
         self.step, self.pieces, self.owners, self.first_steps = 0, parts.shapes, parts.seconds, FirstSteps()
-        self._target = seed
+        self._target, self._zoom = seed, float((seed.scale / atlas.terrain.frame.scale).min())
         self.first_steps.note(self.cells.ids[np.unique(self.owners)], 0)
 
     @property
@@ -105,10 +108,10 @@ class _Growth:
         return self._explorer.cells if self._explorer else all_cells(self._atlas)
 
     def advance(self) -> None:
-        index, parts, owners = index_of(self._target), [], []
+        index, parts, owners = index_of(self._target.in_scale(self._target.scale / self._zoom)), [], []
 
         def pull_back(cells: Cells) -> Integers:
-            found = cells.preimage(self._target, index)
+            found = cells.preimage(self._target, index, zoom=self._zoom)
             pieces, origins = without_repeats(found)
             parts.append(pieces)
             owners.append(len(self.cells) - len(cells) + found.firsts[origins])  # a frontier is the last cells read
@@ -153,6 +156,5 @@ def _unrolled(atlas: Atlas, fixed: FixedPoint, seed: Seed, facts: dict[str, Any]
     parts = cells.meeting(pieces)
     # Keeping only a connected part can cost invariance, so it is checked on the result.
     facts["invariant"] = seed.invariant and bool(covered(pieces, cells.preimage(pieces).shapes).all())
-    return StateSet(
-        pieces, "roa", facts, membership_of(cells, parts.shapes, parts.seconds, facts["steps"]), is_disjoint=True
-    )
+    membership = membership_of(cells, parts.shapes, parts.seconds, facts["steps"])
+    return StateSet(pieces, "roa", facts, membership, is_disjoint=True, source=seed.shapes.polyhedra)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from pipeline.geometry.generators import Maps
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.geometry.shapes import Maps, Shapes, intersect
+from pipeline.geometry.shapes import Shapes, intersect
 from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk

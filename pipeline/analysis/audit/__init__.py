@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
-from pipeline.analysis.audit import dynamics, exact, tessellation
+from pipeline.analysis.audit import exact, tessellation
+from pipeline.analysis.audit.sets import contradictions
 from pipeline.marching.atlas import Atlas
 from pipeline.sets.state_set import StateSet
 
@@ -38,8 +40,7 @@ def audit_atlas(
     if atlas.terrain.frame.bounded and 0 < atlas.terrain.frame.dimension <= 3:
         checks["volumes add up"] = tiles.wrong_volumes
     for name, states in (sets or {}).items():
-        if states.kind in ("roa", "escapes"):
-            checks[f"{name} agrees with simulation"] = dynamics.Simulation(atlas, name, states).contradictions
+        checks[f"{name} agrees with simulation"] = partial(contradictions, atlas, name, states, sets or {})
     if rational:
         checks["facets equal those of rational arithmetic"] = lambda: exact.wrong_facets(atlas)
     results = []

@@ -2,18 +2,16 @@
 
 import importlib
 from collections.abc import Iterator
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from pipeline.analysis.verification.rational import rational
 from pipeline.errors import InputError
 from pipeline.marching.atlas import Atlas
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, unit_length
-
-_rational: Any = np.frompyfunc(Fraction, 1, 1)
 
 
 def require_cdd() -> Any:
@@ -28,8 +26,8 @@ def require_cdd() -> Any:
 
 def wrong_facets(atlas: Atlas) -> Iterator[str]:
     cdd, network, frame, regions = require_cdd(), atlas.network, atlas.terrain.frame, atlas.regions
-    layers = [(_rational(layer.weights), _rational(layer.bias), layer.neurons) for layer in network.layers[:-1]]
-    domain = _rational(np.column_stack([atlas.domain.b, -atlas.domain.A]))
+    layers = [(rational(layer.weights), rational(layer.bias), layer.neurons) for layer in network.layers[:-1]]
+    domain = rational(np.column_stack([atlas.domain.b, -atlas.domain.A]))
     embedding = np.block([[np.ones((1, 1)), np.zeros((1, frame.dimension))], [frame.origin[:, None], frame.basis]])
     for index, region in enumerate(regions):
         rows = np.vstack([domain, *_neuron_rows(layers, network, regions.patterns[index])])
@@ -50,11 +48,11 @@ def wrong_facets(atlas: Atlas) -> Iterator[str]:
 def _neuron_rows(layers: list[tuple[Array, Array, int]], network: Network, pattern: Array) -> Iterator[Array]:
     """Each layer's half-spaces, as cddlib writes them: b + a·x ≥ 0."""
     inputs, bits = network.inputs, np.unpackbits(pattern, bitorder="little").astype(int)
-    forms = _rational(np.eye(inputs, inputs + 1, 1))
+    forms = rational(np.eye(inputs, inputs + 1, 1))
     for (weights, bias, neurons), gain, start in zip(
         layers, network.gains(pattern), 8 * network.pattern_starts, strict=False
     ):
         live = np.flatnonzero((forms != 0).any(axis=1))
         forms = weights[:, live] @ forms[live] + np.outer(bias, np.eye(1, inputs + 1, dtype=int))
         yield forms[:neurons] * (2 * bits[start : start + neurons, None] - 1).astype(object)
-        forms = forms * _rational(gain)[:, None]
+        forms = forms * rational(gain)[:, None]

@@ -9,15 +9,16 @@ from pipeline.analysis.equilibria.stability import judge, judge_matrix, star_at
 from pipeline.errors import PolymarchWarning
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import component_labels, linked
+from pipeline.geometry.generators import Maps
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.geometry.shapes import Maps, Shapes, intersect
+from pipeline.geometry.shapes import Shapes, intersect
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.regions import Regions, spectral_radii
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers
-from pipeline.sets.cells import require_square
+from pipeline.sets.preconditions import require_square
 from pipeline.sets.union import PolyhedralSet
 
 

@@ -4,22 +4,28 @@ Inside a region the eigenvalues decide. Where several regions meet, the map is l
 their eigenvalues decide nothing: each cone may be stable while switching between them diverges.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.analysis.equilibria.lyapunov import find_contraction
+from pipeline.geometry.generators import Maps
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.geometry.shapes import Maps, Shapes, describe, intersect
+from pipeline.geometry.shapes import describe, describe_each
+from pipeline.marching.keys import ID
 from pipeline.marching.regions import RegionBatch, spectral_radii
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, power_of_two
-from pipeline.sets.cells import MAX_FREE_INPUTS, solid, without_repeats
+from pipeline.sets.cells import Cells
+from pipeline.sets.preconditions import MAX_FREE_INPUTS
 
 MAX_STEPS = 2_000
 MAX_PIECES = 20_000
+_MAX_PAIRS = 3_000_000
 _SHRUNK = 0.99
 
 
@@ -34,38 +40,25 @@ class Star(NamedTuple):
     """A bounded neighbourhood of the origin in which the cones are the regions."""
 
 
-class Pieces(NamedTuple):
-    """Sets of starting states, each with the linear map that has taken it to the present."""
+class Switching:
+    """States that are followed through the cones, in pieces that each take one way."""
 
-    shapes: Shapes
-    maps: Maps
+    def __init__(self, star: Star, start: Polyhedron, cones: Polyhedra) -> None:
+        (shapes, kept), size = describe_each(cones), start.dimension
+        self._cones = Cells(np.zeros(len(kept), ID), shapes, Maps(star.matrices[kept], np.zeros((len(kept), size))))
+        self.pieces = Cells.still(describe(Polyhedra.of([start], shapes.scale)))
 
-    @classmethod
-    def starting(cls, polyhedron: Polyhedron) -> "Pieces":
-        shapes = describe(Polyhedra.of([polyhedron], np.ones(polyhedron.dimension)))
-        return cls(shapes, Maps.same(len(shapes), np.eye(polyhedron.dimension)))
-
-    def take(self, items: np.ndarray) -> "Pieces":
-        return Pieces(self.shapes.take(items), self.maps.take(items))
-
-    def advanced(self, cells: Polyhedra, matrices: Floats) -> "Pieces":
-        """One step on: split by the cell that the present state is in, and drop the states that are in none."""
-        firsts, seconds = np.divmod(np.arange(len(self.shapes) * len(cells)), len(cells))
-        found = solid(intersect(self.shapes.polyhedra, cells, firsts, seconds, self.maps), self.shapes)
-        shapes, origins = without_repeats(found)
-        products = matrices[found.seconds[origins]] @ self.maps.matrix[found.firsts[origins]]
-        return Pieces(shapes, Maps(products, np.zeros(products.shape[:2])))
-
-    def within(self, target: Polyhedron) -> np.ndarray:
-        """Which pieces are now wholly inside `target`."""
-        count, goal = len(self.shapes), Polyhedra.of([target], self.shapes.scale)
-        found = intersect(self.shapes.polyhedra, goal, np.arange(count), np.zeros(count, np.int64), self.maps)
-        return np.isin(np.arange(count), found.firsts[~found.was_cut])
-
-    @property
-    def out_of_hand(self) -> bool:
-        """Past this stretch, a piece too thin to keep could still matter."""
-        return len(self.shapes) > MAX_PIECES or bool(np.abs(self.maps.matrix).max(initial=0) > tolerance.STRETCH)
+    def steps(self, limit: int) -> Iterator[Cells]:
+        """The pieces after each step, until they get out of hand. The caller may drop some of `pieces` meanwhile."""
+        pairs = 0
+        for _ in range(limit):
+            if not len(self.pieces) or (pairs := pairs + len(self.pieces) * len(self._cones)) > _MAX_PAIRS:
+                return
+            self.pieces = self.pieces.advanced(self._cones)[0]
+            # Past this stretch, a piece too thin to keep could still matter.
+            if not 0 < len(self.pieces) <= MAX_PIECES or np.abs(self.pieces.maps.matrix).max() > tolerance.STRETCH:
+                return
+            yield self.pieces
 
 
 def star_at(terrain: Terrain, point: Floats, blur: float) -> Star:
@@ -90,12 +83,11 @@ def judge(star: Star) -> tuple[str, str]:
     size, count = len(star.point), len(star.cones)
     if size > MAX_FREE_INPUTS:
         return "undecided", f"{count} regions meet here, in too many dimensions to follow their switching"
-    pieces, none_ended = Pieces.starting(Polyhedron.box(-np.ones(size), np.ones(size))), True
-    shrunk = Polyhedron.box(np.full(size, -_SHRUNK), np.full(size, _SHRUNK))
-    for _ in range(MAX_STEPS):
-        pieces = pieces.advanced(star.cones, star.matrices)
-        if pieces.out_of_hand:
-            break
+    if find_contraction(star.cones, star.matrices):
+        return "stable", f"{count} regions meet here, and one quadratic function shrinks on all of them"
+    switching, none_ended = Switching(star, Polyhedron.box(-np.ones(size), np.ones(size)), star.cones), True
+    shrunk = Polyhedra.boxes(np.full((1, size), -_SHRUNK), np.full((1, size), _SHRUNK), np.ones(size))
+    for pieces in switching.steps(MAX_STEPS):
         if _has_growing_ray(pieces):
             return "unstable", f"{count} regions meet here, and some states move straight away from it"
         if none_ended and np.linalg.svd(pieces.maps.matrix, compute_uv=False).min() > 1 / _SHRUNK:
@@ -104,7 +96,7 @@ def judge(star: Star) -> tuple[str, str]:
         # The map scales with the state, so a box whose states all enter a smaller copy of it goes on shrinking.
         if ended.all():
             return "stable", f"{count} regions meet here, and a box around it contracts under their switching"
-        pieces, none_ended = pieces.take(~ended), none_ended and not ended.any()
+        switching.pieces, none_ended = pieces.take(~ended), none_ended and not ended.any()
     return "undecided", f"{count} regions meet here, and neither contraction nor divergence could be proved"
 
 
@@ -133,7 +125,7 @@ def _eigenvalue_error(matrix: Floats) -> float:
     return max(tolerance.MARGIN, float(min(noise * conditioning, noise ** (1 / len(matrix)))))
 
 
-def _has_growing_ray(pieces: Pieces) -> bool:
+def _has_growing_ray(pieces: Cells) -> bool:
     """Whether some piece holds an eigenvector of its own map, with a real eigenvalue above 1."""
     values, vectors = np.linalg.eig(pieces.maps.matrix)
     owners, columns = np.nonzero((values.imag == 0) & (values.real > 1 / _SHRUNK))

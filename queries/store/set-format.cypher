@@ -1,0 +1,2 @@
+MATCH (a:Atlas {id: $atlas})
+SET a.format_version = $format
