@@ -87,6 +87,7 @@ def find_forward(
         membership = membership_by_search(cells, inputs, steps)
     facts |= {"side": EXACT if front.is_exact else OUTER, "left_domain": front.has_left}
     found = StateSet(shapes, "forward", facts, membership, is_disjoint=is_disjoint, source=given)
+    found.is_connected = len(start) == 1 and not front.has_left  # as the network is continuous
     return found, Evidence(around(start, *front.origins), front.extremes)
 
 

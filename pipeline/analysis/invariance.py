@@ -21,7 +21,7 @@ from pipeline.geometry.merging import simplified
 from pipeline.geometry.shapes import Shapes, describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Flags, Floats, Integers
+from pipeline.numerics.arrays import Flags, Floats, Integers, power_of_two
 from pipeline.sets.cells import Cells, all_cells, state_domain
 from pipeline.sets.checker import Evidence, confirmed, problems_of
 from pipeline.sets.checker.probing import around
@@ -117,6 +117,7 @@ class _Recursion:
         self._cells, self._domain = all_cells(atlas), state_domain(atlas, states)
         self._max_steps, self._journal, self._saved = max_steps, journal, journal.recall()
         self._walls = next(iter(self._domain.polyhedra))
+        self._grain = atlas.terrain.grain
         self._states, self._controls = states, atlas.network.inputs - states
 
     def resumed(self) -> _Iterate:
@@ -129,7 +130,7 @@ class _Recursion:
     def from_outside(self, current: _Iterate, share: float) -> tuple[_Iterate, _Iterate]:
         """The last two sets of the plain recursion, which stops once a step loses no more than a share of the scale."""
         while True:
-            inputs, owners = self._cells.mapping_into(current.shapes)
+            inputs, owners = self._cells.mapping_into(current.shapes, zoom=self._zoom(current.shapes))
             shadows = simplified(projection(inputs, self._states), in_haste=True)
             following = _Iterate(current.step + 1, *shadows, inputs, owners)
             self._record(following.step, following.shapes, _snapshot(current) if share else None)
@@ -140,11 +141,12 @@ class _Recursion:
     def with_margin(self, before: _Iterate, outer: _Iterate) -> _Iterate | None:
         """A set that holds its own target, if one is reached within the limit."""
         share = tolerance.SHRINK * (_CONVEX_MARGIN if len(outer.shapes) == 1 else 1)
+        zoom = self._zoom(outer.shapes)
         step, target = outer.step, eroded(outer.shapes, share, self._domain, self._crossed_walls)
         if self._saved is not None and self._saved.get("inner_step", np.inf) < self._max_steps:
             step, target = int(self._saved["inner_step"]), describe(unpack_polyhedra(self._saved, "inner_"))
         while len(target) and step < self._max_steps:
-            inputs, owners = self._cells.mapping_into(target, keep_flat=False)
+            inputs, owners = self._cells.mapping_into(target, keep_flat=False, zoom=zoom)
             shadows = projection(inputs, self._states)
             shadows = shadows.take(shadows.dimension == target.dimension.max())
             aim = {"inner_step": np.array(step)} | pack_polyhedra(target.polyhedra, "inner_")
@@ -167,6 +169,11 @@ class _Recursion:
         steer = steering(last.inputs, self._states) if self._controls else None
         return found, Evidence(around(cells.shapes, last.inputs), steer=steer)
 
+    def _zoom(self, shapes: Shapes) -> float:
+        """A set that is small in a wide domain is measured by its own extent, as far as the atlas is accurate."""
+        extent = (np.maximum(np.abs(shapes.lower), np.abs(shapes.upper)) / self._domain.scale).max(initial=0.0)
+        return float(power_of_two(min(max(8 * extent, self._grain, tolerance.THIN**3), 1.0)))
+
     def _record(self, step: int, shapes: Shapes, snapshot: Snapshot | None) -> None:
         self._journal.record(f"step {step}: {len(shapes):,} polyhedra", snapshot)
 
@@ -183,10 +190,6 @@ def _loses_under(current: _Iterate, following: _Iterate, share: float) -> bool:
     """Whether no state has been lost that is farther than a share of the scale from those that are left."""
     if not len(following.shapes):
         return True
-    if current.is_disjoint and following.is_disjoint:
-        loss = max(64 * share, np.sqrt(tolerance.VOLUME))
-        if following.shapes.volume.sum() < current.shapes.volume.sum() * (1 - loss):
-            return False
     return _holds(following.shapes, current.shapes, share)
 
 

@@ -8,7 +8,7 @@ from pipeline.geometry import cone as cones
 from pipeline.geometry.cone import BLUR, CUT, EMPTY, END, FIRST, FLAT, FULL, KEPT, LINES, SLOTS, STATE_SIZE, Cone
 from pipeline.geometry.faces import find_extent, find_facets, is_equation, volume_of
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.arrays import Flags, Floats, Integers
 from pipeline.numerics.compiled import kernel, step
 from pipeline.numerics.lanes import count_bits
 
@@ -34,6 +34,8 @@ class Pairs(NamedTuple):
     shift: Floats
     blur: Floats
     """How far out of place the second operand's rows may be, as a multiple of `tolerance.SET` in each coordinate."""
+    cutting: Flags
+    """Room for a flag for each row of a second polyhedron."""
     keep_flat: bool
 
 
@@ -63,9 +65,9 @@ def finish_row(cone: Cone, owner: int) -> tuple[float, float]:
 @step
 def evaluate_row(cone: Cone, size: float) -> int:
     """Evaluate the pending row at each generator, with zero for those that lie on it."""
-    found = cones.evaluate(cone, tolerance.MARGIN * size)
+    found = cones.evaluate(cone, tolerance.POINT * size)
     if found & cones.UNCLEAR:
-        cones.settle(cone, tolerance.MARGIN * size)
+        cones.settle(cone, tolerance.POINT * size)
     return found
 
 
@@ -228,20 +230,103 @@ def _write_guards(
 
 
 @step
-def build(cone: Cone, operand: Operand, index: int) -> int:
-    cones.reset(cone)
+def _cut_if_between(cone: Cone, owner: int, nearest: float, farthest: float) -> tuple[int, float]:
+    """Cut by the pending row if its distance from the origin is in a range. Returns that too, if it is beyond."""
+    slot, last, slope = cone.state[SLOTS], cone.rows.shape[1] - 1, 0.0
+    for axis in range(last):
+        slope += abs(cone.rows[slot, axis])
+    distance = min(abs(cone.rows[slot, last]) / slope, 1e300) if slope > 0.0 else 0.0
+    if distance > farthest:
+        return KEPT, distance
+    return _cut(cone, owner) if distance > nearest else KEPT, np.inf
+
+
+@step
+def _cut_own(cone: Cone, operand: Operand, index: int, nearest: float, farthest: float) -> tuple[int, float]:
+    beyond = np.inf
     for row in range(operand.starts[index], operand.starts[index + 1]):
         _load_plain(cone, operand, row, operand.scale)
-        outcome = _cut(cone, -2 - row)
+        outcome, distance = _cut_if_between(cone, -2 - row, nearest, farthest)
         if outcome >= EMPTY:
-            return outcome
-    return KEPT
+            return outcome, np.inf
+        beyond = min(beyond, distance)
+    return KEPT, beyond
+
+
+@step
+def build(cone: Cone, operand: Operand, index: int) -> int:
+    """Near rows cut first: distant vertices could not tell them apart, and would make a small polyhedron flat."""
+    cones.reset(cone)
+    outcome, nearest, farthest = KEPT, -1.0, tolerance.WIDE
+    while farthest < np.inf:
+        outcome, beyond = _cut_own(cone, operand, index, nearest, farthest)
+        nearest, farthest = farthest, beyond * tolerance.WIDE
+    return outcome
+
+
+@step
+def _has_distant_vertex(cone: Cone) -> bool:
+    for generator in range(cone.state[FIRST], cone.state[END]):
+        if 0.0 < cone.points[generator, cone.points.shape[1] - 1] < tolerance.WIDE**-1.5:
+            return True
+    return False
+
+
+@step
+def _clip_anew(cone: Cone, first: Operand, second: Operand, pairs: Pairs, pair: int) -> tuple[int, bool]:
+    """As `_clip`, for a polyhedron with distant vertices: it is built again, with the near rows of both first."""
+    start, stop = second.starts[pairs.seconds[pair]], second.starts[pairs.seconds[pair] + 1]
+    is_cut, tied, was_flat = False, False, cone.state[FLAT]
+    for row in range(start, stop):
+        _load_second(cone, first.scale, second, row, pairs, pair)
+        evaluate_row(cone, finish_row(cone, row)[0])
+        pairs.cutting[row - start] = False
+        for generator in range(cone.state[FIRST], cone.state[END]):
+            is_line = generator < cone.state[FIRST] + cone.state[LINES]
+            pairs.cutting[row - start] |= cone.values[generator] < 0.0 or (is_line and cone.values[generator] > 0.0)
+        is_cut, tied = is_cut or pairs.cutting[row - start], tied or _holds_with_equality(cone)
+    if not is_cut:
+        return KEPT, tied
+    cones.reset(cone)
+    nearest, farthest = -1.0, tolerance.WIDE
+    while farthest < np.inf:
+        outcome, beyond = _cut_own(cone, first, pairs.firsts[pair], nearest, farthest)
+        for row in range(start, stop):
+            if outcome < EMPTY and pairs.cutting[row - start]:
+                _load_second(cone, first.scale, second, row, pairs, pair)
+                outcome, distance = _cut_if_between(cone, row, nearest, farthest)
+                beyond = min(beyond, distance)
+        if outcome >= EMPTY:
+            return outcome, False
+        nearest, farthest = farthest, beyond * tolerance.WIDE
+    return EMPTY if cone.state[FLAT] > was_flat and not pairs.keep_flat else CUT, tied
+
+
+@step
+def _is_parted(cone: Cone, scale: Floats, second: Operand, pairs: Pairs, pair: int) -> bool:
+    """Whether one row has all vertices clearly outside. In many dimensions, looking for it costs less than a cut."""
+    slot = cone.state[SLOTS]
+    for row in range(second.starts[pairs.seconds[pair]], second.starts[pairs.seconds[pair] + 1]):
+        _load_second(cone, scale, second, row, pairs, pair)
+        room, generator = tolerance.POINT * finish_row(cone, row)[0], cone.state[FIRST]
+        while generator < cone.state[END]:
+            value = room
+            for axis in range(cone.rows.shape[1]):
+                value += cone.rows[slot, axis] * cone.points[generator, axis]
+            if value >= 0.0:
+                break
+            generator += 1
+        if generator == cone.state[END]:
+            return True
+    return False
 
 
 @step
 def _clip(cone: Cone, scale: Floats, second: Operand, pairs: Pairs, pair: int) -> tuple[int, bool]:
     """KEPT, CUT, EMPTY or FULL; and whether the map sends the whole polyhedron onto one of the rows."""
     result, tied, was_flat = KEPT, False, cone.state[FLAT]
+    if len(scale) > 2 and cone.state[LINES] == 0 and _is_parted(cone, scale, second, pairs, pair):
+        return EMPTY, False
     for row in range(second.starts[pairs.seconds[pair]], second.starts[pairs.seconds[pair] + 1]):
         _load_second(cone, scale, second, row, pairs, pair)
         outcome = _cut(cone, row)
@@ -260,12 +345,13 @@ def clip_pairs(
     cursor: Integers,
 ) -> int:  # fmt: skip
     """Go on from the cursor until all pairs are done (KEPT), the cone is FULL, or `out` is OUT_OF_ROOM."""
-    built, state = -1, KEPT
+    built, state, is_distant = -1, KEPT, False
     for pair in range(cursor[PAIRS], len(pairs.firsts)):
         cursor[PAIRS] = pair
-        if pairs.firsts[pair] != built:
+        if pairs.firsts[pair] != built or is_distant:
             built = pairs.firsts[pair]
             state = build(cone, first, built)
+            is_distant = _has_distant_vertex(cone)
             for entry in range(STATE_SIZE):
                 saved[entry] = cone.state[entry]
         if state == FULL:
@@ -274,7 +360,10 @@ def clip_pairs(
             continue
         for entry in range(STATE_SIZE):
             cone.state[entry] = saved[entry]
-        outcome, tied = _clip(cone, first.scale, second, pairs, pair)
+        if is_distant:
+            outcome, tied = _clip_anew(cone, first, second, pairs, pair)
+        else:
+            outcome, tied = _clip(cone, first.scale, second, pairs, pair)
         if outcome == FULL:
             return FULL
         if outcome == EMPTY:

@@ -177,12 +177,12 @@ def _error_at(cone: Cone, slot: int, generator: int) -> float:
 
 @step
 def _limit_at(cone: Cone, slot: int, generator: int) -> float:
-    """The most that a row's value at a generator may be corrected by."""
+    """The most that a row's value at a generator may be corrected by. In the plane, no vertex needs much."""
     last = cone.points.shape[1] - 1
     error = cone.errors[slot, last] * abs(cone.points[generator, last])
     for axis in range(last):
         error += cone.errors[slot, axis]
-    return error * (tolerance.MARGIN / tolerance.SET)
+    return error * (tolerance.POINT / tolerance.SET if last > 2 else 1.0)
 
 
 @step

@@ -27,8 +27,8 @@ def eroded(shapes: Shapes, share: float, domain: Shapes, moving: Flags, expected
         on_wall = np.abs(_table(rows)[:, None] - _table(walls)).max(axis=2).min(axis=1, initial=1) < tolerance.POINT
         shapes = describe(rows.moved(-share * rows.row_sizes * ~on_wall))
     elif len(shapes):
-        outside = subtract(domain, shapes)[0]
-        shapes = subtract(shapes, thickened(outside, share * outside.sizes))[0]
+        outside = subtract(domain.in_scale(shapes.scale), shapes)[0]
+        shapes = subtract(shapes, thickened(outside, share * np.minimum(outside.sizes, shapes.sizes.max(axis=0))))[0]
     each = np.arange(len(shapes))
     shapes = intersect(shapes.polyhedra, walls.moved(-share * walls.row_sizes * moving), each, 0 * each).shapes
     return shapes.take(shapes.dimension == domain.dimension.max())

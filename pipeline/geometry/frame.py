@@ -10,7 +10,7 @@ from pipeline.errors import InputError
 from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.geometry.scales import fitted, without_noise
+from pipeline.geometry.scales import balanced, fitted, without_noise
 from pipeline.geometry.shapes import describe
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, power_of_two
@@ -100,18 +100,21 @@ class Frame:
         return (points - self.origin) @ self.chart.T
 
 
-def fit_frame(domain: Polyhedron, landmarks: Polyhedron) -> Frame:
-    """Refuses an empty domain. The hyperplanes of `landmarks` set the scale where the domain is open or very wide."""
-    domain = _readable(domain)
+def fit_frame(domain: Polyhedron, landmarks: Polyhedron, weights: Floats) -> Frame:
+    """Refuses an empty domain. The hyperplanes of `landmarks` set the scale where the domain is open or very wide.
+
+    Where they do not, the rows of `weights` say how the axes compare.
+    """
+    domain = _readable(domain, weights)
     lower, upper = _stated_bounds(domain)
     entries = np.count_nonzero(domain.A, axis=1)
     fixed = lower == upper
     equal = (entries == 1) & (domain.A[:, fixed] != 0).any(axis=1)
     least, most = _real_bounds(domain, lower, upper)
     anchor, slanted = np.clip(0.0, least, most), Polyhedron(domain.A[entries > 1], domain.b[entries > 1])
-    is_open = np.isinf(most - least).any()
-    reach = _natural_scale(landmarks & slanted if is_open else landmarks, anchor, most / 2 - least / 2)
-    origin, scale = _fit_box(least, most, anchor, reach)
+    origin, scale = _fit_box(
+        least, most, anchor, _natural_scale(landmarks, weights, slanted, anchor, most / 2 - least / 2)
+    )
     basis, chart = np.diag(scale)[:, ~fixed], np.diag(1 / scale)[~fixed]
     low, high = chart.sum(axis=1) * (lower - origin)[~fixed], chart.sum(axis=1) * (upper - origin)[~fixed]
     inner = (np.clip(-1.0, low, np.maximum(low, high - 1)) + np.clip(1.0, np.minimum(high, low + 1), high)) / 2
@@ -121,7 +124,10 @@ def fit_frame(domain: Polyhedron, landmarks: Polyhedron) -> Frame:
             if not inner.size:
                 break
             low, high = LinearProgram(*_walls(domain, origin, basis, ~equal)).bounds()
-            center, stretch = _fit_box(low, high, inner, np.ones(len(inner)))
+            home = chart @ -origin
+            center, stretch = _fit_box(
+                low, high, np.where((low <= home) & (home <= high), home, inner), np.ones(len(inner)), home
+            )
             origin, basis, chart = origin + basis @ center, basis * stretch, chart / stretch[:, None]
             inner = (inner - center) / stretch
     wall = ~equal & (np.abs(domain.A @ basis) > tolerance.SET * np.abs(domain.A) @ np.abs(basis)).any(axis=1)
@@ -134,14 +140,15 @@ def fit_frame(domain: Polyhedron, landmarks: Polyhedron) -> Frame:
     )  # fmt: skip
 
 
-def _readable(domain: Polyhedron) -> Polyhedron:
+def _readable(domain: Polyhedron, weights: Floats) -> Polyhedron:
     """The same domain without noise, and without rows so small or large that their squares are no floats."""
     largest = np.abs(domain.A).max(axis=1, initial=0.0)
     factors = np.where((largest < tolerance.THIN**3) | (largest > tolerance.THIN**-3), power_of_two(largest), 1.0)
     domain = Polyhedron(domain.A / factors[:, None], domain.b / factors)
     if not _has_few_vertices(domain):
         return domain
-    return next(iter(without_noise(Polyhedra.of([domain], np.ones(domain.dimension)))))
+    rows = without_noise(Polyhedra.of([domain], np.ones(domain.dimension)))
+    return next(iter(without_noise(rows, balanced(np.zeros(domain.dimension), weights, rows.normals))))
 
 
 def _has_few_vertices(domain: Polyhedron) -> bool:
@@ -174,28 +181,47 @@ def _stated_bounds(domain: Polyhedron) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def _natural_scale(landmarks: Polyhedron, anchor: Floats, halves: Floats) -> Floats:
+def _natural_scale(
+    landmarks: Polyhedron, others: Floats, slanted: Polyhedron, anchor: Floats, halves: Floats
+) -> Floats:
     """How far from `anchor` most of the landmarks' hyperplanes cross each axis."""
     weights, gaps = np.abs(landmarks.A), np.abs(landmarks.b - landmarks.A @ anchor)
     # A bias that is noise both to the domain and to numbers of ordinary size says nothing of the scale.
-    gaps[gaps <= tolerance.SET * (weights @ (np.abs(anchor) + np.minimum(halves, 1.0)))] = 0.0
+    ordinary = np.minimum(weights @ np.where(np.isfinite(halves), halves, tolerance.STRETCH), 1.0)
+    gaps[gaps <= tolerance.SET * (weights @ np.abs(anchor) + ordinary)] = 0.0
 
     def crossing(axis: int, terms: Floats, default: float) -> float:
         usable = (terms > 0) & (weights[:, axis] > 0)
         return float(np.quantile(terms[usable] / weights[usable, axis], 0.75)) if usable.any() else default
 
     scale = np.array([crossing(axis, gaps, half) if half else 0.0 for axis, half in enumerate(halves)])
-    for axis in np.flatnonzero(np.isinf(scale)).tolist():  # all pass through the anchor: balance against the other axes
-        scale[axis] = crossing(axis, weights @ np.where(np.isinf(scale), 0.0, np.minimum(scale, halves)), 1.0)
-    return scale
+    is_open = np.isinf(scale)  # and all landmarks pass through the anchor
+    if not is_open.any():
+        return scale
+    known = np.where(is_open, 0.0, np.minimum(scale, halves))
+    filled = balanced(known, others, slanted.A)
+    if not known.any():
+        gaps, terms = np.abs(slanted.b - slanted.A @ anchor), np.abs(slanted.A) @ filled
+        gaps = (
+            gaps[gaps > tolerance.SET * terms * tolerance.THIN] / terms[gaps > tolerance.SET * terms * tolerance.THIN]
+        )
+        filled *= np.median(gaps) if len(gaps) else 1.0
+    return np.where(is_open, filled, scale)
 
 
-def _fit_box(lower: Floats, upper: Floats, anchor: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """The middle and half-width of a box, or the given ones along the axes where it is open or far wider."""
+def _fit_box(
+    lower: Floats, upper: Floats, anchor: Floats, reach: Floats, zero: Floats | float = 0.0
+) -> tuple[Floats, Floats]:
+    """The middle and half-width of a box, or the given ones along the axes where it is open or far wider.
+
+    An axis that holds `zero` is measured from there, so that what is tiny near it, such as a bias, stays exact.
+    """
     with np.errstate(invalid="ignore"):
-        half = upper / 2 - lower / 2
-        wide = half > tolerance.WIDE * reach
-        return np.where(wide, anchor, lower / 2 + upper / 2), power_of_two(np.where(wide, reach, half))
+        half, holds_zero = upper / 2 - lower / 2, (lower <= zero) & (zero <= upper)
+        wide, middle = half > tolerance.WIDE * reach, np.where(holds_zero, zero, lower / 2 + upper / 2)
+        return np.where(wide, anchor, middle), power_of_two(
+            np.where(wide, reach, np.where(holds_zero, np.maximum(upper - zero, zero - lower), half))
+        )
 
 
 def _walls(domain: Polyhedron, origin: Floats, basis: Floats, chosen: Flags) -> tuple[Floats, Floats]:

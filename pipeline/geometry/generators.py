@@ -45,16 +45,9 @@ class Generators(NamedTuple):
         return Generators(self.points[rows], starts)
 
     def mapped(self, maps: Maps) -> "Generators":
-        owners, heights = owners_of(self.starts), self.points[:, -1:]
-        images = heights * maps.shift[owners]
-        sizes = np.abs(images)
-        for axis in range(self.points.shape[1] - 1):
-            terms = maps.matrix[owners, :, axis] * self.points[:, axis, None]
-            images += terms
-            sizes += np.abs(terms)
-        # Noise must not survive: in a direction, the least bit of it reaches infinity.
-        images[np.abs(images) <= tolerance.SET * sizes * (heights == 0)] = 0.0
-        return Generators(np.hstack([images, heights]), self.starts)
+        images = np.empty((len(self.points), maps.shift.shape[1] + 1))
+        _map(*(kernel_array(part) for part in (*self, *maps, images)))
+        return Generators(images, self.starts)
 
     def shrunk(self, sizes: Floats) -> "Generators":
         """The k-th list divided by sizes[k]."""
@@ -76,10 +69,39 @@ class Generators(NamedTuple):
         return values
 
     def bounds(self) -> tuple[Floats, Floats]:
-        values, is_point = self.points[:, :-1], self.points[:, -1:] > 0
-        low = np.where(is_point, values, np.where(values < 0, -np.inf, np.inf))
-        high = np.where(is_point, values, np.where(values > 0, np.inf, -np.inf))
-        return reduce_each(np.minimum, low, self.starts, np.inf), reduce_each(np.maximum, high, self.starts, -np.inf)
+        bounds = np.empty((2, len(self.starts) - 1, self.points.shape[1] - 1))
+        _bound(kernel_array(self.points), kernel_array(self.starts), bounds)
+        return bounds[0], bounds[1]
+
+
+@kernel
+def _map(points: Floats, starts: Integers, matrix: Floats, shift: Floats, images: Floats) -> None:
+    last, outputs = points.shape[1] - 1, shift.shape[1]
+    for item in range(len(starts) - 1):
+        for generator in range(starts[item], starts[item + 1]):
+            height = images[generator, outputs] = points[generator, last]
+            for output in range(outputs):
+                value, size = height * shift[item, output], 0.0
+                for axis in range(last):
+                    value += matrix[item, output, axis] * points[generator, axis]
+                    size += abs(matrix[item, output, axis] * points[generator, axis])
+                # Noise must not survive: in a direction, the least bit of it reaches infinity.
+                images[generator, output] = 0.0 if height == 0.0 and abs(value) <= tolerance.SET * size else value
+
+
+@kernel
+def _bound(points: Floats, starts: Integers, bounds: Floats) -> None:
+    last = points.shape[1] - 1
+    for item in range(len(starts) - 1):
+        for axis in range(last):
+            low, high = np.inf, -np.inf
+            for generator in range(starts[item], starts[item + 1]):
+                value = points[generator, axis]
+                if points[generator, last] > 0.0:
+                    low, high = min(low, value), max(high, value)
+                else:
+                    low, high = -np.inf if value < 0.0 else low, np.inf if value > 0.0 else high
+            bounds[0, item, axis], bounds[1, item, axis] = low, high
 
 
 @kernel

@@ -1,7 +1,6 @@
 """The fast path in the plane: unions by Shapely, cut into convex pieces again."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -19,8 +18,12 @@ _MITRED = {"join_style": "mitre", "mitre_limit": 4.0}
 
 
 def is_planar(shapes: Shapes) -> bool:
-    """Whether all are bounded polygons."""
-    return len(shapes.scale) == 2 and bool(np.isfinite(shapes.volume).all() and (shapes.dimension == 2).all())
+    """Whether all are bounded polygons, and none so far out that Shapely's one grid would blur the others."""
+    return (
+        len(shapes.scale) == 2
+        and bool(np.isfinite(shapes.volume).all() and (shapes.dimension == 2).all())
+        and bool((shapes.sizes <= 32 * shapes.scale).all())
+    )
 
 
 def planar_unions(shapes: Shapes, inset: float = 0.0) -> Iterator[Shapes]:
@@ -34,13 +37,16 @@ def planar_unions(shapes: Shapes, inset: float = 0.0) -> Iterator[Shapes]:
     polygons = shapely.polygons(shapely.linearrings(corners / size, indices=owners_of(starts)))
     broken = ~shapely.is_valid(polygons)
     polygons[broken] = shapely.convex_hull(polygons[broken])
-    with suppress(GEOSException):
-        yield _in_pieces(
-            shapely.buffer(shapely.union_all(polygons), tolerance.CRACK, **_MITRED), inset, size, shapes.scale
-        )
-    with suppress(GEOSException):
-        grown = shapely.buffer(polygons, tolerance.CRACK, **_MITRED)
-        yield _in_pieces(shapely.union_all(grown, grid_size=tolerance.CRACK / 64), inset, size, shapes.scale)
+    for on_grid in (False, True):
+        try:
+            with np.errstate(all="ignore"):
+                parts = shapely.buffer(polygons, tolerance.CRACK, **_MITRED) if on_grid else polygons
+                union = shapely.union_all(parts, grid_size=tolerance.CRACK / 64 if on_grid else None)
+                grown = union if on_grid else shapely.buffer(union, tolerance.CRACK, **_MITRED)
+                pieces = _in_pieces(grown, inset, size, shapes.scale)
+        except GEOSException:
+            continue
+        yield pieces
 
 
 def _in_pieces(grown: shapely.Geometry, inset: float, size: Floats, scale: Floats) -> Shapes:

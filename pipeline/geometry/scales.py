@@ -22,22 +22,22 @@ _LARGEST_SCALE = 2.0**16
 
 def fitted(polyhedra: Polyhedra) -> Polyhedra:
     """The same polyhedra in a scale of their own, whatever scale they come with."""
-    polyhedra = _nearest_first(without_noise(polyhedra))
+    polyhedra = _normalized(without_noise(polyhedra))
     lower, upper, _ = literal_bounds(polyhedra)
     sizes = np.maximum(np.abs(lower), np.abs(upper))
     sizes = np.where(np.isfinite(sizes), sizes, 0.0)
-    scale = _balanced(polyhedra, sizes.max(axis=0, initial=0.0))
+    scale = balanced(sizes.max(axis=0, initial=0.0), polyhedra.normals)
     shares = (sizes / scale).max(axis=1, initial=0.0)
     smallest = shares[(shares > 0) & np.isfinite(upper - lower).all(axis=1) & (upper > lower).all(axis=1)].min(
         initial=1
     )
     zoom = min(smallest if smallest < ZOOM_BELOW else 1.0, _LARGEST_SCALE / scale.max(), 1.0)
-    return _nearest_first(replace(polyhedra, scale=power_of_two(scale * zoom)))
+    return replace(polyhedra, scale=power_of_two(scale * zoom))
 
 
 def zoomed(polyhedra: Polyhedra, finest: float = 0.0) -> tuple[Polyhedra, float]:
     """The same polyhedra, in a finer scale if one is narrow in theirs, and the factor, which is at least `finest`."""
-    polyhedra = _nearest_first(without_noise(polyhedra, polyhedra.scale))
+    polyhedra = _normalized(without_noise(polyhedra, polyhedra.scale))
     zoom = zoom_for(widths(polyhedra).min(initial=1.0), finest)
     return replace(polyhedra, scale=polyhedra.scale * zoom), zoom
 
@@ -71,15 +71,12 @@ def common_scale(first: Shapes, second: Shapes) -> Floats:
 def without_noise(polyhedra: Polyhedra, units: Floats | None = None) -> Polyhedra:
     """Make zero what cos and sin leave of a zero, where it would close an open set or tilt a flat one.
 
-    Elsewhere such an entry is harmless, or is no noise at all, but the ratio of two very different units.
+    Elsewhere such an entry is harmless, or is no noise at all, but the ratio of two very different units. `units` says
+    how the axes compare, where that is known.
     """
-    entries = np.abs(polyhedra.normals)
+    entries = np.abs(polyhedra.normals) * (1.0 if units is None else units)
     largest = entries.max(axis=1, keepdims=True, initial=0.0)
-    suspect = (entries > 0) & (entries < tolerance.NOISE * largest)
-    if units is None:
-        suspect &= (largest > 1 / tolerance.WIDE) & (largest < tolerance.WIDE)
-    else:
-        suspect &= entries * units < tolerance.SET * (entries @ units)[:, None]
+    suspect = (entries > 0) & (entries < tolerance.NOISE * largest * (largest < tolerance.WIDE if units is None else 8))
     if not suspect.any():
         return polyhedra
     clean = replace(polyhedra, normals=np.where(suspect, 0.0, polyhedra.normals))
@@ -90,31 +87,35 @@ def without_noise(polyhedra: Polyhedra, units: Floats | None = None) -> Polyhedr
 
 
 def _sizes(polyhedra: Polyhedra) -> Floats:
-    lower, upper, kept = literal_bounds(_nearest_first(polyhedra))
+    lower, upper, kept = literal_bounds(_normalized(polyhedra))
     sizes = np.zeros((len(polyhedra), polyhedra.dimension))
     sizes[kept] = np.maximum(np.abs(lower), np.abs(upper))
     return sizes
 
 
-def _nearest_first(polyhedra: Polyhedra) -> Polyhedra:
-    """Rows of unit length, in an order that lets distant rows cut a small set, and not the other way round."""
-    with np.errstate(all="ignore"):
+def _normalized(polyhedra: Polyhedra) -> Polyhedra:
+    """With rows of unit length, and offsets whose products stay finite."""
+    with np.errstate(over="ignore"):
         normals, offsets = unit_rows(polyhedra.normals, polyhedra.offsets)
-        offsets = np.where(normals.any(axis=1), offsets.clip(-1e250, 1e250), np.sign(offsets))
-        distances = np.nan_to_num(np.abs(offsets) / (np.abs(normals) @ polyhedra.scale))
-    order = np.lexsort((np.floor(np.log2(np.maximum(distances, NO_SCALE)) / 16 + 0.5), polyhedra.owners))
-    return replace(polyhedra, normals=normals[order], offsets=offsets[order])
+    offsets = np.where(normals.any(axis=1), offsets.clip(-1e150, 1e150), np.sign(offsets))
+    return replace(polyhedra, normals=normals, offsets=offsets)
 
 
-def _balanced(polyhedra: Polyhedra, sizes: Floats) -> Floats:
-    """An axis that is open or flat has no size of its own. It takes that at which it weighs as much as the others."""
-    scale, entries = sizes.copy(), np.abs(polyhedra.normals)
+def balanced(sizes: Floats, *normals: Floats) -> Floats:
+    """An axis that is open or flat has the size 0. It takes that at which it weighs as much as the others in some row.
+
+    The first of `normals` that links it to them decides. Its largest entry counts, as the least may be noise.
+    """
+    scale = sizes.copy()
     while not scale.all():
-        terms = entries @ scale
-        linked = (entries > 0) & (terms > 0)[:, None] & (scale == 0)
-        if not linked.any():
+        for entries in map(np.abs, normals):
+            terms = entries @ scale
+            links = np.where(terms[:, None] > 0, entries / np.where(terms > 0, terms, 1.0)[:, None], 0.0).max(
+                axis=0, initial=0
+            )
+            if (found := (scale == 0) & (links > 0)).any():
+                scale[found] = 1 / links[found]
+                break
+        else:
             scale[np.argmin(scale)] = 1.0
-        for axis in np.flatnonzero(linked.any(axis=0)):
-            ratios = np.log2(terms[linked[:, axis]] / entries[linked[:, axis], axis])
-            scale[axis] = 2 ** ratios.min()
     return scale

@@ -1,14 +1,18 @@
 """Polyhedra together with their vertices, bounds and volumes, and the operations that produce them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
 import scipy.spatial
 
+from pipeline.errors import UnprovedError
 from pipeline.geometry import clipping
-from pipeline.geometry.cone import FULL, KEPT, STATE_SIZE, enlarged, new_cone
+from pipeline.geometry.cone import END, FIRST, FULL, KEPT, SLOTS, STATE_SIZE, Cone, enlarged, new_cone
 from pipeline.geometry.faces import new_facet_list
 from pipeline.geometry.generators import Generators, Maps
 from pipeline.geometry.lp import unit_rows
@@ -26,7 +30,7 @@ from pipeline.numerics.arrays import (
 )
 from pipeline.numerics.deadline import checkpoint, paced
 
-_PAIRS_AT_ONCE = 200_000
+_PAIRS_AT_ONCE, _MOST_TANGLES = 200_000, 11
 NO_SCALE = 2.0**-150
 """A scale so small that each point is judged by its own coordinates alone."""
 
@@ -51,7 +55,7 @@ class Shapes:
     def scale(self) -> Floats:
         return self.polyhedra.scale
 
-    @property
+    @cached_property
     def sizes(self) -> Floats:
         """For each shape, the size of each coordinate: that of its farthest vertex, and at least the scale."""
         return np.maximum(self.generators.sizes(), self.scale)
@@ -152,18 +156,44 @@ def _clip(
     )
     cone, cursor = new_cone(width, 512, 63, floor, is_local=True), np.zeros(4, np.int64)
     operands, saved = (as_operand(first), as_operand(second)), np.zeros(STATE_SIZE, np.int64)
+    cutting = np.zeros(second.counts.max(initial=0), bool)
+    tangles: Counter[int] = Counter()
     for some in paced(count):
-        pairs = clipping.Pairs._make([firsts[: some.stop], seconds[: some.stop], *rest, keep_flat])
+        pairs = clipping.Pairs._make([firsts[: some.stop], seconds[: some.stop], *rest, cutting, keep_flat])
         cursor[clipping.PAIRS] = some.start
         while (
             outcome := clipping.clip_pairs(cone, new_facet_list(cone), saved, *operands, pairs, out, cursor)
         ) != KEPT:
-            if outcome == FULL:
+            if outcome == FULL and is_tangled(cone):
+                pair = int(cursor[clipping.PAIRS])
+                tangles[pair] += 1
+                operands = (
+                    _shaken(operands[0], firsts[pair], tangles[pair]),
+                    _shaken(operands[1], seconds[pair], tangles[pair]),
+                )
+            elif outcome == FULL:
                 cone = enlarged(cone)
             else:
                 out = clipping.Found._make(doubled(part) for part in out)
     lengths = cursor[[clipping.RESULTS] * 3 + [clipping.ROWS] * 2 + [clipping.GENERATORS]]
     return clipping.Found._make(part[:length] for part, length in zip(out, lengths, strict=True))
+
+
+def is_tangled(cone: Cone) -> bool:
+    """Whether it has more vertices than any polyhedron of so many rows, as when rounding has made them inconsistent."""
+    rows, size = int(cone.state[SLOTS]) + 1, cone.points.shape[1] - 1
+    most = comb(max(rows - (size + 1) // 2, 0), size // 2) + comb(max(rows - size // 2 - 1, 0), (size - 1) // 2)
+    return bool(cone.state[END] - cone.state[FIRST] > most + size)
+
+
+def _shaken(operand: clipping.Operand, index: int, attempt: int) -> clipping.Operand:
+    """One polyhedron's rows moved out at random by little more than rounding, to part vertices that nearly meet."""
+    if attempt > _MOST_TANGLES:
+        raise UnprovedError("the vertices of a polyhedron are too close together for double precision")
+    rows, offsets = slice(*operand.starts[index : index + 2]), operand.offsets.copy()
+    sizes = np.abs(operand.normals[rows]) @ operand.scale + np.abs(offsets[rows])
+    offsets[rows] += 2.0**attempt * tolerance.SET * sizes * np.random.default_rng(attempt).random(len(sizes))
+    return operand._replace(offsets=offsets)
 
 
 def meets(first: Polyhedra, second: Polyhedra, firsts: Integers, seconds: Integers, maps: Maps | None = None) -> Flags:

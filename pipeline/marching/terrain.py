@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -40,7 +41,9 @@ class Terrain:
             raise InputError(f"engine must be 'auto', 'vertex' or 'lp', not {engine!r}")
         self.network, self.domain = network, domain
         first = network.layers[0]
-        self.frame = fit_frame(domain, Polyhedron(first.weights[: first.neurons], -first.bias[: first.neurons]))
+        self.frame = fit_frame(
+            domain, Polyhedron(first.weights[: first.neurons], -first.bias[: first.neurons]), first.weights
+        )
         self.id = atlas_id(network, domain)
         self.seeds = seeds_of(self.id)
         self._engine_name = engine
@@ -56,7 +59,9 @@ class Terrain:
     @cached_property
     def engine(self) -> Engine:
         automatic = "vertex" if self.frame.dimension <= MAX_DIMENSION else "lp"
-        return ENGINES[automatic if self._engine_name == "auto" else self._engine_name](self.network, self.frame)
+        return ENGINES[automatic if self._engine_name == "auto" else self._engine_name](
+            self._without_noise[0], self.frame
+        )
 
     @cached_property
     def volume(self) -> float:
@@ -87,7 +92,24 @@ class Terrain:
                 weights = np.abs(layer.weights)
                 constant, varying = weights @ constant + np.abs(layer.bias), weights @ varying
                 share = max(share, np.nan_to_num(constant / varying, nan=1.0)[varying > 0].max(initial=0.0))
-        return min(float(share), 1.0)
+        return min(max(float(share), self._without_noise[1] / tolerance.ROUNDING), 1.0)
+
+    @cached_property
+    def _without_noise(self) -> tuple[Network, float]:
+        """The network without the biases that are lost in the rounding of their neurons, and their greatest share.
+
+        They make slivers that can be seen near the origin and not farther out, so that no tessellation would close.
+        """
+        layers, sizes, share = list(self.network.layers), self.frame.scale, 0.0
+        for number, layer in enumerate(layers[:-1]):
+            with np.errstate(over="ignore", invalid="ignore"):
+                terms = np.nan_to_num(np.abs(layer.weights) @ sizes, nan=np.inf)
+            is_noise = (layer.bias != 0) & (np.abs(layer.bias) < tolerance.ROUNDING * np.minimum(terms, 1.0))
+            if is_noise.any():
+                layers[number] = replace(layer, bias=np.where(is_noise, 0.0, layer.bias))
+                share = max(share, (np.abs(layer.bias[is_noise]) / terms[is_noise]).max())
+            sizes = terms + np.abs(layer.bias)
+        return Network(layers) if share else self.network, float(share)
 
     def volume_defect(self, total: float) -> str | None:
         """What is wrong with the summed volume of all regions, where they have one."""

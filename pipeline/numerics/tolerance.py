@@ -25,7 +25,9 @@ CRACK = 2.0**-40
 """In a union of polygons, a gap below this share of the coordinates' size is closed."""
 
 POINT = 2.0**-36
-"""A point within this share of the coordinates' size of a polyhedron, or of another point, lies on it."""
+"""A point within this share of the coordinates' size of a polyhedron, or of another point, lies on it.
+
+However sharp the angles, no vertex that is farther from a row is taken to lie on it."""
 
 SHRINK = 2.0**-26
 """By what share of the coordinates' size a control invariant set is aimed inside its own border."""
@@ -33,7 +35,7 @@ SHRINK = 2.0**-26
 MARGIN = 2.0**-30
 """What a determinant, an eigenvalue or a contraction factor must clear its limit by before it proves anything.
 
-No strip of undecided states gets thinner, and no vertex that is farther from a row is taken to lie on it."""
+No strip of undecided states gets thinner."""
 
 THIN = 2.0**-20
 """A polyhedron with a corner or a side this sharp keeps its redundant rows, as they hold its tips in place."""

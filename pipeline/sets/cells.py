@@ -1,7 +1,7 @@
 """Regions with their vertices and maps, ready to be intersected, and a cache that reads them a frontier at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,6 @@ from pipeline.geometry.difference import covered, disjoint
 from pipeline.geometry.generators import Maps
 from pipeline.geometry.images import image_scale, projection
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Overlaps, Shapes, describe, describe_each, intersect, meets
 from pipeline.marching.atlas import Atlas, as_ids
 from pipeline.marching.keys import ID
@@ -60,52 +59,56 @@ class Cells:
 
     @cached_property
     def output_scale(self) -> Floats:
-        """The size of the outputs."""
+        """The size of the outputs, for inputs within the scale."""
         bounds = np.abs(np.vstack(self.image_bounds))
         largest = np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0, initial=0.0)
-        return power_of_two(np.maximum(largest, image_scale(self.maps, self.shapes.scale) / tolerance.WIDE))
+        terms = image_scale(self.maps, self.shapes.scale)
+        return power_of_two(np.clip(largest, terms / tolerance.WIDE, terms))
 
     @cached_property
     def index(self) -> BoxIndex:
         return index_of(self.shapes)
+
+    def near(self, lower: Floats, upper: Floats) -> tuple[Integers, Integers]:
+        """Pairs of a box and a cell that may meet it, sorted by the box."""
+        if len(lower) <= _FEW_PIECES or lower.shape[1] <= 2:
+            return self.index.overlapping(lower, upper)
+        # In many dimensions most regions' boxes meet a small set, though few regions do.
+        whole = lower.min(axis=0, keepdims=True), upper.max(axis=0, keepdims=True)
+        some = np.sort(self.index.overlapping(*whole)[1])
+        some = some[
+            meets(
+                Polyhedra.boxes(*whole, self.shapes.scale).widened(tolerance.MARGIN),
+                self.shapes.polyhedra,
+                0 * some,
+                some,
+            )
+        ]
+        firsts, seconds = index_of(self.shapes.take(some)).overlapping(lower, upper)
+        return firsts, some[seconds]
 
     def preimage(
         self, target: Shapes, index: BoxIndex | None = None, *, keep_flat: bool = False, zoom: float = 1.0
     ) -> Overlaps:
         """The parts of the cells that map into `target`, whose index may be given, in a scale finer by `zoom`."""
         firsts, seconds = (index or index_of(target.in_scale(target.scale / zoom))).overlapping(*self.image_bounds)
-        if zoom < 1:
-            found = self._tiny_preimage(target, firsts, seconds, zoom)
-        else:
-            found = intersect(self.shapes.polyhedra, target.polyhedra, firsts, seconds, self.maps, keep_flat=keep_flat)
+        rows = replace(self.shapes.polyhedra, scale=self.shapes.scale if zoom == 1 else self._finer_scale(zoom))
+        found = intersect(rows, target.polyhedra, firsts, seconds, self.maps, keep_flat=keep_flat)
         return found if keep_flat else solid(found, self.shapes)
 
-    def _tiny_preimage(self, target: Shapes, firsts: Integers, seconds: Integers, zoom: float) -> Overlaps:
-        """The target's rows cut first, as a cell's distant vertices cannot tell them apart."""
-        each, scale = np.arange(len(firsts)), self.shapes.scale * zoom
-        spaces = Polyhedra.of([Polyhedron.space(len(scale))], scale).take(0 * each)
-        pulled = intersect(spaces, target.polyhedra, each, seconds, self.maps.take(firsts), keep_flat=True)
-        parts = pulled.shapes.polyhedra
-        found = intersect(parts, self.shapes.polyhedra, np.arange(len(parts)), firsts[pulled.firsts], keep_flat=True)
-        ends = found.seconds, pulled.seconds[found.firsts]
-        return Overlaps(
-            found.shapes, *ends, np.ones(len(found.firsts), bool), pulled.tied[found.firsts], 0 * found.sources - 1
-        )
+    def _finer_scale(self, zoom: float) -> Floats:
+        """An input that moves the outputs only a little, as a control does in a wide domain, is fine enough sooner."""
+        scale = self.shapes.scale
+        effects = (np.abs(self.maps.matrix).max(axis=0, initial=0.0) * scale / self.output_scale[:, None]).max(axis=0)
+        return scale * power_of_two(zoom / np.clip(effects * tolerance.WIDE, zoom, 1.0))
 
     def advanced(self, cells: "Cells", blur: Floats | None = None) -> tuple["Cells", Integers, Integers]:
         """One step on: split by the one of `cells` that the present state is in, and drop the states that are in none.
 
         Returns also, for each new piece, the piece that it is part of and that cell.
         """
-        lower, upper = self.image_bounds
-        near = np.arange(len(cells))
-        if len(self) > _FEW_PIECES and len(cells.shapes.scale) > 2:  # there, most boxes meet though few regions do
-            box = Polyhedra.boxes(lower.min(axis=0)[None], upper.max(axis=0)[None], cells.shapes.scale)
-            near = cells.index.overlapping(lower.min(axis=0)[None], upper.max(axis=0)[None])[1]
-            near = near[meets(box.widened(tolerance.MARGIN), cells.shapes.polyhedra, 0 * near, near)]
-        index = cells.index if len(near) == len(cells) else index_of(cells.shapes.take(near))
-        firsts, seconds = index.overlapping(lower, upper)
-        found = intersect(self.shapes.polyhedra, cells.shapes.polyhedra, firsts, near[seconds], self.maps, blur=blur)
+        pairs = cells.near(*self.image_bounds)
+        found = intersect(self.shapes.polyhedra, cells.shapes.polyhedra, *pairs, self.maps, blur=blur)
         found = solid(found, self.shapes)
         shapes, origins = without_repeats(found)
         parents, holders = found.firsts[origins], found.seconds[origins]
@@ -118,12 +121,14 @@ class Cells:
         found = intersect(self.shapes.polyhedra, target, each, 0 * each, self.maps)
         return np.isin(each, found.firsts[~found.was_cut])
 
-    def mapping_into(self, target: Shapes, *, keep_flat: bool = True) -> tuple[Shapes, Integers]:
+    def mapping_into(self, target: Shapes, *, keep_flat: bool = True, zoom: float = 1.0) -> tuple[Shapes, Integers]:
         """The preimage, and the cell of each piece. A cell that maps into `target` wholly stays whole."""
-        found = self.preimage(target, keep_flat=keep_flat)
+        found = self.preimage(target, keep_flat=keep_flat, zoom=zoom)
         members, whole = self.filled_by(found.shapes, found.firsts)
         partial = ~np.isin(found.firsts, members[whole])
-        shapes = Shapes.join([self.shapes.take(members[whole]), found.shapes.take(partial)])
+        shapes = Shapes.join(
+            [self.shapes.take(members[whole]).in_scale(found.shapes.scale), found.shapes.take(partial)]
+        )
         return shapes, np.concatenate([members[whole], found.firsts[partial]])
 
     def filled_by(self, pieces: Shapes, owners: Integers) -> tuple[Integers, Flags]:
@@ -148,7 +153,7 @@ class Cells:
 
     def meeting(self, states: Shapes) -> Overlaps:
         """The parts of `states` in each cell, but for those where the two only touch."""
-        pairs = self.index.overlapping(states.lower, states.upper)
+        pairs = self.near(states.lower, states.upper)
         return solid(intersect(states.polyhedra, self.shapes.polyhedra, *pairs), states)
 
 

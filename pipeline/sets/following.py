@@ -48,6 +48,11 @@ class Front:
     def within(self, domain: Polyhedra) -> "Front":
         """Without the states that are outside one polyhedron now. Those that only touch it stay."""
         pieces, each = self.pieces, np.arange(len(self.pieces))
+        lower, upper = pieces.image_bounds
+        if len(pieces) and np.isfinite(upper - lower).all():
+            reach = np.maximum(domain.normals * lower.min(axis=0), domain.normals * upper.max(axis=0)).sum(axis=1)
+            if len(domain) and (reach <= domain.offsets).all():
+                return self
         found = intersect(pieces.shapes.polyhedra, domain, each, 0 * each, pieces.maps, keep_flat=True, blur=self._blur)
         has_left = self.has_left or len(found.firsts) < len(each) or bool(found.was_cut.any())
         kept = Cells(pieces.ids[found.firsts], found.shapes, pieces.maps.take(found.firsts))
@@ -75,7 +80,9 @@ class Front:
     def has_drifted(self) -> bool:
         """Whether rounding has been magnified, or a piece is now a small difference of large terms."""
         pieces, terms = self.pieces, self.pieces.maps.terms(self.pieces.shapes.sizes)
-        present = pieces.shapes.generators.mapped(pieces.maps).sizes()
+        present = np.abs(pieces.image_bounds).max(axis=0)
+        if not np.isfinite(pieces.image_bounds).all():
+            present = pieces.shapes.generators.mapped(pieces.maps).sizes()
         at_start = (pieces.shapes.scale / self.units).max()
         sizes = np.maximum((present / self.units).max(axis=1, keepdims=True), max(at_start, self.grain)) * self.units
         return bool((self._errors > tolerance.POINT * sizes).any() or (terms > _MOST_CANCELLATION * sizes).any())

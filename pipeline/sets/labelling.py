@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pipeline.errors import UnprovedError
 from pipeline.geometry.cone import FULL, KEPT, enlarged, new_cone
 from pipeline.geometry.faces import new_facet_list
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Shapes, as_operand, intersect
+from pipeline.geometry.shapes import Shapes, as_operand, intersect, is_tangled
 from pipeline.numerics.arrays import Array, Floats, Integers, doubled, gather, kernel_array
 from pipeline.numerics.deadline import checkpoint
 from pipeline.sets import label_trees
@@ -115,6 +116,8 @@ def pull_back(
         if outcome == KEPT:
             normals, offsets, children = (part[: starts[-1]] for part in nodes)
             return Labelling(roots, Polyhedra(normals, offsets, starts, scale), children, volumes * scale.prod())
+        if outcome == FULL and is_tangled(cone):
+            raise UnprovedError("the border of a basin is too intricate for double precision")
         if outcome == FULL:
             cone = enlarged(cone)
         elif outcome != PAUSED:

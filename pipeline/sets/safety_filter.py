@@ -66,10 +66,14 @@ class SafetyFilter:
         self._states, self._controls = len(target.scale), len(cells.shapes.scale) - len(target.scale)
         if not self._controls:
             raise InputError("this system has no controls")
-        safe, owners = cells.mapping_into(target)
+        safe, owners = cells.mapping_into(
+            target, zoom=min((target.scale / cells.shapes.scale[: self._states]).min(), 1.0)
+        )
         order = np.argsort(owners, kind="stable")
         self._safe = _Pairs(safe, self._states)
-        self._unsafe = _Pairs(subtract(cells.shapes, safe, (owners[order], order))[0], self._states)
+        self._unsafe = _Pairs(
+            subtract(cells.shapes.in_scale(safe.scale), safe, (owners[order], order))[0], self._states
+        )
 
     def admissible(self, state: ArrayLike) -> PolyhedralSet:
         point = as_points(as_floats(state, "the state", 1), self._states)

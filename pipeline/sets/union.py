@@ -17,7 +17,7 @@ from pipeline.geometry.difference import disjoint, near_pairs, subtract
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron, as_points
-from pipeline.geometry.scales import ZOOM_BELOW, common_scale, fitted
+from pipeline.geometry.scales import common_scale, fitted
 from pipeline.geometry.shapes import Shapes, describe, intersect, volumes_by_hull
 from pipeline.numerics.arrays import Floats
 
@@ -42,6 +42,8 @@ class PolyhedralSet:
         """`dimension` is needed only when there is no polyhedron to tell it."""
         self.is_disjoint = False
         """Whether the pieces are known not to overlap."""
+        self.is_connected = False
+        """Whether they are known to form one component."""
         self.side = EXACT
         """How it stands to the true set: "exact" to within rounding, "inner", "outer", or else "unknown"."""
         if isinstance(polyhedra, Shapes):
@@ -89,7 +91,7 @@ class PolyhedralSet:
         return float(volumes_by_hull(solid if self.is_disjoint else disjoint(solid)[0]).sum())
 
     def count_components(self) -> int:
-        return int(component_labels(self._shapes).max(initial=-1)) + 1
+        return 1 if self.is_connected else int(component_labels(self._shapes).max(initial=-1)) + 1
 
     def components(self) -> list["PolyhedralSet"]:
         """The connected parts, those of most volume first. Parts that touch in a point are connected."""
@@ -107,12 +109,9 @@ class PolyhedralSet:
 
     def intersection(self, other: "SetLike") -> "PolyhedralSet":
         """The states in both. Where the two only touch, the result is flat."""
-        (ours, theirs), side = self._beside(other), _side_of(other)
-        # The smaller goes first, as the vertices of a huge set cannot tell the rows of a tiny one apart.
-        if len(theirs) and (theirs.sizes.max(axis=0) < ZOOM_BELOW * ours.sizes.max(axis=0, initial=0)).any():
-            ours, theirs = theirs, ours
+        ours, theirs = self._beside(other)
         found = intersect(ours.polyhedra, theirs.polyhedra, *near_pairs(ours, theirs), keep_flat=True)
-        return self._like(found.shapes, False, side)
+        return self._like(found.shapes, False, _side_of(other))
 
     def union(self, other: "SetLike") -> "PolyhedralSet":
         return self._like(Shapes.join(self._beside(other)), False, _side_of(other))

@@ -6,7 +6,6 @@ proved. Only regions that map into a region whose labels have just changed are w
 
 import logging
 import time
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,8 @@ MAX_STEPS = 20_000
 MAX_NODES = 3_000_000
 _WINDOW = 20
 """Progress is judged over this many steps."""
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE, _PATIENCE = 1e-3, 200
+"""The share of what is missing that is not worth waiting for. It grows after so many steps, as each gets dearer."""
 _SAMPLES, _SAMPLING_STEPS = 2**15, 5
 
 
@@ -57,10 +57,10 @@ def divide_domain(
     started, seeds = time.perf_counter(), {}
     for number, fixed in points.items():
         try:
-            seeds[number] = automatic_seed(atlas, fixed).shapes
+            seeds[number] = automatic_seed(atlas, fixed)
         except NoSeedError as error:
             logging.getLogger("polymarch").warning("There is no roa-%d: %s.", number, error)
-    division = _Division(atlas, list(seeds.values()), tolerance, journal.recall())
+    division = _Division(atlas, [seed.shapes for seed in seeds.values()], tolerance, journal.recall())
     while (reason := division.reason_to_stop()) is None:
         division.advance()
         journal.record(f"step {division.step}: {division.share:.3%} undecided", division.snapshot())
@@ -74,14 +74,11 @@ def divide_domain(
         facts = {"side": OUTER if label == UNDECIDED else INNER, "steps": division.step} | facts
         return StateSet(pieces.take(labels == label), kind, facts, membership, is_disjoint=True, source=source)
 
-    # Labels only ever spread from invariant seeds, so each basin maps into what it was a step earlier.
-    about: dict[str, Any] = {"method": "complete", "invariant": True}
-    sets = {
-        f"roa-{number}": labelled(
-            BASINS - place, "roa", seeds[number].polyhedra, fixed_point=points[number].point.tolist(), **about
-        )
-        for place, number in enumerate(seeds)
-    }
+    # Each basin maps into what it was a step earlier, which it still holds if its seed is invariant.
+    sets = {}
+    for place, (number, seed) in enumerate(seeds.items()):
+        about = {"fixed_point": points[number].point.tolist(), "method": "complete", "invariant": seed.invariant}
+        sets[f"roa-{number}"] = labelled(BASINS - place, "roa", seed.shapes.polyhedra, **about)
     about = {"share": division.share, "converged": division.share <= tolerance, "reason": reason}
     rest = labelled(UNDECIDED, "undecided", **about, parts=len(sets) + 2)
     sets |= {"escapes": labelled(ESCAPES, "escapes"), "undecided": rest}
@@ -166,7 +163,8 @@ class _Division:
             return False
         earlier, later = np.diff(self._history[-1 - 2 * _WINDOW :: _WINDOW], axis=0)[:, ~ESCAPES:]
         missing = self._history[-1][~UNDECIDED] * (1 - self._tolerance / self.share)
-        return bool(((later <= 0) | (later**2 < (earlier - later) * missing * _NEGLIGIBLE)).all())
+        negligible = min(_NEGLIGIBLE * max(self.step / _PATIENCE, 1) ** 4, 0.1)
+        return bool(((later <= 0) | (later**2 < (earlier - later) * missing * negligible)).all())
 
     def _seeded(self, seeds: list[Shapes]) -> Labelling:
         """The seeds and the rest of the domain tile it, and the identity pulls their labels onto the regions."""

@@ -25,7 +25,7 @@ from pipeline.sets.union import PolyhedralSet
 
 MAX_STEPS = 10_000
 MAX_PIECES = 200_000
-_MAX_FACETS = 2_000
+_MAX_FACETS, _MAX_SEED_WORK = 200, 24_000
 
 
 class NoSeedError(UnprovedError):
@@ -43,7 +43,8 @@ def automatic_seed(atlas: Atlas, fixed: FixedPoint) -> Seed:
     """The largest invariant set in the fixed point's region, or in a convex neighbourhood where regions meet.
 
     The neighbourhood is cut by its own preimages under the local map until nothing changes. A bounded invariant set
-    of a stable map that scales with the state converges.
+    of a stable map that scales with the state converges. Where that takes too many pieces, a smaller seed is taken,
+    which need not be invariant.
     """
     terrain, scale = atlas.terrain, atlas.terrain.frame.scale
     require_few_inputs(terrain)
@@ -58,33 +59,61 @@ def automatic_seed(atlas: Atlas, fixed: FixedPoint) -> Seed:
     walls = domain.substituted(np.diag(star.reach), star.point, np.ones(len(scale)))
     room = np.where(np.abs(walls.offsets) <= fixed.blur * domain.row_sizes, 0.0, walls.offsets)
     allowed = Polyhedron(walls.normals, room) & star.surroundings  # a flat domain first, which spares vertices
-    local = _largest_invariant(star, allowed) or _inscribed(star, allowed)
-    if local is None:
-        raise NoSeedError(f"no set around the fixed point {spell(fixed.point)} could be proved to stay in the domain")
-    return Seed(describe(local.substituted(np.diag(1 / star.reach), -star.point / star.reach, scale)), True)
+    for find in (_largest_invariant, _inscribed, _returning_box):
+        if (found := find(star, allowed)) is not None:
+            return Seed(
+                describe(found[0].substituted(np.diag(1 / star.reach), -star.point / star.reach, scale)), found[1]
+            )
+    raise NoSeedError(f"no set around the fixed point {spell(fixed.point)} could be proved to stay in the domain")
 
 
-def _largest_invariant(star: Star, allowed: Polyhedron) -> Polyhedra | None:
+def _largest_invariant(star: Star, allowed: Polyhedron) -> tuple[Polyhedra, bool] | None:
     goal = Polyhedra.of([allowed], star.cones.scale)
     for pieces in Switching(star, allowed, star.cones.within(allowed)).steps(MAX_STEPS):
+        # A fixed point on a wall may lose states at every step, however close they have come.
+        if (
+            len(pieces) * len(star.point) ** 3 > _MAX_SEED_WORK
+            or 0 < np.abs(pieces.maps.matrix).max() < tolerance.SET**1.5
+        ):
+            break
         if pieces.within(goal).all():
-            return merge(pieces.shapes)[0].polyhedra
+            is_small = len(pieces) * len(star.point) ** 5 <= 2 * _MAX_SEED_WORK
+            return (merge(pieces.shapes)[0] if is_small else pieces.shapes).polyhedra, True
     return None
 
 
-def _inscribed(star: Star, allowed: Polyhedron) -> Polyhedra | None:
-    """Where too many regions meet to follow: a polytope between a ball that shrinks and the ball that it shrinks to."""
-    contraction, size = find_contraction(star.cones, star.matrices), len(star.point)
-    if contraction is None or size < 2 or (allowed.b <= 0).any():
+def _inscribed(star: Star, allowed: Polyhedron) -> tuple[Polyhedra, bool] | None:
+    """Where too many regions meet to follow: a polytope in a ball that shrinks.
+
+    It is invariant once it holds the ball that this shrinks to, which may take too many facets.
+    """
+    size = len(star.point)
+    if size < 2 or (allowed.b <= 0).any() or (contraction := find_contraction(star.cones, star.matrices)) is None:
         return None
     radius = (allowed.b / np.linalg.norm(allowed.A @ np.linalg.inv(contraction.chart), axis=1)).min()
     corners = np.vstack([np.eye(size), -np.eye(size)])
-    while len(facets := np.unique(scipy.spatial.ConvexHull(corners).equations.round(13), axis=0)) <= _MAX_FACETS:
+    while True:
+        facets = np.unique(scipy.spatial.ConvexHull(corners).equations.round(13), axis=0)
         shallow = facets[-facets[:, -1] <= contraction.rate + tolerance.THIN]
-        if not len(shallow):
-            ends = np.array([0, len(facets)])
-            return Polyhedra(facets[:, :-1] @ contraction.chart, -radius * facets[:, -1], ends, star.cones.scale)
+        if not len(shallow) or len(facets) > _MAX_FACETS:
+            rows = facets[:, :-1] @ contraction.chart, -radius * facets[:, -1], np.array([0, len(facets)])
+            return Polyhedra(*rows, star.cones.scale), not len(shallow)
         corners = np.vstack([corners, shallow[np.argsort(-shallow[:, -1])[: 1 + len(corners) // 4], :-1]])
+
+
+def _returning_box(star: Star, allowed: Polyhedron) -> tuple[Polyhedra, bool] | None:
+    """A box whose states all come back into it, made so small that they stay in `allowed` on the way."""
+    ones = np.ones((1, len(star.point)))
+    box, reach = Polyhedra.boxes(-ones, ones, ones[0]), np.abs(allowed.A).sum(axis=1)
+    switching = Switching(star, next(iter(box)), star.cones)
+    for pieces in switching.steps(MAX_STEPS) if (allowed.b > 0).all() else ():
+        reach = np.maximum(
+            reach, (pieces.shapes.generators.mapped(pieces.maps).points[:, :-1] @ allowed.A.T).max(axis=0)
+        )
+        switching.pieces = pieces.take(~pieces.within(box))
+        if not len(switching.pieces):
+            half = (allowed.b / reach).min() * ones
+            return Polyhedra.boxes(-half, half, ones[0]), False
     return None
 
 

@@ -73,7 +73,10 @@ def star_at(terrain: Terrain, point: Floats, blur: float) -> Star:
     through = local.offsets <= blur * regions.polyhedra.row_sizes
     cones = Polyhedra(local.normals, np.zeros(len(through)), local.starts, local.scale).keep_rows(through)
     surroundings = Polyhedron(local.normals[~through], local.offsets[~through])
-    return Star(point, reach, cones, regions.matrix * reach / reach[:, None], surroundings)
+    matrices = regions.matrix * reach / reach[:, None]
+    if np.abs(matrices - matrices[0]).max() <= tolerance.ROUNDING * np.abs(matrices).max():  # as for relu(x) - relu(-x)
+        cones, matrices = Polyhedra.of([Polyhedron.space(size)], cones.scale), matrices[:1]
+    return Star(point, reach, cones, matrices, surroundings)
 
 
 def judge(star: Star) -> tuple[str, str]:

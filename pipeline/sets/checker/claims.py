@@ -61,7 +61,10 @@ class Claim:
         for normal, offset in zip(walls.normals, walls.offsets, strict=True):
             excess = corners @ np.append(normal, -offset)
             doubtful = corners[excess > 0]
-            terms = np.maximum(np.abs(doubtful[:, :-1]), self._frame.scale[:size] * doubtful[:, -1:]) @ np.abs(normal)
+            reach = np.where(
+                doubtful[:, -1:] > 0, 1.0, np.abs(doubtful[:, :-1] / walls.scale).max(axis=1, keepdims=True)
+            )
+            terms = np.maximum(np.abs(doubtful[:, :-1]), walls.scale * reach) @ np.abs(normal)
             for corner in doubtful[excess[excess > 0] > tolerance.MARGIN * (terms + abs(offset) * doubtful[:, -1])][:1]:
                 yield f"its {'state' if corner[-1] else 'direction'} {spell(corner[:-1])} is outside the domain"
 

@@ -1,0 +1,32 @@
+"""`python -m tests.campaign COUNT [FIRST [STRIDE]]` prints each draw that is not right, and then a tally."""
+
+import os
+import signal
+import sys
+import time
+from collections import Counter
+
+from tests.campaign.judges import JUDGES
+from tests.campaign.outcomes import outcome
+
+SECONDS_TO_HANG = int(os.environ.get("SECONDS_TO_HANG", 60))
+
+
+def hang(*_):
+    raise TimeoutError
+
+
+signal.signal(signal.SIGALRM, hang)
+count, first, stride = [*map(int, sys.argv[1:]), *(5000, 0, 1)[len(sys.argv) - 1 :]]
+tally = Counter()
+for seed in range(len(JUDGES)):  # so that no draw is blamed for compiling
+    outcome(seed)
+for seed in range(first, count, stride):
+    started = time.monotonic()
+    signal.alarm(SECONDS_TO_HANG)
+    verdict, detail = outcome(seed)
+    tally[verdict] += 1
+    if verdict not in ("right", "outer bound") or time.monotonic() - started > 5:
+        print(f"{seed}: {verdict}, {time.monotonic() - started:.1f} s: {detail}", flush=True)
+print(dict(tally))
+sys.exit(any(tally[verdict] for verdict in ("wrong", "crash", "hang")))

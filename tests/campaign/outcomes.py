@@ -1,0 +1,31 @@
+"""What comes of one seed."""
+
+import traceback
+import warnings
+
+import numpy as np
+
+import polymarch as pm
+from tests.campaign.judges import JUDGES, Unknown
+
+
+def outcome(seed):
+    """One of right, outer bound, unknown, wrong, crash and hang, and what is known of it."""
+    judge = JUDGES[seed % len(JUDGES)]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pm.PolymarchWarning)
+            warnings.filterwarnings("error", category=RuntimeWarning, module="pipeline")
+            return judge(np.random.default_rng(seed)) or "right", judge.__name__
+    except (Unknown, pm.PolymarchError) as error:
+        return "unknown", f"{judge.__name__}: {error}"
+    except AssertionError as error:
+        return "wrong", f"{judge.__name__}: {str(error).splitlines()[0]}"
+    except TimeoutError as error:
+        return (
+            "hang",
+            f"{judge.__name__}: in {[frame.name for frame in traceback.extract_tb(error.__traceback__)][2:9]}",
+        )
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        return "crash", f"{judge.__name__}: {error!r} in {place.name}, line {place.lineno}"
