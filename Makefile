@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-full lint bench exact check-install
+.PHONY: demo test test-full campaign lint bench exact check-install
 
 demo: .venv/product
 	$(BIN)/polymarch run vanderpol --prefect --store .polymarch
@@ -12,6 +12,9 @@ test: .venv/dev
 
 test-full: .venv/dev
 	$(BIN)/pytest --numprocesses 2 -m ""
+
+campaign: .venv/dev
+	$(BIN)/python -m tests.campaign 5000
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ from pipeline.numerics.deadline import checkpoint
 
 _ONE_BY_ONE = 4
 """For so few regions, looking each up by its key beats one statement for all."""
+_FEW_MISSED = 64
 _DEGREES = pa.schema({"id": pa.string(), "degree": pa.int64()})
 
 
@@ -97,6 +98,10 @@ class StoredAtlas(Atlas):
         schema = tables.REGIONS.append(pa.field("atlas", pa.string()))
         parts = [self.store.table("regions", schema, ids=some) for some in self._in_parts(ids)]
         own = [tables.read_regions(part.filter(pc.field("atlas") == self.id), self.terrain) for part in parts]
+        if 0 < len(np.unique(ids)) - sum(map(len, parts)) <= _FEW_MISSED:
+            found = np.concatenate([tables.read_ids(part["id"]) for part in parts])
+            if self.store.mend_index(np.setdiff1d(ids, found).astype(str).tolist()):
+                return self.fetch(ids)
         return Regions.join(own or [self.terrain.no_regions()])
 
     def edges_at(self, ids: Array) -> Edges:

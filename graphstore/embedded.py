@@ -74,7 +74,22 @@ class EmbeddedStore(Store):
                     )
             self._run(connection, "commit")
 
-        self._connected(copy)
+        try:
+            self._connected(copy)
+        except StoreError as error:
+            missed = re.findall(r"Unable to find primary key value (\w+)", str(error))
+            if not (missed and self.mend_index(missed)):
+                raise
+            self._connected(copy)
+
+    def mend_index(self, missed: list[str] | None = None) -> bool:
+        """As Ladybug's hash index grows, it now and then loses a key, while the row stays."""
+        if missed is not None and not self.rows("scan-for-regions", ids=missed):
+            return False
+        if self._read_only:
+            raise StoreError(f"{self.address}: its index has lost a region: open it once with the right to write")
+        self.write("rebuild-index")
+        return True
 
     def ask(self, text: str, parameters: dict[str, Any]) -> Rows:
         def read(connection: ladybug.Connection) -> Rows:

@@ -8,6 +8,7 @@ from graphstore.atlas import StoredAtlas
 from graphstore.results import named_records
 from graphstore.store import Rows, Store
 from pipeline.errors import InputError, nearest_hint
+from pipeline.marching.atlas import as_ids
 
 _NAME = re.compile(r"[\w-]+")
 _NOT_CODE = re.compile(r"""//[^\n]*|/\*.*?\*/|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""", re.DOTALL)
@@ -27,7 +28,7 @@ def run_query(atlas: StoredAtlas, query: str, parameters: dict[str, Any]) -> Row
         return store.ask(query, values)
     values = {"atlas": atlas.id, **_checked(named, parameters)}
     values |= _sets(atlas, named.text, values.get("set"))
-    _require_subjects(store, named, values)
+    _require_subjects(atlas, named, values)
     rows = store.ask(named.text if store.has_sides else named.text.replace("s.side", "NULL"), values)
     return _one_path(store, rows, values) if query == "shortest-path" else rows
 
@@ -54,11 +55,11 @@ def _checked(query: queries.NamedQuery, given: dict[str, Any]) -> dict[str, Any]
     return values
 
 
-def _require_subjects(store: Store, query: queries.NamedQuery, values: dict[str, Any]) -> None:
+def _require_subjects(graph: StoredAtlas, query: queries.NamedQuery, values: dict[str, Any]) -> None:
     """No rows must mean that there are none, not that a name was mistyped or an analysis never ran."""
-    atlas = values["atlas"]
+    store, atlas = graph.store, graph.id
     for name in {"region", "source", "target"} & set(values):
-        if not any(row["atlas"] == atlas for row in store.rows("regions", ids=[values[name]])):
+        if not len(graph.fetch(as_ids([values[name]]))):
             raise InputError(f"atlas {atlas} has no region {values[name]!r}")
     if "[transitions]" in query.purpose and not store.rows("finding", id=f"{atlas}-transitions"):
         raise InputError(f"the query {query.name} needs MAPS_TO edges: add [transitions] to the study and run it")

@@ -89,6 +89,10 @@ class Store(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def mend_index(self, missed: list[str] | None = None) -> bool:
+        """Make sure that each region is found by its id, or only that `missed` are absent. True if that took work."""
+        return False
+
     def save_arrays(self, atlas: str, name: str, arrays: Mapping[str, Array]) -> None:
         """Arrays that are no part of the graph, such as weights or a set's polyhedra, as an .npz payload."""
         archive = io.BytesIO()

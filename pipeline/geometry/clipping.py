@@ -9,7 +9,7 @@ from pipeline.geometry.cone import BLUR, CUT, EMPTY, END, FIRST, FLAT, FULL, KEP
 from pipeline.geometry.faces import find_extent, find_facets, is_equation, volume_of
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers
-from pipeline.numerics.compiled import kernel, step
+from pipeline.numerics.compiled import inlined, kernel, step
 from pipeline.numerics.lanes import count_bits
 
 OUT_OF_ROOM, NO_POINT = -1, -2
@@ -37,6 +37,8 @@ class Pairs(NamedTuple):
     cutting: Flags
     """Room for a flag for each row of a second polyhedron."""
     keep_flat: bool
+    only_asks: bool
+    """Whether it is enough to list the pairs that leave anything."""
 
 
 class Found(NamedTuple):
@@ -51,7 +53,7 @@ class Found(NamedTuple):
     generators: Floats
 
 
-@step
+@inlined
 def finish_row(cone: Cone, owner: int) -> tuple[float, float]:
     """Turn the sizes of the pending row's terms, left in its errors, into errors. Sums them: all, and the normal's."""
     slot, size, slope = cone.state[SLOTS], 0.0, 0.0
@@ -62,7 +64,7 @@ def finish_row(cone: Cone, owner: int) -> tuple[float, float]:
     return size, slope
 
 
-@step
+@inlined
 def evaluate_row(cone: Cone, size: float) -> int:
     """Evaluate the pending row at each generator, with zero for those that lie on it."""
     found = cones.evaluate(cone, tolerance.POINT * size)
@@ -77,7 +79,7 @@ def _cut(cone: Cone, owner: int) -> int:
     return cones.split(cone, slope) if evaluate_row(cone, size) else KEPT
 
 
-@step
+@inlined
 def _load_plain(cone: Cone, operand: Operand, row: int, scale: Floats) -> None:
     slot, last = cone.state[SLOTS], len(scale)
     for axis in range(last):
@@ -87,7 +89,7 @@ def _load_plain(cone: Cone, operand: Operand, row: int, scale: Floats) -> None:
     cone.errors[slot, last] = abs(operand.offsets[row])
 
 
-@step
+@inlined
 def load_mapped(cone: Cone, operand: Operand, row: int, scale: Floats, matrix: Floats, shift: Floats) -> None:
     """Make the preimage of a row under x ↦ matrix @ x + shift the pending row."""
     slot, last = cone.state[SLOTS], len(scale)
@@ -102,7 +104,7 @@ def load_mapped(cone: Cone, operand: Operand, row: int, scale: Floats, matrix: F
         cone.rows[slot, axis], cone.errors[slot, axis] = 0.0 if is_noise else value, size
 
 
-@step
+@inlined
 def _load_second(cone: Cone, scale: Floats, second: Operand, row: int, pairs: Pairs, pair: int) -> None:
     if len(pairs.matrix):
         load_mapped(cone, second, row, scale, pairs.matrix[pairs.firsts[pair]], pairs.shift[pairs.firsts[pair]])
@@ -112,7 +114,7 @@ def _load_second(cone: Cone, scale: Floats, second: Operand, row: int, pairs: Pa
         cone.errors[cone.state[SLOTS], len(scale)] += abs(second.normals[row, axis]) * pairs.blur[axis]
 
 
-@step
+@inlined
 def _holds_with_equality(cone: Cone) -> bool:
     for generator in range(cone.state[FIRST], cone.state[END]):  # noqa: SIM110 (Numba has no generators)
         if cone.values[generator] != 0.0:
@@ -229,7 +231,7 @@ def _write_guards(
         _write_guard(cone, facets, row, out, cursor)
 
 
-@step
+@inlined
 def _cut_if_between(cone: Cone, owner: int, nearest: float, farthest: float) -> tuple[int, float]:
     """Cut by the pending row if its distance from the origin is in a range. Returns that too, if it is beyond."""
     slot, last, slope = cone.state[SLOTS], cone.rows.shape[1] - 1, 0.0
@@ -265,9 +267,10 @@ def build(cone: Cone, operand: Operand, index: int) -> int:
 
 
 @step
-def _has_distant_vertex(cone: Cone) -> bool:
+def _has_vertex_below(cone: Cone, height: float) -> bool:
+    """The farther out a vertex is, the lower its height."""
     for generator in range(cone.state[FIRST], cone.state[END]):
-        if 0.0 < cone.points[generator, cone.points.shape[1] - 1] < tolerance.WIDE**-1.5:
+        if 0.0 < cone.points[generator, cone.points.shape[1] - 1] < height:
             return True
     return False
 
@@ -351,7 +354,7 @@ def clip_pairs(
         if pairs.firsts[pair] != built or is_distant:
             built = pairs.firsts[pair]
             state = build(cone, first, built)
-            is_distant = _has_distant_vertex(cone)
+            is_distant = _has_vertex_below(cone, tolerance.WIDE**-1.5)
             for entry in range(STATE_SIZE):
                 saved[entry] = cone.state[entry]
         if state == FULL:
@@ -367,6 +370,12 @@ def clip_pairs(
         if outcome == FULL:
             return FULL
         if outcome == EMPTY:
+            continue
+        if pairs.only_asks:
+            if cursor[RESULTS] == len(out.facts):
+                return OUT_OF_ROOM
+            out.facts[cursor[RESULTS], PAIR] = pair
+            cursor[RESULTS] += _has_vertex_below(cone, np.inf)
             continue
         own, other = first.starts[built : built + 2], second.starts[pairs.seconds[pair] : pairs.seconds[pair] + 2]
         count = _write(cone, facets, out, cursor, own[1] - own[0] + other[1] - other[0])

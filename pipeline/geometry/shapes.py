@@ -30,7 +30,7 @@ from pipeline.numerics.arrays import (
 )
 from pipeline.numerics.deadline import checkpoint, paced
 
-_PAIRS_AT_ONCE, _MOST_TANGLES = 200_000, 11
+_MOST_TANGLES = 11
 NO_SCALE = 2.0**-150
 """A scale so small that each point is judged by its own coordinates alone."""
 
@@ -138,6 +138,7 @@ def _clip(
     keep_flat: bool,
     blur: Floats | None = None,
     floor: float = 1.0,
+    only_asks: bool = False,
 ) -> clipping.Found:
     """Run the kernel, with more room whenever it asks for that."""
     width, count = first.dimension + 1, len(firsts)
@@ -159,7 +160,7 @@ def _clip(
     cutting = np.zeros(second.counts.max(initial=0), bool)
     tangles: Counter[int] = Counter()
     for some in paced(count):
-        pairs = clipping.Pairs._make([firsts[: some.stop], seconds[: some.stop], *rest, cutting, keep_flat])
+        pairs = clipping.Pairs._make([firsts[: some.stop], seconds[: some.stop], *rest, cutting, keep_flat, only_asks])
         cursor[clipping.PAIRS] = some.start
         while (
             outcome := clipping.clip_pairs(cone, new_facet_list(cone), saved, *operands, pairs, out, cursor)
@@ -199,10 +200,7 @@ def _shaken(operand: clipping.Operand, index: int, attempt: int) -> clipping.Ope
 def meets(first: Polyhedra, second: Polyhedra, firsts: Integers, seconds: Integers, maps: Maps | None = None) -> Flags:
     """For each pair, whether `intersect` would leave anything at all."""
     met = np.zeros(len(firsts), bool)
-    for start in range(0, len(firsts), _PAIRS_AT_ONCE):
-        some = slice(start, start + _PAIRS_AT_ONCE)
-        facts = _clip(first, second, firsts[some], seconds[some], maps, keep_flat=True).facts
-        met[start + facts[:, clipping.PAIR]] = True
+    met[_clip(first, second, firsts, seconds, maps, keep_flat=True, only_asks=True).facts[:, clipping.PAIR]] = True
     return met
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import signal
 import subprocess
@@ -264,3 +265,40 @@ def test_no_escapes_is_not_granted_while_states_are_undecided():
     turning = linear([[0, -1.0], [1.0, 0]])
     summary = pm.run(write_study(turning, '[roa]\nsteps = "converge"\n[require]\nempty = ["escapes"]'), "store")
     assert (summary["sets"]["escapes"]["polyhedra"], summary["requirements"]["met"]) == (0, False)
+
+
+@pytest.mark.parametrize(
+    ("tables", "problem"),
+    [
+        ('[[forward]]\nname = "far"\nsteps = 99\n[require]\nmin_volume = { far = 1 }', "outer bound"),
+        ('[roa]\nsteps = "converge"\n[require]\nmin_volume = { undecided = 1e-9 }', "outer bound"),
+    ],
+)
+def test_a_requirement_takes_only_the_side_that_proves_it(tables, problem):
+    assert problem in pm.run(write_study(linear([[2.0]], [0.1]), tables), "store")["requirements"]["unmet"][0]
+
+
+def test_studies_on_one_atlas_keep_their_own_sets(store):
+    def volume(study):
+        with pm.open_atlas(study, store) as atlas:
+            (row,) = pm.query(atlas, "sets")
+            assert row["volume"] == pytest.approx(pm.stored_sets(atlas)["next"].volume)
+            assert len(pm.query(atlas, "set-regions", set="next")) == 1
+            return round(row["volume"], 9), row["side"]
+
+    def run(folder, side):
+        Path(folder).mkdir(exist_ok=True)
+        with contextlib.chdir(folder):
+            write_study(linear([[0.5]]), f'[[forward]]\nname = "next"\nfrom = {{ lower = [0], upper = [{side}] }}')
+        return pm.run(f"{folder}/study.toml", store)["atlas"]["id"]
+
+    atlas = run("one", 1)
+    assert run("two", 2) == atlas
+    assert [volume(study) for study in ("one", "two", atlas)] == [(0.5, "exact"), (1, "exact"), (1, "exact")]
+    run("one", 1)
+    Path("two").rename("moved")
+    assert [volume(study)[0] for study in ("one", "moved", atlas)] == [0.5, 1, 0.5]
+    run("one", 0.5)
+    assert tamper(store, "MATCH (s:StateSet) RETURN count(*)") == [[2]]
+    stages.reach_forward(atlas, store, "next")
+    assert [volume(study)[0] for study in ("one", "moved", atlas)] == [2, 2, 2]

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 import polymarch as pm
+from flows.study.study import Study
+from pipeline.analysis.equilibria.lyapunov import find_contraction
+from pipeline.analysis.equilibria.stability import star_at
 from tests.support.networks import conewise, contraction, cube, linear, random_network
 
 box = pm.Polyhedron.box
@@ -83,3 +86,28 @@ def test_every_limit_of_simulation_is_a_stable_fixed_point(size, seed):
 def test_a_map_that_is_not_square_is_refused():
     with pytest.raises(pm.InputError, match="as many outputs as inputs"):
         found(random_network(0, 2, 3, 1), cube(2))
+
+
+@pytest.mark.parametrize("name", ["triple-integrator-no-bias", "cartpole-no-bias"])
+def test_a_controller_without_biases_gets_a_verdict(shared, name):
+    terrain = Study(shared / "plants" / "linear" / f"{name}.toml").terrain
+    (fixed,) = found(terrain.network, terrain.domain)
+    assert (fixed.stability, len(fixed.regions) > 400) == ("stable", True)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_quadratic_function_that_is_claimed_does_shrink(seed):
+    random, size = np.random.default_rng(seed), 2 + seed % 2
+    weights, turn = random.normal(size=(8, size)), 0.9 * np.linalg.qr(random.normal(size=(size, size)))[0]
+    hidden = np.vstack([weights, np.eye(size), -np.eye(size)]), np.zeros(8 + 2 * size)
+    network = pm.Network(
+        [hidden, (np.hstack([0.01 * seed * random.normal(size=(size, 8)), turn, -turn]), np.zeros(size))]
+    )
+    star = star_at(pm.enumerate_regions(network, cube(size)).terrain, np.zeros(size), 1e-11)
+    contraction, states = find_contraction(star.cones, star.matrices), random.normal(size=(100_000, size))
+    assert contraction or seed > 2
+    if contraction:
+        before, after = (
+            np.linalg.norm(x / star.reach @ contraction.chart.T, axis=1) for x in (states, network(states))
+        )
+        assert (after <= contraction.rate * before).all() and contraction.rate < 1

@@ -87,3 +87,29 @@ def test_a_set_that_shrinks_to_a_line_keeps_that_line():
     saddle = pm.control_invariant_set(pm.enumerate_regions(linear(np.diag([4.0, 0.5])), cube(2)))
     assert saddle.volume == pytest.approx(0, abs=1e-9)
     assert saddle.contains([[0, 0.9], [1e-6, 0]]).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("network", "domain"),
+    [
+        (linear([[1.1, 1.0]]), box([-1, -0.1], [1, 0.1])),
+        (linear([[1.2, 0.7, 0.4], [-0.5, 1.0, 0.3]]), box([-2, -5, -0.5], [2, 5, 0.5])),
+        (linear([[0.5, 0, 0], [0.1, 2, 1]]), box([0, -3, -1], [1, 3, 1])),
+        (linear([[1, 0, 0], [0.3, 1.5, 1]]), box([-1, -4, -1], [1, 4, 1])),
+    ],
+    ids=["no room at the wall", "spiral", "resting on a wall", "a constant state"],
+)
+def test_the_filter_holds_the_very_corners_of_an_unstable_plant(network, domain):
+    safe = pm.control_invariant_set(pm.enumerate_regions(network, domain))
+    assert (safe.side, safe.invariant) == ("inner", True)
+    states = safe._shapes.generators.points[:, :-1]
+    for step in range(400):
+        controls = safe.safe_control(states, desired=[0.1] if step % 50 > 25 else None)
+        assert domain.contains(np.hstack([states, controls])).all()
+        states = network(np.hstack([states, controls]))
+
+
+def test_a_set_that_is_not_shown_to_be_invariant_is_outer():
+    for gain in (1 + 1e-11, 2.0):
+        bound = pm.control_invariant_set(pm.enumerate_regions(linear(np.diag([gain, 0.5])), cube(2)), max_steps=60)
+        assert (bound.side, bound.invariant, bound.contains([0, 0.9])) == ("outer", False, True)

@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import networkx
 import numpy as np
 import pytest
@@ -168,3 +170,56 @@ def test_a_slice_of_a_wide_network_has_an_image_and_refuses_a_preimage():
     assert pm.forward_reach(atlas).contains(network(np.random.default_rng(0).uniform(-half, half, (200, 200)))).all()
     with pytest.raises(pm.InputError, match="24 coordinates"):
         pm.backward_reach(atlas, cube(3))
+
+
+@pytest.mark.parametrize("size", [2, 3, 4, 6])
+@pytest.mark.parametrize("steps", [20, 60, 400])
+@pytest.mark.parametrize("shift", [0, 0.1])
+def test_a_contracting_set_keeps_its_states_and_stays_tight(size, steps, shift):
+    random = np.random.default_rng(size)
+    basis = random.normal(size=(size, size))
+    network = linear(basis @ np.diag(np.linspace(0.97, -0.2, size)) @ np.linalg.inv(basis), np.full(size, shift))
+    found = pm.forward_reach(pm.enumerate_regions(network, cube(size, 1000)), box([1] * size, [2] * size), steps)
+    ends = 1.0 + np.array(list(np.ndindex(*[2] * size)))
+    for _ in range(steps):
+        ends = network(ends)
+    assert (found.side, len(found), found.contains(ends).all()) == ("exact", 1, True)
+    np.testing.assert_allclose([found.lower, found.upper], [ends.min(axis=0), ends.max(axis=0)], rtol=1e-7, atol=1e-10)
+    assert not found.contains(ends.mean(axis=0) + 1.001 * (ends[ends[:, 0].argmax()] - ends.mean(axis=0)))
+
+
+def test_a_set_that_shrinks_onto_a_vertex_of_regions_is_not_lost():
+    atlas = pm.enumerate_regions(
+        contraction(0, 2, bend=0.3).then(conewise(np.eye(2), -np.eye(2))), box([-1, -2], [3, 2])
+    )
+    found = pm.forward_reach(atlas, box([0.2, 0.2], [0.3, 0.3]), 300)
+    assert found.contains([0.0, 0.0]) and np.abs([found.lower, found.upper]).max() < 1e-11
+
+
+def test_an_expanding_set_is_cut_by_the_domain_at_every_step():
+    found = pm.forward_reach(pm.enumerate_regions(linear([[2.0]], [-0.1]), cube(1)), steps=200)
+    assert (*found.lower, *found.upper, found.side) == (pytest.approx(-2.1), pytest.approx(1.9), "outer")
+
+
+def test_chaos_widens_a_single_state_to_hold_its_true_successor():
+    tent, state = pm.Network([([[1.0], [-1.0]], [0, 0]), ([[-1.9, -1.9]], [1.0])]), Fraction(0.3)
+    for _ in range(45):
+        state = 1 - Fraction(1.9) * abs(state)
+    found = pm.forward_reach(pm.enumerate_regions(tent, cube(1, 2)), box([0.3], [0.3]), 45)
+    assert found.side == "outer" and found.contains([float(state)])
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_whole_lines_map_to_whole_lines(size):
+    matrix = np.eye(size) + 0.5
+    strip = box([0, -np.inf, 0][:size], [1, np.inf, 1][:size])
+    for network in (linear(matrix), linear(np.vstack([matrix[:-1], matrix[0]]))):
+        found = pm.forward_reach(pm.enumerate_regions(network), strip, 2)
+        assert found.contains(network(network(np.array([[0.5, 1e6, 0.5], [0.5, -1e6, 0.5]])[:, :size]))).all()
+    assert not pm.forward_reach(pm.enumerate_regions(linear(matrix)), strip).contains(matrix[:, 0] * 1.01)
+
+
+def test_a_backward_set_whose_border_is_rounding_is_outer():
+    atlas = pm.enumerate_regions(linear([[0.5]], [0.05]), cube(1))
+    sides = [pm.backward_reach(atlas, box([0.1], [1]), steps) for steps in (3, 60)]
+    assert [(found.side, found.contains([[0.1], [1.0]]).all()) for found in sides] == [("exact", True), ("outer", True)]

@@ -155,3 +155,27 @@ def test_a_slow_basin_is_not_given_up_when_the_escapes_have_settled():
     gains = np.diff(slopes, prepend=0)
     network = pm.Network([(np.ones((4, 1)), -kinks), ([gains], [-gains @ np.maximum(-kinks, 0)])])
     assert pm.basins(pm.enumerate_regions(network, cube(1, 2)))["undecided"].converged
+
+
+@pytest.mark.parametrize("gain", [1.5, 3, 1e5])
+@pytest.mark.parametrize("rest", [0, 0.25])
+def test_a_dead_zone_on_an_unstable_equilibrium_is_undecided(gain, rest):
+    """Below `rest`, every state goes to `rest` and stays there."""
+    clipped = pm.Network([([[gain], [gain]], [-gain * rest, -gain * rest - 1]), ([[1, -1]], [rest])])
+    growing = pm.Network([([[gain]], [-gain * rest]), ([[1]], [rest])])
+    for network, name in ((clipped, "roa-1"), (growing, "escapes")):
+        sets = pm.basins(pm.enumerate_regions(network, box([-1], [2])))
+        assert sets[name].contains([[-0.5], [rest], [rest + 1e-3]]).tolist() == [False, False, True]
+        assert (sets[name].side, sets["undecided"].side) == ("inner", "outer")
+        assert sets["undecided"].contains([[-0.5], [rest]]).all()
+
+
+def test_a_saddle_between_states_that_all_escape_keeps_what_leads_to_it():
+    flattening = conewise([[3.0, 0], [0, 0.5]], [[-3.0, 0], [0, 0]])
+    sets = pm.basins(pm.enumerate_regions(flattening, cube(2)), tolerance=1e-15)
+    assert sets["escapes"].contains([[0, 0.5], [0, -0.5], [1e-7, 0.5], [-1e-7, 0]]).tolist() == [
+        False,
+        False,
+        True,
+        True,
+    ]

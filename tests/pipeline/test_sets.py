@@ -4,6 +4,7 @@ import shapely
 
 import polymarch as pm
 from pipeline.geometry.boxes import BoxIndex
+from tests.support.networks import cube, random_layers
 
 box = pm.Polyhedron.box
 
@@ -119,3 +120,35 @@ def test_thousands_of_overlapping_boxes_count_once(dimension):
     rest = pm.PolyhedralSet([pm.Polyhedron.box([0] * dimension, [24] * dimension)]) - boxes
     assert rest.volume == pytest.approx((~grid).sum())
     np.testing.assert_array_equal(boxes.contains(np.argwhere(grid | ~grid) + 0.5), grid.ravel())
+
+
+@pytest.mark.parametrize("seed", [38, 53, *range(6)])
+def test_merging_never_changes_a_set(seed):
+    random = np.random.default_rng(seed)
+    layers = [(np.round(weights * 2), np.round(bias, 1)) for weights, bias in random_layers(random, [2, 9, 9, 2])]
+    image = pm.forward_reach(pm.enumerate_regions(pm.Network(layers), cube(2, 2)))
+    merged, points = image.merged(), random.uniform(image.lower, image.upper, (5000, 2))
+    assert merged.volume == pytest.approx(image.volume, rel=1e-9)
+    np.testing.assert_array_equal(merged.contains(points), image.contains(points))
+
+
+@pytest.mark.parametrize("fault", [lambda parts, **_: parts[0], lambda parts, **_: shapely.box(-1, -1, 1, 1)])
+def test_a_union_that_shapely_gets_wrong_is_not_used(monkeypatch, fault):
+    monkeypatch.setattr(shapely, "union_all", fault)
+    merged = union(box([0, 0], [1, 1]), box([1, 0], [2, 1]), box([0, 1], [1, 3])).merged()
+    assert (len(merged), merged.volume) == (2, pytest.approx(4))
+
+
+def test_operations_keep_track_of_the_side():
+    exact, inner, outer = (union(box([0], [1])) for _ in range(3))
+    inner.side, outer.side = "inner", "outer"
+    results = (
+        exact & exact,
+        exact | inner,
+        outer & outer,
+        inner - outer,
+        exact - inner,
+        inner & outer,
+        inner.components()[0],
+    )
+    assert [each.side for each in results] == ["exact", "inner", "outer", "inner", "outer", "unknown", "inner"]

@@ -108,3 +108,30 @@ def test_acas_xu_verdicts(shared, hardest):
 def test_a_published_property_with_or_on_both_sides(shared):
     folder = shared / "published" / "acasxu"
     assert pm.verify(folder / "ACASXU_run2a_1_1_batch_2000.onnx", folder / "prop_6.vnnlib").verdict == "unsat"
+
+
+@pytest.mark.parametrize("inputs", [1, 2, 5, 30])
+@pytest.mark.parametrize(("formula", "verdict"), [("< Y_0 0", "unsat"), ("<= Y_0 0", "sat"), ("> Y_0 1", "unsat")])
+def test_a_final_clip_decides_a_network_of_any_size(inputs, formula, verdict):
+    *hidden, (weights, bias) = random_layers(np.random.default_rng(0), [inputs, 60, 60, 1])
+    bias = np.round(64 * (bias - pm.Network([*hidden, (weights, bias)])(np.zeros(inputs)))) / 64
+    clipped = pm.Network(
+        [*hidden, (30 * np.vstack([weights, weights]), [30 * bias[0], 30 * bias[0] - 1]), ([[1, -1]], [0])]
+    )
+    assert verify(clipped, f"(assert ({formula}))").verdict == verdict
+
+
+@pytest.mark.parametrize("inputs", [1, 3, 5])
+def test_a_bound_that_is_touched_along_a_face(inputs):
+    """max(s, 0) - s for the sum s of the inputs, which no single neuron bounds."""
+    network = pm.Network([(np.ones((1, inputs)), [0]), ([[1]], [0])])
+    total = " ".join(f"X_{i}" for i in range(inputs))
+    assert [verify(network, f"(assert ({sign} Y_0 (+ {total})))").verdict for sign in ("<", "<=")] == ["unsat", "sat"]
+
+
+def test_rounding_alone_is_never_sat():
+    rounding_up = linear([[0.1, 0.2]])  # at (1, 1), floats give 0.30000000000000004, and the true sum is below that
+    assert verify(rounding_up, "(assert (>= Y_0 0.30000000000000004))").verdict == "unsat"
+    assert verify(rounding_up, "(assert (> Y_0 0.3))").verdict == "unknown"
+    assert verify(HILL, "(assert (>= Y_0 1.000000000001))").verdict == "unsat"
+    assert verify(linear([[3.0]]), "(assert (= Y_0 1))").inputs == pytest.approx([1 / 3])

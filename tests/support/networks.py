@@ -99,3 +99,9 @@ def graph_of(atlas):
     gains = np.hstack([np.zeros((len(atlas), 0)), *atlas.network.gains(atlas.regions.patterns)])
     patterns = dict(zip(atlas.regions.ids.astype(str), map(tuple, (gains == 1).tolist()), strict=True))
     return set(patterns.values()), {frozenset(patterns[end] for end in edge) for edge in atlas.edges}
+
+
+def polygon(sides, radius=1.0):
+    """Its rows hold 6e-17 and the like where a person would type 0."""
+    angles = 2 * np.pi * np.arange(sides) / sides
+    return pm.Polyhedron(np.column_stack([np.cos(angles), np.sin(angles)]), np.full(sides, radius))

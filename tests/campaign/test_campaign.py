@@ -1,0 +1,14 @@
+"""About a minute of the campaign. `make campaign` runs all of it."""
+
+import pytest
+
+from tests.campaign.outcomes import outcome
+
+DRAWS = 250
+
+
+@pytest.mark.parametrize("first", range(0, 4 * DRAWS, DRAWS))
+def test_no_draw_is_wrong_and_few_are_unknown(first):
+    outcomes = {seed: outcome(seed) for seed in range(first, first + DRAWS)}
+    assert {seed: found for seed, found in outcomes.items() if found[0] in ("wrong", "crash")} == {}
+    assert sum(verdict == "unknown" for verdict, _ in outcomes.values()) < 0.02 * DRAWS
