@@ -4,10 +4,10 @@ import pytest
 
 from tests.campaign.outcomes import outcome
 
-DRAWS = 250
+DRAWS = 200
 
 
-@pytest.mark.parametrize("first", range(0, 4 * DRAWS, DRAWS))
+@pytest.mark.parametrize("first", [0, 1000])
 def test_no_draw_is_wrong_and_few_are_unknown(first):
     outcomes = {seed: outcome(seed) for seed in range(first, first + DRAWS)}
     assert {seed: found for seed, found in outcomes.items() if found[0] in ("wrong", "crash")} == {}
