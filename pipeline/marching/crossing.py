@@ -58,12 +58,14 @@ def mark_vanishing(
 
 @step
 def wakes_silent(net: PackedNetwork, trail: Trail, owner: int, layer: int) -> bool:
-    """Whether switching `owner`, a neuron of `layer`, gives a silent neuron of the next layer an input."""
+    """Whether switching `owner`, a neuron of `layer`, may give a silent neuron an input: at once, or by a carrier."""
     start, stop = net.starts[layer + 1], net.starts[layer + 2]
     base = net.weight_starts[layer + 1] + (owner - net.starts[layer]) * (stop - start) - start
-    zero = lanes.spread(0.0)
+    zero, later = lanes.spread(0.0), 0
+    for block in range(stop >> 3, len(trail.silent)):
+        later |= trail.silent[block]
     for block in range(start >> 3, stop >> 3):
-        silent = np.int64(trail.silent[block])
+        silent = np.int64(trail.silent[block]) | (255 - np.int64(net.neurons[block]) if later else 0)
         if silent and silent & lanes.exceeds(lanes.absolute(lanes.load(net.weights, base + 8 * block)), zero):
             return True
     return False

@@ -12,6 +12,7 @@ from pipeline.marching import walk
 from pipeline.marching.regions import RegionBatch
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.tiling import march_tile, split_domain
+from pipeline.network.circuit import Circuit
 from tests.support.commands import contents
 from tests.support.networks import cube, linear, random_network
 from tests.support.published import BOX_P, BOX_Q
@@ -248,3 +249,12 @@ def test_many_free_inputs_go_to_the_lp_engine():
     atlas = pm.enumerate_regions(pm.Network([(np.eye(4, 30), np.zeros(4)), (np.ones((1, 4)), [0])]), cube(30))
     assert type(atlas.terrain.engine).__name__ == "LinearProgramEngine"
     assert counts(atlas) == (16, 32)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_a_neuron_wakes_through_a_carried_value(size):
+    """Each coordinate is relu(clip(relu(x), 0, 1/2)), which has three pieces."""
+    circuit = Circuit(size)
+    network = circuit.network(circuit.rectify(circuit.clip(circuit.rectify(circuit.input), -np.inf, 0.5)))
+    atlas = pm.enumerate_regions(network, cube(size))
+    assert (atlas.complete, len(atlas)) == (True, 3**size)
