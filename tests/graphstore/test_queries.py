@@ -77,7 +77,10 @@ def expected_rows(atlas):
                 for k, f in enumerate(pm.fixed_points(atlas))
             ],
         ),
-        "sets": ({}, [(name, s.kind, pytest.approx(s.volume), len(s)) for name, s in pm.stored_sets(atlas).items()]),
+        "sets": (
+            {},
+            [(name, s.kind, pytest.approx(s.volume), len(s), s.side) for name, s in pm.stored_sets(atlas).items()],
+        ),
         "set-regions": ({"set": "roa-0"}, sorted((step, name, whole) for name, (step, whole) in members.items())),
         "set-frontier": (
             {},

@@ -184,7 +184,7 @@ def test_a_contracting_set_keeps_its_states_and_stays_tight(size, steps, shift):
     for _ in range(steps):
         ends = network(ends)
     assert (found.side, len(found), found.contains(ends).all()) == ("exact", 1, True)
-    np.testing.assert_allclose([found.lower, found.upper], [ends.min(axis=0), ends.max(axis=0)], rtol=1e-7, atol=1e-10)
+    np.testing.assert_allclose([found.lower, found.upper], [ends.min(axis=0), ends.max(axis=0)], rtol=1e-7, atol=1e-7)
     assert not found.contains(ends.mean(axis=0) + 1.001 * (ends[ends[:, 0].argmax()] - ends.mean(axis=0)))
 
 

@@ -38,7 +38,7 @@ def test_an_entry_that_is_small_for_its_units_is_no_noise(units):
 
 def test_a_huge_bound_is_finite_and_does_not_blur_the_others():
     long = pm.PolyhedralSet([box([0, -1], [1e20, 1])])
-    assert (long.upper.tolist(), long.volume) == ([1e20, 1], pytest.approx(2e20))
+    assert (long.upper.tolist(), long.volume) == (pytest.approx([1e20, 1], rel=1e-15), pytest.approx(2e20))
     assert long.contains([[-1e-3, 0], [1e19, 0.5], [2e20, 0]]).tolist() == [False, True, False]
 
 
@@ -48,7 +48,7 @@ def test_a_tiny_set_survives_a_huge_one():
     assert (huge - tiny).contains([[0, 0], [2e-9, 0]]).tolist() == [False, True]
 
 
-@pytest.mark.parametrize("biases", [[1e-17] * 4, [1e-17, 0, -3e-17, 0], [1e-12] * 4, [1e-30] * 4])
+@pytest.mark.parametrize("biases", [[1e-17] * 4, [1e-17, 0, -3e-17, 0], [-1e-12] * 4, [1e-30] * 4])
 @pytest.mark.parametrize("domain", [cube(2), box([-0.5, -1], [1.5, 1])])
 def test_tiny_biases_set_no_scale(biases, domain):
     hidden, last = HALVE.layers

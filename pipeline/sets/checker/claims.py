@@ -45,7 +45,7 @@ class Claim:
         )
         self._steps, self._controls = states.facts.get("steps", 1), states.facts.get("controls", 0)
         self._probes = evidence.probes or around(self._shapes)
-        self._noise = terrain.grain * terrain.frame.scale
+        self._grain, self._noise = terrain.grain, terrain.grain * terrain.frame.scale
         # The set's own scale may be what is wrong with it.
         self._scale = self._shapes.scale
         if states.kind != "forward":
@@ -81,6 +81,8 @@ class Claim:
         ends, worst = self._follow(starts, controls)
         starts, ends, controls = (part[worst <= tolerance.ROUNDING] for part in (starts, ends, controls))
         scale = np.minimum(self._scale, tolerance.WIDE * self._output_sizes(ends))
+        if self._states.side == "unknown" and len(ends):  # it has not said how it was rounded, so its own size counts
+            scale = np.minimum(scale, np.abs(ends).max(axis=0) + tolerance.WIDE * self._grain * scale)
         lost = self._beyond(ends, scale) > _CLEAR
         lost[lost] = self._is_steady(starts[lost], controls[lost], scale)
         yield from _named(starts[lost], "reaches a state that is missing")
