@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-full campaign lint bench exact check-install
+.PHONY: demo test test-full test-lowest campaign lint bench exact check-install
 
 demo: .venv/product
 	$(BIN)/polymarch run vanderpol --prefect --store .polymarch
@@ -12,6 +12,12 @@ test: .venv/dev
 
 test-full: .venv/dev
 	$(BIN)/pytest --numprocesses 2 -m ""
+
+test-lowest:
+	$(PYTHON) -m venv .venv/lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>"]*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > .venv/lowest/constraints.txt
+	.venv/lowest/bin/python -m pip install --quiet --constraint .venv/lowest/constraints.txt --editable '.[dev,exact]'
+	.venv/lowest/bin/pytest --numprocesses 2
 
 campaign: .venv/dev
 	$(BIN)/python -m tests.campaign 5000

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 import weakref
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,8 +15,9 @@ from graphstore.atlas import StoredAtlas, find_record
 from graphstore.library import run_query
 from graphstore.opening import Address, open_store
 from pipeline.analysis.audit import Check, audit_atlas
-from pipeline.errors import InputError
+from pipeline.errors import InputError, PolymarchWarning
 from pipeline.marching.atlas import Atlas
+from pipeline.network.circuit import floors_of_format_1
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, shapes_of
 
@@ -45,7 +47,13 @@ def open_atlas(study: StudyLike, store: Address = None) -> OpenAtlas:
     atlas = str(study) if is_id else Study(study).terrain.id
     with ExitStack() as resources:
         opened = resources.enter_context(open_store(store))
-        if (record := find_record(opened, atlas)) is None:
+        if (record := find_record(opened, atlas)) is None and not is_id:
+            with floors_of_format_1():
+                record = find_record(opened, atlas := Study(study).terrain.id)
+            if record is not None:
+                message = f"an earlier polymarch rounded {study} to its far bounds, which may be wrong: run it again"
+                warnings.warn(message, PolymarchWarning, stacklevel=2)
+        if record is None:
             raise InputError(f"{opened.address}: there is no atlas of {study} here: run the study first")
         return OpenAtlas(opened, record, StoredAtlas.open(opened, atlas).terrain).hold(
             resources.pop_all(), None if is_id else study

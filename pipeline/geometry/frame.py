@@ -192,6 +192,9 @@ def _natural_scale(
 
     def crossing(axis: int, terms: Floats, default: float) -> float:
         usable = (terms > 0) & (weights[:, axis] > 0)
+        places, is_off = terms[usable] / weights[usable, axis], (landmarks.A @ anchor < landmarks.b)[usable]
+        # A neuron that switches on only far beyond all others is a bound that is not meant to be met.
+        usable[usable] = places <= tolerance.STRETCH * places[~is_off].max(initial=1.0)
         return float(np.quantile(terms[usable] / weights[usable, axis], 0.75)) if usable.any() else default
 
     scale = np.array([crossing(axis, gaps, half) if half else 0.0 for axis, half in enumerate(halves)])

@@ -3,7 +3,9 @@
 A value that is needed after later layers is carried through them by a linear unit, which splits no region.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +15,23 @@ from numpy.typing import ArrayLike
 from pipeline.errors import InputError
 from pipeline.network.network import MAX_UNITS, Layer, Network, check_size
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Array, Floats
+from pipeline.numerics.arrays import Array, Flags, Floats
 
 _CONSTANT = MAX_UNITS  # the column after those of all possible units
 _WIDTH = MAX_UNITS + 1
+_FAR = ContextVar("far", default=1024.0)
+"""max(x, c) is c + relu(x - c), which is exact where it saturates but rounds x to the size of c. For a floor that is
+this many times the terms of x, it is x + relu(c - x)."""
+
+
+@contextmanager
+def floors_of_format_1() -> Iterator[None]:
+    """Build networks with every floor in the first form, to find the atlases that were stored for those."""
+    token = _FAR.set(np.inf)
+    try:
+        yield
+    finally:
+        _FAR.reset(token)
 
 
 @dataclass(frozen=True)
@@ -76,6 +91,14 @@ class Signal:
     def __sub__(self, other: "Signal | ArrayLike") -> "Signal":
         return self + (other * -1.0 if isinstance(other, Signal) else -np.asarray(other, np.float64))
 
+    def dwarfed_by(self, floors: Floats) -> Flags:
+        terms = abs(self.rows).sum(axis=1)
+        return np.asarray((terms > 0) & (-floors / _FAR.get() > terms))
+
+    def swapped(self, flags: Flags, other: "Signal") -> "Signal":
+        """With the other's entries where flagged."""
+        return Signal.stack([self, other]).take(np.arange(len(self)) + len(self) * flags)
+
     def sources(self) -> Array:
         """The units that it depends on."""
         columns = np.unique(self.rows.indices[self.rows.data != 0])
@@ -90,6 +113,7 @@ class Circuit:
         self._leaks = np.ones(inputs)
         self._feeds = [Signal.constant(np.zeros(inputs))]
         self._weighed: list[Array] = []
+        self.has_far_floor = False
 
     def weigh(self, signal: Signal, weights: Floats | sparse.csr_array) -> Signal:
         """A layer's own matrix. Neurons that enter one stay in the network, even if their weights are all zero."""
@@ -111,6 +135,8 @@ class Circuit:
 
     def maximum(self, one: Signal, other: Signal) -> Signal:
         carried, rest = (one, other) if one.rows.nnz < other.rows.nnz or not len(one.sources()) else (other, one)
+        far = rest.dwarfed_by(carried.rows[:, [_CONSTANT]].toarray().ravel())
+        carried, rest = carried.swapped(far, rest), rest.swapped(far, carried)
         return carried + self.rectify(rest - carried)
 
     def minimum(self, one: Signal, other: Signal) -> Signal:
@@ -123,7 +149,10 @@ class Circuit:
         moves = low != high
         has_low, has_high = np.isfinite(low), np.isfinite(high) & moves
         floor, ceiling = np.where(has_low, low, 0.0), np.where(has_high, high, 0.0)
-        above = self.rectify(signal - floor, ~(has_low & moves)) * moves + floor
+        far = signal.dwarfed_by(floor) & moves
+        self.has_far_floor |= bool(far.any())
+        kinks = self.rectify((signal - floor) * np.where(far, -1.0, 1.0), ~(has_low & moves))
+        above = kinks * moves + Signal.constant(floor).swapped(far, signal)
         return above - self.rectify(signal - ceiling, ~has_high) * has_high
 
     def apply(self, network: Network, signal: Signal) -> Signal:

@@ -72,7 +72,8 @@ def closed_loop(
     control = circuit.clip(circuit.weigh(circuit.apply(controller, circuit.input), mixing), lower, upper)
     joined = Signal.stack([circuit.input if name == "state" else control for name in inputs])
     layers = circuit.network(circuit.apply(plant, joined)).layers
-    return derived(layers, "loop", controller.sha256, plant.sha256, *inputs, mixing, lower, upper, limits_of=controller)
+    kind = "loop with a far floor" if circuit.has_far_floor else "loop"
+    return derived(layers, kind, controller.sha256, plant.sha256, *inputs, mixing, lower, upper, limits_of=controller)
 
 
 def _limits(given: ArrayLike | None, name: str, count: int, default: float) -> Floats:

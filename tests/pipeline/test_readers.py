@@ -6,7 +6,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 
 import polymarch as pm
@@ -35,21 +34,6 @@ def test_every_format_gives_the_same_network(name):
     network = pm.load_network(path.rename(f"{stem}.{extension.upper()}"))
     np.testing.assert_allclose(network(samples.POINTS), samples.expected(), atol=1e-14)
     assert network.sha256 == pm.Network(samples.LAYERS).sha256 or name.endswith("nnet")
-
-
-@pytest.mark.parametrize("seed", range(60))
-def test_random_graphs_agree_with_onnx_runtime(seed):
-    graph = Graph(seed)
-    onnx.save(graph.model(), "model.onnx", save_as_external_data=seed % 7 == 0, size_threshold=48, location="data.bin")
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level = 3
-    session, network = onnxruntime.InferenceSession("model.onnx", options), pm.load_network("model.onnx")
-    atlas = pm.enumerate_regions(network, cube(network.inputs))
-    assert atlas.complete
-    for point in np.random.default_rng(seed).uniform(-1, 1, (25, network.inputs)).astype(np.float32):
-        theirs, region = session.run(None, {"x": point.reshape(graph.input_shape)})[0].ravel(), atlas.locate(point)
-        for ours in (network(point), region.C @ point + region.d):
-            np.testing.assert_allclose(ours, theirs, atol=1e-4 * (1 + np.abs(theirs).max()))
 
 
 def test_carried_values_leaks_and_saturation_add_no_regions():

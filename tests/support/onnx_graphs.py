@@ -4,6 +4,7 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 OPSETS = (9, 11, 13, 18)
+FAR = (1e4, 1e9, 1e13, 1e20, 1e30, float(np.finfo(np.float32).max))
 
 
 class Graph:
@@ -134,6 +135,47 @@ class Graph:
         self.apply("Max", before)
         self.apply("Min", self.constant(np.full((1, 4), 1.5)))
 
+    def far_bounds(self):
+        far, other = self.random.choice(FAR, 2).tolist()
+        lower, upper = [(-far, 0.7), (-0.4, far), (-far, other)][self.random.integers(3)]
+        self.apply("Clip", since=11, min=lower, max=upper)
+        for operator, sign in self.random.permutation(np.array([("Max", -1), ("Min", 1)], object)):
+            bounds = self.constant(sign * self.random.choice([*FAR, 0.5], (1, self.width)))
+            self.value = self.node(operator, *self.random.permutation([self.value, bounds]).tolist())
+
+    def transposed_product(self):
+        self.apply("Transpose")
+        alpha, beta = self.random.choice([0.0, -2.0, 1.0, 1e-3], 2).tolist()
+        addend = self.normal(*[(), (1,), (3,), (1, 3)][self.random.integers(4)])
+        self.apply("Gemm", self.normal(self.width, 3), addend, transA=1, alpha=alpha, beta=beta)
+        self.shape = (1, 3)
+
+    def dilated_convolution(self):
+        self.dense()
+        self.reshape((1, 1, 4))
+        padding = [{"auto_pad": "VALID"}, {"auto_pad": "NOTSET", "pads": [0, 0]}, {}][self.random.integers(3)]
+        self.apply("Conv", self.normal(2, 1, 2), dilations=[2], kernel_shape=[2], **padding)
+        statistics = self.normal(2), self.normal(2), self.normal(2), self.constant([0.0, 3.0])
+        self.apply("BatchNormalization", *statistics, epsilon=0.5, momentum=0.1)
+        self.apply("Flatten", axis=int(self.random.integers(2)))
+        self.shape = (1, 4)
+
+    def computed_shapes(self):
+        shape = self.node("Shape", self.value)
+        filled = self.node("ConstantOfShape", shape, value=numpy_helper.from_array(np.float32([2.25])))
+        self.apply("Sum", self.node("Sqrt", filled), self.node("Neg", self.node("Relu", self.value)))
+        self.apply("Expand", self.constant([2, 1]))
+        self.apply("Gather", self.constant([-1 if self.opset >= 11 else 1]), axis=0)
+        self.apply("Reshape", self.constant([0, -1]))
+
+    def uneven_parts(self):
+        self.dense()
+        sizes = [[self.constant([1, 3])], {}] if self.opset >= 13 else [[], {"split": [1, 3]}]
+        one, other = self.node("Split", self.value, *sizes[0], outputs=2, axis=1, **sizes[1])
+        self.value = self.node("Concat", other, self.node("LeakyRelu", one), axis=1)
+        if self.opset >= 10:
+            self.apply("Slice", *(self.constant([value]) for value in (2**62, -(2**62), -1, -1)))
+
 
 STEPS = (
     "matmul",
@@ -147,6 +189,11 @@ STEPS = (
     "absolute",
     "clip",
     "extremes",
+    "far_bounds",
+    "transposed_product",
+    "dilated_convolution",
+    "computed_shapes",
+    "uneven_parts",
 )
 
 

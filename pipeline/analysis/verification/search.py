@@ -1,6 +1,7 @@
 """The search for a violation: sampling, then branching on inputs with bounds, and marching where they do not decide."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from pipeline.analysis.verification import pruning
 from pipeline.analysis.verification.rational import MEETS, ExactNetwork, rational
 from pipeline.analysis.verification.relaxation import flatten, new_relaxation
 from pipeline.analysis.verification.vnnlib import Case
-from pipeline.errors import PolymarchError, StoppedError
+from pipeline.errors import PolymarchError, PolymarchWarning, StoppedError
 from pipeline.geometry.frame import EmptyDomainError
 from pipeline.geometry.generators import Maps
 from pipeline.geometry.lp import deepest_point, unit_rows
@@ -53,6 +54,7 @@ class _Violated(Exception):
 
 def decide(network: Network, cases: list[Case], seconds: float | None, workers: int) -> Verification:
     exact, doubts = ExactNetwork(network), []
+    _warn_beyond_limits(network, cases)
     try:
         with time_limit(seconds), ThreadPoolExecutor(workers) as pool:
             checkpoint(grace=0.0)
@@ -66,6 +68,20 @@ def decide(network: Network, cases: list[Case], seconds: float | None, workers: 
     except StoppedError:
         return Verification("timeout")
     return Verification("unknown", reason=doubts[0]) if doubts else Verification("unsat")
+
+
+def _warn_beyond_limits(network: Network, cases: list[Case]) -> None:
+    if network.input_limits is None or not cases:
+        return
+    lower, upper = np.min([case.lower for case in cases], axis=0), np.max([case.upper for case in cases], axis=0)
+    least, most = network.input_limits
+    room = tolerance.MARGIN * (most - least)
+    for axis in np.flatnonzero((lower < least - room) | (upper > most + room))[:1]:
+        message = (
+            f"X_{axis} spans [{lower[axis]:g}, {upper[axis]:g}], beyond the limits [{least[axis]:g}, {most[axis]:g}] "
+            "in the network's file. The specification is probably in normalised units, and the file in physical ones"
+        )
+        warnings.warn(message, PolymarchWarning, stacklevel=4)
 
 
 class _Search:
@@ -138,7 +154,10 @@ class _Search:
         reach = np.maximum(np.abs(self._case.lower), np.abs(self._case.upper)).clip(None, 1e150)
         sizes = reach
         for layer in self._network.layers:
-            sizes = (np.abs(layer.weights) @ sizes + np.abs(layer.bias)) * np.maximum(np.abs(layer.off_gain), 1)
+            varying = np.abs(layer.weights) @ sizes
+            # A ReLU that its bias keeps far below zero gives exactly 0.
+            is_off = (layer.off_gain == 0) & (layer.bias < -2 * varying)
+            sizes = np.where(is_off, 0.0, (varying + np.abs(layer.bias)) * np.maximum(np.abs(layer.off_gain), 1))
         terms = np.abs(self._case.rows) @ np.concatenate([reach, sizes]) + np.abs(self._case.limits)
         return tolerance.ROUNDING * len(self._network.layers) * terms
 

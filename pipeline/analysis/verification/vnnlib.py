@@ -57,7 +57,7 @@ def read_specification(path: Path, inputs: int, outputs: int) -> list[Case]:
             if command.word == "assert" and command.items is not None and len(command.items) == 1:
                 assertions.append(reader.formula(command.items[0], holds=True))
             elif command.word in ("declare-const", "declare-fun") and command.items:
-                reader.declare(command.items[0])
+                reader.declare(*command.items)
             elif command.word not in _IGNORED:
                 raise command.error(f"{command.word!r} is not a VNN-LIB 1.0 command, or has the wrong arguments")
         reader.require_all_declared()
@@ -94,7 +94,10 @@ class _Reader:
         self._counts = {"X": inputs, "Y": outputs}
         self._positions: dict[str, int] = {}
 
-    def declare(self, name: _Node) -> None:
+    def declare(self, name: _Node, *sort: _Node) -> None:
+        words = [part.word for part in sort if part.word or part.items]
+        if words not in ([], ["Real"]):
+            raise name.error(f"{name.word[:40]} is declared as {' '.join(words)[:40]!r}, and only Real is supported")
         match = _VARIABLE.fullmatch(name.word)
         if not match:
             raise name.error(f"a variable must be named X_i or Y_j, not {name.word[:40]!r}")

@@ -5,6 +5,7 @@ import numpy as np
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
 
+CUT_OFF = 'save the model with "linear" as its last activation'
 _LEAKS = {"linear": 1.0, "purelin": 1.0, "identity": 1.0, "relu": 0.0, "poslin": 0.0, "leaky_relu": 0.2}
 _CLIPS = {"satlin": (0, 1), "satlins": (-1, 1), "hard_tanh": (-1, 1), "relu6": (0, 6)}
 _MONOTONE = ("tanh", "tansig", "sigmoid", "logsig", "softmax", "logsoftmax", "softplus", "softsign", "elu", "selu")
@@ -16,7 +17,7 @@ def activate(circuit: Circuit, signal: Signal, name: str, place: str, *, is_last
         return circuit.rectify(signal, _LEAKS[name.lower()])
     if name.lower() in _CLIPS:
         return circuit.clip(signal, *np.array(_CLIPS[name.lower()], float))
-    raise refusal(name, place, 'save the model with "linear" as its last activation' if is_last else None)
+    raise refusal(name, place, CUT_OFF if is_last else None)
 
 
 def refusal(name: str, place: str, how_to_cut: str | None) -> InputError:

@@ -15,7 +15,8 @@ from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
 from pipeline.network.network import Network
 from pipeline.network.readers.isolated import unpack
-from pipeline.network.readers.keras_layers import Config, apply_layer
+from pipeline.network.readers.keras_keys import Config, check_layer
+from pipeline.network.readers.keras_layers import apply_layer
 from pipeline.network.readers.tensors import Tensor
 from pipeline.network.reading import blaming, check_nesting, open_zip, read_bytes, read_text
 from pipeline.numerics.arrays import as_floats
@@ -36,6 +37,7 @@ def read(path: Path) -> Network:
     model = json.loads(architecture)
     if model["class_name"] not in _MODELS:
         raise InputError(f"the model is of the class {model['class_name']}, whose code is not in the file: export ONNX")
+    _check(model)
     _attach_weights(model, file.get("model_weights", file))
     shapes = _input_shapes(model)
     sizes = [math.prod(shape) for shape in shapes]
@@ -65,6 +67,12 @@ def _layers(model: Config) -> list[Config]:
 
 def _name(layer: Config) -> str:
     return str(layer.get("name") or layer["config"]["name"])
+
+
+def _check(layer: Config) -> None:
+    check_layer(layer)
+    for inner in _layers(layer) if layer["class_name"] in _MODELS else ():
+        _check(inner)
 
 
 def _attach_weights(model: Config, file: _Group) -> None:

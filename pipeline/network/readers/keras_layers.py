@@ -7,11 +7,12 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
-from pipeline.network.readers.activations import activate, refusal
+from pipeline.network.readers.activations import CUT_OFF, activate, refusal
+from pipeline.network.readers.keras_keys import Config, check_layer, require_built_in
 from pipeline.network.readers.tensors import Tensor, as_signal, broadcast, matmul, rearranged
 from pipeline.numerics.arrays import Floats
 
-Config = dict[str, Any]
+_ACTIVATIONS = ("linear", "relu", "relu6", "leaky_relu", "hard_tanh")
 _PASSIVE = {"InputLayer", "Dropout", "AlphaDropout", "GaussianDropout", "GaussianNoise", "Identity"}
 _PASSIVE |= {"ActivityRegularization"}
 
@@ -35,9 +36,14 @@ def apply_layer(circuit: Circuit, layer: Config, given: list[Tensor], is_last: b
         tensor = Tensor(tensor.signal + _spread(weights[1] if weights[1:] else 0.0, tensor), tensor.shape)
     if kind in ("Dense", "Activation"):
         activation = config.get("activation") or "linear"
+        if isinstance(activation, dict):
+            require_built_in(activation, place)
         if isinstance(activation, dict) and isinstance(activation["config"], dict):
+            check_layer(activation)
             return apply_layer(circuit, activation, [tensor], is_last)
         name = activation["config"] if isinstance(activation, dict) else activation
+        if name not in _ACTIVATIONS:  # any other is smooth, or a user's own
+            raise refusal(name, place, CUT_OFF if is_last else None)
         return Tensor(activate(circuit, tensor.signal, name, place, is_last=is_last), tensor.shape)
     if (signal := _entrywise(circuit, kind, config, weights, tensor)) is not None:
         return Tensor(signal, tensor.shape)

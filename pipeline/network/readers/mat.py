@@ -1,5 +1,6 @@
 """MATLAB files, v5 and v7.3: NNV's W, b and act_fcns, or weights and biases with means and deviations."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,17 @@ from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network
 from pipeline.network.readers.activations import activate
-from pipeline.network.readers.matrices import named_arrays, oriented, with_own_scaling
+from pipeline.network.readers.matrices import SCALING, named_arrays, oriented, with_own_scaling
+
+_ACTIVATIONS = ("act_fcns", "activation_fcns")
+_WITHOUT_EFFECT = re.compile(r"number_of_\w+|layer_sizes|name|description|__\w+__|#refs#")
 
 
 def read(path: Path, orientation: str | None) -> Network:
     variables = named_arrays(path)
-    for fields in [value for value in variables.values() if isinstance(value, dict)]:
-        variables = fields | variables
+    for name, fields in list(variables.items()):
+        if isinstance(fields, dict):
+            variables = fields | {key: value for key, value in variables.items() if key != name}
     names = next((pair for pair in (("W", "b"), ("weights", "biases")) if set(pair) <= set(variables)), None)
     if names is None:
         raise InputError(f"it must hold the cell arrays W and b, or weights and biases, but holds {sorted(variables)}")
@@ -24,8 +29,12 @@ def read(path: Path, orientation: str | None) -> Network:
         orientation = orientation or "rows"  # NNV's own
     pairs = oriented([np.atleast_2d(matrix) for matrix in weights], biases, orientation)
     network = Network(pairs)
-    if "act_fcns" in variables:
-        network = _with_activations(network, _words(variables["act_fcns"]))
+    activations = next((name for name in _ACTIVATIONS if name in variables), None)
+    for name in variables:
+        if name not in (*names, activations, *SCALING) and not _WITHOUT_EFFECT.fullmatch(name):
+            raise InputError(f"the variable {name!r} is not understood, and may belong to the network: save it without")
+    if activations:
+        network = _with_activations(network, _words(variables[activations]))
     return with_own_scaling(network, variables)
 
 
@@ -40,7 +49,7 @@ def _words(value: Any) -> list[str]:
 
 def _with_activations(plain: Network, names: list[str]) -> Network:
     if len(names) != len(plain.layers):
-        raise InputError(f"act_fcns has {len(names)} entries for {len(plain.layers)} layers")
+        raise InputError(f"there are {len(names)} activations for {len(plain.layers)} layers")
     circuit = Circuit(plain.inputs)
     signal = circuit.input
     for number, (layer, name) in enumerate(zip(plain.layers, names, strict=True), 1):

@@ -13,7 +13,8 @@ from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit, Signal
 from pipeline.network.network import Network, check_size
 from pipeline.network.readers.activations import refusal
-from pipeline.network.readers.onnx_operators import OPERATORS, RESCALING, Call
+from pipeline.network.readers.onnx_operators import FLOAT_TYPES, OPERATORS, RESCALING, Call
+from pipeline.network.readers.onnx_signatures import check_signature
 from pipeline.network.readers.tensors import Tensor, Value, as_signal
 from pipeline.network.reading import MAX_MEMBERS, check_unpacked, read_bytes
 from pipeline.numerics.arrays import Array
@@ -26,6 +27,8 @@ def read(path: Path) -> Network:
     graph = model.graph
     if not graph.output:
         raise InputError("the model has no outputs")
+    if graph.sparse_initializer:
+        raise InputError("the model has sparse initializers, which are not supported")
     if len(graph.node) > MAX_MEMBERS:
         raise InputError(f"the model has more than the limit of {MAX_MEMBERS:,} nodes")
     opset = next((entry.version for entry in model.opset_import if entry.domain in _DOMAINS[:2]), 1)
@@ -40,14 +43,15 @@ def read(path: Path) -> Network:
         start += math.prod(shape)
 
     outputs = [entry.name for entry in graph.output]
-    nodes = _in_order(graph, outputs)
+    nodes, functions = _in_order(graph, outputs), {(function.domain, function.name) for function in model.functions}
     for position, node in enumerate(nodes):
         place = f"node {node.name or node.output[0]!r}"
-        if node.op_type not in OPERATORS or node.domain not in _DOMAINS:
+        if node.op_type not in OPERATORS or node.domain not in _DOMAINS or (node.domain, node.op_type) in functions:
             is_last = all(later.op_type in RESCALING for later in nodes[position + 1 :]) and len(node.input) > 0
             cut = f'onnx.utils.extract_model({path.name!r}, "cut.onnx", {list(shapes)}, {list(node.input[:1])})'
             raise refusal(node.op_type, place, cut if is_last else None)
         try:
+            check_signature(node)
             attributes = {entry.name: _attribute(entry, path.parent) for entry in node.attribute}
             inputs = [values[name] if name else None for name in node.input]
             with np.errstate(all="ignore"):
@@ -61,6 +65,9 @@ def read(path: Path) -> Network:
 
 def _shape(entry: onnx.ValueInfoProto) -> tuple[int, ...]:
     """A first dimension that is left open is the batch, and becomes 1."""
+    if (kind := entry.type.tensor_type.elem_type) not in FLOAT_TYPES:
+        name = onnx.TensorProto.DataType.Name(kind)
+        raise InputError(f"the input {entry.name!r} is of the type {name}, and only floating-point types are supported")
     sizes = [dimension.dim_value for dimension in entry.type.tensor_type.shape.dim]
     if not entry.type.tensor_type.HasField("shape") or any(size <= 0 for size in sizes[1:]):
         raise InputError(f"the input {entry.name!r} has no fixed size: export with only the batch dimension left open")
@@ -96,6 +103,8 @@ def _array(tensor: onnx.TensorProto, folder: Path) -> Array:
         tensor.raw_data = _external_bytes(tensor, folder)
         tensor.data_location = onnx.TensorProto.DEFAULT
     array = numpy_helper.to_array(tensor)
+    if array.dtype.kind == "c":
+        raise InputError(f"the tensor {tensor.name!r} holds complex numbers")
     with np.errstate(invalid="ignore"):
         return array if array.dtype.kind in "biu" else array.astype(np.float64)
 

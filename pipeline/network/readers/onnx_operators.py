@@ -16,7 +16,7 @@ from pipeline.network.readers import tensors
 from pipeline.network.readers.tensors import Tensor, Value, add, constant, multiply, rearranged
 from pipeline.numerics.arrays import Array
 
-_FLOAT_TYPES = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16)
+FLOAT_TYPES = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16)
 _NO_BOUND = 3e38  # exporters write the largest float32 for a bound that is not there
 
 
@@ -92,6 +92,10 @@ def _convolve(call: Call) -> Value:
     if mode.startswith("SAME"):
         total = np.maximum((-(-extents // strides) - 1) * strides + spans - extents, 0)
         pads = np.array([total // 2, total - total // 2])[:: 1 if mode == "SAME_UPPER" else -1]
+    elif mode not in ("NOTSET", "") and (mode != "VALID" or pads.any()):
+        raise InputError(f"its auto_pad {mode!r} is not supported, or not with pads")
+    if tuple(call.attributes.get("kernel_shape", kernels.shape[2:])) != kernels.shape[2:]:
+        raise InputError("its kernel_shape is not that of its kernel")
     if tensor.shape[1] != groups * kernels.shape[1]:
         raise InputError(f"the layers do not chain: the shapes are {tensor.shape} and {kernels.shape}")
     tensors.check_shape([*tensor.shape[:2], *(extents + pads.sum(axis=0))], is_constant=True)
@@ -108,7 +112,7 @@ def _convolve(call: Call) -> Value:
 
 
 def _batch_normalization(call: Call) -> Value:
-    if call.attributes.get("training_mode"):
+    if call.attributes.get("training_mode") or not call.attributes.get("is_test", 1):
         raise InputError("it is in training mode: export the model in evaluation mode")
     rank = len(call.inputs[0].shape)
     scale, bias, mean, variance = (_by_channel(constant(value, "a statistic"), rank) for value in call.inputs[1:5])
@@ -120,6 +124,8 @@ def _scaler(call: Call) -> Value:
     offset, scale = (
         np.array(call.attributes.get(name, default)) for name, default in (("offset", 0.0), ("scale", 1.0))
     )
+    if len(call.inputs[0].shape) > 2 and max(offset.size, scale.size) > 1:
+        raise InputError("its input has more than two axes, so which are the features is not defined")
     return multiply(add(call.inputs[0], -offset), scale)
 
 
@@ -140,7 +146,9 @@ def _parametric_relu(call: Call) -> Value:
 
 def _clip(call: Call) -> Value:
     value, (lower, upper) = call.inputs[0], (call.setting("min", 1, -np.inf), call.setting("max", 2, np.inf))
-    lower, upper = (np.where(np.abs(bound) > _NO_BOUND, bound * np.inf, bound).item() for bound in (lower, upper))
+    lower, upper = (
+        np.where(side * bound > _NO_BOUND, side * np.inf, bound).item() for side, bound in ((-1, lower), (1, upper))
+    )
     if np.isnan([lower, upper]).any():
         raise InputError("a bound is NaN")
     if isinstance(value, Tensor):
@@ -156,15 +164,15 @@ def _cast(call: Call) -> Value:
     value, kind = call.inputs[0], call.attributes["to"]
     kind = onnx.TensorProto.DataType.Value(kind) if isinstance(kind, str) else kind
     if isinstance(value, Tensor):
-        if kind not in _FLOAT_TYPES:
+        if kind not in FLOAT_TYPES:
             raise InputError("a cast to whole numbers is not piecewise affine")
         return value
     cast = value.astype(onnx.helper.tensor_dtype_to_np_dtype(kind))
-    return cast.astype(np.float64) if kind in _FLOAT_TYPES else cast
+    return cast.astype(np.float64) if kind in FLOAT_TYPES else cast
 
 
 def _dropout(call: Call) -> Value:
-    if call.setting("training_mode", 2, False):
+    if call.setting("training_mode", 2, False) or not call.attributes.get("is_test", 1):
         raise InputError("it is in training mode: export the model in evaluation mode")
     return call.inputs[0]
 
