@@ -70,7 +70,7 @@ class Home:
         """The port that the server had last time if that is free, so that its address stays good."""
         memory = self.folder / f"{name}.port"
         died, deadline = self.server(name), time.monotonic() + _RELEASE_SECONDS
-        while died and _listens(died.address) and time.monotonic() < deadline:
+        while died and listens(died.address) and time.monotonic() < deadline:
             time.sleep(0.1)  # a killed process holds its port until its memory has been freed
         with socket.socket() as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -102,7 +102,7 @@ class Home:
 
     def await_ready(self, name: str, server: Server, answers: Callable[[Server], bool]) -> None:
         deadline = time.monotonic() + _START_SECONDS
-        while not (_listens(server.address) and answers(server)):
+        while not (listens(server.address) and answers(server)):
             time.sleep(0.25)
             if not server.running or time.monotonic() > deadline:
                 self.stop(name)
@@ -125,6 +125,6 @@ class Home:
         return process is not None
 
 
-def _listens(address: str) -> bool:
+def listens(address: str) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex((LOOPBACK, urlsplit(address).port)) == 0

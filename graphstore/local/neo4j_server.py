@@ -12,16 +12,18 @@ import filelock
 import platformdirs
 
 from graphstore.files import write_text
-from graphstore.local.home import LOOPBACK, Home, Server
+from graphstore.local.home import LOOPBACK, Home, Server, listens
 from pipeline.errors import InputError, PolymarchError
 
 VERSION = "5.26.30"
+_BROWSER_VERSION = "5.24.0"
+FIRST_QUERY = "MATCH (r:Region) WITH r LIMIT 1 MATCH p = (r)-[:ADJACENT]-() RETURN p"
 _LEAST_JAVA = 17
-_POM = f"""<project>
+_POM = """<project>
   <modelVersion>4.0.0</modelVersion>
   <groupId>polymarch</groupId><artifactId>local-neo4j</artifactId><version>1</version>
   <dependencies>
-    <dependency><groupId>org.neo4j</groupId><artifactId>neo4j</artifactId><version>{VERSION}</version></dependency>
+    <dependency><groupId>{}</groupId><artifactId>{}</artifactId><version>{}</version></dependency>
   </dependencies>
 </project>
 """
@@ -29,7 +31,6 @@ _SETTINGS = """server.default_listen_address={host}
 server.default_advertised_address={host}
 server.bolt.listen_address={host}:{port}
 server.bolt.advertised_address={host}:{port}
-server.http.enabled=false
 server.https.enabled=false
 dbms.security.auth_enabled=true
 dbms.security.allow_csv_import_from_file_urls=false
@@ -40,6 +41,14 @@ server.memory.pagecache.size=1g
 db.tx_log.rotation.retention_policy=keep_none
 db.tx_log.preallocate=false
 """
+_BROWSER_SETTINGS = """server.http.enabled=true
+server.http.listen_address={host}:{http}
+server.http.advertised_address={host}:{http}
+server.http_enabled_modules=BROWSER
+dbms.security.http_static_content_security_policy_header={policy}
+"""
+# Neo4j's settings for Browser are not in these jars, so the web browser is told to refuse its outgoing requests.
+_POLICY = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob: ws://{host}:{port}; frame-ancestors 'none'"
 _OPENED = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in ("java.nio", "java.io", "sun.nio.ch")]
 
 
@@ -62,13 +71,24 @@ def missing_tools() -> str | None:
     )
 
 
-def launch(home: Home) -> Server:
+def browser_address(home: Home, server: Server) -> str | None:
+    """Where a running server offers Neo4j Browser, if it does."""
+    settings = (home.folder / "neo4j" / "conf" / "neo4j.conf").read_text()
+    found = re.search(r"^server.http.listen_address=(.*)", settings, re.MULTILINE)
+    return f"http://{found[1]}/browser/?dbms={server.address}" if found else None
+
+
+def launch(home: Home, browser: bool = False) -> Server:
     if reason := missing_tools():
         raise InputError(reason)
     folder, port = home.folder / "neo4j", home.free_port("neo4j")
     folder.mkdir(mode=0o700, exist_ok=True)
-    write_text(folder / "conf" / "neo4j.conf", _SETTINGS.format(host=LOOPBACK, port=port))
-    java = ["java", "-cp", str(_jars() / "*"), *_OPENED]
+    settings, jars = _SETTINGS + "server.http.enabled=false\n", [_jars("org.neo4j", "neo4j", VERSION)]
+    if browser:
+        settings = _SETTINGS + _BROWSER_SETTINGS.format(host=LOOPBACK, http=home.free_port("browser"), policy=_POLICY)
+        jars.append(_jars("org.neo4j.client", "neo4j-browser", _BROWSER_VERSION))
+    write_text(folder / "conf" / "neo4j.conf", settings.format(host=LOOPBACK, port=port))
+    java = ["java", "-cp", os.pathsep.join(str(place / "*") for place in jars), *_OPENED]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NEO4J_")}
     environment |= {"NEO4J_HOME": str(folder), "NEO4J_CONF": str(folder / "conf")}
     if not (folder / "data" / "databases").exists():
@@ -90,21 +110,24 @@ def answers(home: Home, server: Server) -> bool:
         if "refused the password" in str(error):
             raise InputError(f"{home.password_file}: this is not the password of the local Neo4j") from None
         return False
-    return True
+    browser = browser_address(home, server)
+    return browser is None or listens(browser)
 
 
-def _jar_folder() -> Path:
-    return platformdirs.user_cache_path("polymarch") / f"neo4j-{VERSION}"
+def _jar_folder(artifact: str = "neo4j", version: str = VERSION) -> Path:
+    return platformdirs.user_cache_path("polymarch") / f"{artifact}-{version}"
 
 
-def _jars() -> Path:
-    folder = _jar_folder()
+def _jars(group: str, artifact: str, version: str) -> Path:
+    folder = _jar_folder(artifact, version)
     folder.parent.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(folder.parent / "neo4j.lock"):
         if not folder.exists():
-            logging.getLogger("polymarch").warning("Fetching Neo4j %s with Maven, once.", VERSION)
+            if not shutil.which("mvn"):
+                raise InputError(f"fetching {artifact} needs Maven: `apt install maven` or `brew install maven`")
+            logging.getLogger("polymarch").warning("Fetching %s %s with Maven, once.", artifact, version)
             with tempfile.TemporaryDirectory(dir=folder.parent) as draft:
-                (Path(draft) / "pom.xml").write_text(_POM)
+                (Path(draft) / "pom.xml").write_text(_POM.format(group, artifact, version))
                 goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={draft}/lib"]
                 _call(
                     "fetching Neo4j", [shutil.which("mvn") or "mvn", "-q", "-B", "-f", f"{draft}/pom.xml", *goal], None

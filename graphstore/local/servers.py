@@ -12,14 +12,25 @@ from graphstore.local.home import Home
 SERVERS = {"neo4j": neo4j_server, "prefect": prefect_server}
 
 
-def up(home: Home, names: Iterable[str] = SERVERS) -> None:
-    """Start the named servers that are not running, side by side, and wait until they answer."""
+def up(home: Home, names: Iterable[str] = SERVERS, browser: bool = False) -> None:
+    """Start the named servers that are not running, side by side, and wait until they answer.
+
+    With `browser`, a Neo4j that runs without Neo4j Browser is started again.
+    """
     home.make()
     with filelock.FileLock(home.folder / "lock"):
         servers = {}
         for name in names:
             known = home.server(name)
-            servers[name] = known if known and known.running else SERVERS[name].launch(home)
+            if (
+                browser
+                and name == "neo4j"
+                and not (known and known.running and neo4j_server.browser_address(home, known))
+            ):
+                home.stop(name)
+                servers[name] = neo4j_server.launch(home, browser=True)
+            else:
+                servers[name] = known if known and known.running else SERVERS[name].launch(home)
         for name, server in servers.items():
             home.await_ready(name, server, partial(SERVERS[name].answers, home))
 
@@ -31,6 +42,8 @@ def status(home: Home) -> dict[str, dict[str, Any]]:
         report[name] = {"running": False, "address": None, "pid": None}
         if server and server.running:
             report[name] = {"running": True, "address": server.address, "pid": server.pid}
+            if name == "neo4j" and (browser := neo4j_server.browser_address(home, server)):
+                report[name] |= {"browser": browser, "first_query": neo4j_server.FIRST_QUERY}
     report["neo4j"] |= {"username": "neo4j", "password_file": str(home.password_file)}
     return report
 
