@@ -56,6 +56,7 @@ def enumerate_study(
                 stopped, marched = getattr(stop, "cause", INTERRUPTED), time.perf_counter()
             stopped = stopped or (OUT_OF_TIME if writer.has_dropped else None)
             defect = None if stopped else walk.defect() or atlas.terrain.volume_defect(atlas.totals["volume"])
+            defect = defect or (None if stopped else atlas.storage_defect())
             if not stopped and len(atlas) - found_before > opened.batch_rows:
                 opened.mend_index()  # users' own Cypher would not notice a lost key
             atlas.record_totals(complete=not stopped and not defect)

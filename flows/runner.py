@@ -62,7 +62,7 @@ def run_study(
         if loaded.file.require:
             problems = ["the run stopped early"] if summary["stopped"] else unmet(loaded.file.require, summary)
             summary["requirements"] = {"met": not problems, "unmet": problems}
-        save_run(opened, summary)
+        save_run(opened, summary, loaded.path)
         if out is not None:
             write_text(Path(out) / "summary.json", json.dumps(summary, indent=2) + "\n")
             if report and summary["stopped"] != INTERRUPTED:

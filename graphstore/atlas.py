@@ -1,5 +1,6 @@
 """An atlas in a store: creating it, adding regions, reading them back, and dropping it."""
 
+import warnings
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from itertools import pairwise
@@ -11,10 +12,11 @@ import pyarrow.compute as pc
 
 from graphstore import tables
 from graphstore.store import FORMAT_VERSION, Store, StoreError
-from pipeline.errors import InputError
+from pipeline.errors import InputError, PolymarchWarning
 from pipeline.marching.atlas import Atlas, positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
+from pipeline.marching.walk import Walk
 from pipeline.numerics.arrays import Array
 from pipeline.numerics.deadline import checkpoint
 
@@ -40,6 +42,14 @@ class StoredAtlas(Atlas):
         self._format = record["format_version"]
         self.totals = totals_of(store, record)
         """How many `regions` and `edges` there are, and their `volume` or NaN."""
+        self.is_damaged = False
+        """Whether it is marked complete, though the store holds something else."""
+        if self.complete and (defect := self.storage_defect()):
+            self.complete, self.is_damaged = False, True
+            message = (
+                f"atlas {self.id} is marked complete, but {defect}, so its results may be wrong: a run redoes them"
+            )
+            warnings.warn(message, PolymarchWarning, stacklevel=2)
 
     @classmethod
     def open(cls, store: Store, atlas: str) -> "StoredAtlas":
@@ -58,6 +68,9 @@ class StoredAtlas(Atlas):
     def open_or_create(cls, store: Store, terrain: Terrain, name: str) -> "StoredAtlas":
         network = terrain.network
         record = find_record(store, terrain.id)
+        if record is not None and ((atlas := cls(store, record, terrain)).is_damaged or atlas._is_mismarched()):
+            atlas.drop(keep_runs=True)
+            record = None
         if record is None:
             record = {
                 "id": terrain.id,
@@ -74,7 +87,8 @@ class StoredAtlas(Atlas):
             }
             store.save_arrays(terrain.id, "terrain", terrain.to_arrays())
             store.insert({"Atlas": tables.one_row(**record)})
-        store.open_atlases[terrain.id] = atlas = cls(store, record, terrain)
+            atlas = cls(store, record, terrain)
+        store.open_atlases[terrain.id] = atlas
         return atlas
 
     def __len__(self) -> int:
@@ -112,9 +126,16 @@ class StoredAtlas(Atlas):
         edges = Edges.join([Edges.none(), *map(tables.read_edges, parts)])
         return edges.take(np.unique(edges.pairs(), return_index=True)[1])
 
+    def fitting(self, rows: int) -> int:
+        """That many regions, or as many fewer as fit the bytes of one transaction."""
+        network, walls = self.terrain.network, len(self.terrain.domain.b)
+        facets = 2 * self.totals["edges"] / max(len(self), 1) + min(walls, 2 * self.terrain.frame.dimension)
+        size = 8 * (network.inputs + 1) * (facets + network.outputs + 1) + 2 * network.pattern_starts[-1]
+        return max(1, min(rows, int(self.store.batch_bytes / size)))
+
     def pages(self, rows: int | None = None) -> Iterator[dict[str, str]]:
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
-        count = max(1, -(-len(self) // (rows or self.store.page_rows)))
+        count = max(1, -(-len(self) // self.fitting(rows or self.store.page_rows)))
         limits = [f"r{page * 16**8 // count:08x}" for page in range(count)]
         for low, high in pairwise([*limits, "s"]):
             checkpoint()
@@ -122,12 +143,27 @@ class StoredAtlas(Atlas):
 
     def upgrade(self) -> None:
         """Before results are written: mark the atlas, so that an older polymarch does not misread them."""
+        if self._is_mismarched():
+            raise InputError(f"an earlier polymarch marched atlas {self.id} wrongly: run its study again")
         if self._format < FORMAT_VERSION:
             self.store.write("set-format", atlas=self.id, format=FORMAT_VERSION)
             self._format = FORMAT_VERSION
 
     def append(self, batch: RegionBatch) -> None:
-        """Store regions with their edges to each other and to those stored before: all of them or none."""
+        """Store regions with their edges to each other and to those stored before, in parts that do the same."""
+        regions, edges = batch.regions, batch.edges
+        size = regions.polyhedra.normals.nbytes + regions.matrix.nbytes + 2 * regions.patterns.nbytes
+        count = min(-(-size // self.store.batch_bytes), len(regions))
+        if count <= 1:
+            self._append_whole(batch)
+            return
+        order = np.argsort(regions.ids)
+        parts = np.append(order * count // len(regions), 0)  # the last is for the regions that are stored already
+        later = np.maximum(*(parts[positions(regions.ids[order], ends)] for ends in (edges.sources, edges.targets)))
+        for part in range(count):
+            self._append_whole(RegionBatch(regions.take(order[parts[:-1] == part]), edges.take(later == part)))
+
+    def _append_whole(self, batch: RegionBatch) -> None:
         self.store.insert(
             {"Region": tables.region_table(self, batch.regions), "ADJACENT": tables.edge_table(batch.edges)}
         )
@@ -157,6 +193,16 @@ class StoredAtlas(Atlas):
         """Take the totals from the store again, after others have written."""
         self.totals = totals_of(self.store, {"id": self.id, "complete": False})
 
+    def storage_defect(self) -> str | None:
+        """Recount, and say how the store differs from the totals, if it does."""
+        expected = self.totals
+        self.recount()
+        found, due = (f"{t['regions']:,} regions and {t['edges']:,} edges" for t in (self.totals, expected))
+        if found != due:
+            return f"the store holds {found} instead of {due}"
+        self.totals = expected
+        return None
+
     def record_totals(self, complete: bool) -> None:
         self.complete = complete
         # The closing check has compared the two, and the last bits of the sum depend on the order of the batches.
@@ -165,21 +211,41 @@ class StoredAtlas(Atlas):
         volume = None if np.isnan(self.totals["volume"]) else self.totals["volume"]
         self.store.write("set-totals", atlas=self.id, complete=complete, **self.totals | {"volume": volume})
 
-    def drop(self) -> None:
+    def delete_set(self, identity: str) -> None:
+        if self.store.rows("count-members", id=identity)[0]["members"] > self.store.batch_edges:
+            self.store.write("set-recipe", id=identity, recipe="")
+            for page in self.pages(self.store.batch_edges):
+                self.store.write("delete-members", id=identity, **page)
+        self.store.write("delete-set", id=identity)
+
+    def drop(self, keep_runs: bool = False) -> None:
         """Remove the atlas and its results, a batch at a time. If that is cut short, a partial atlas is left."""
         with self.store.writing(self.id):
-            self.record_totals(complete=False)
+            for record in self.store.rows("sets", atlas=self.id):
+                self.delete_set(record["id"])
             self.store.write("delete-results", atlas=self.id)
+            if not keep_runs:
+                self.store.write("delete-runs", atlas=self.id)
+            self.record_totals(complete=False)
             for page in self.pages(self.store.batch_rows):
                 self.store.write("delete-transitions", **page)
                 self.store.write("delete-regions", **page)
             self.store.write("delete-atlas", atlas=self.id)
             self.store.delete_payloads(self.id)
-            del self.store.open_atlases[self.id]
+            self.store.open_atlases.pop(self.id, None)
+
+    def _is_mismarched(self) -> bool:
+        """Format 1 took its scale from noise, and could then miss regions or keep slivers. A new march tells."""
+        if self._format > 1 or not self.complete or not self.terrain.has_noise:
+            return False
+        found = np.concatenate([batch.regions.ids for batch in Walk(self.terrain).start().batches()])
+        return not np.array_equal(np.sort(found), self.regions.ids) or bool(
+            self.terrain.volume_defect(float(self.regions.volume.sum()))
+        )
 
     def _in_parts(self, ids: Array) -> Iterator[list[str]]:
-        wanted = np.unique(ids).astype(str).tolist()
-        return (wanted[start : start + self.store.page_rows] for start in range(0, len(wanted), self.store.page_rows))
+        wanted, size = np.unique(ids).astype(str).tolist(), self.fitting(self.store.page_rows)
+        return (wanted[start : start + size] for start in range(0, len(wanted), size))
 
 
 def find_record(store: Store, atlas: str) -> dict[str, Any] | None:

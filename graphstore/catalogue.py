@@ -52,7 +52,7 @@ def assign(atlas: StoredAtlas, ids: dict[str, str | None]) -> None:
     }
     for record in all_records(atlas):
         if record["name"] in catalogue["latest"] and record["id"] not in used:
-            atlas.store.write("delete-set", id=record["id"])
+            atlas.delete_set(record["id"])
             atlas.store.delete_payload(atlas.id, record["id"])
             atlas.derived.pop(("set", record["id"]), None)
 

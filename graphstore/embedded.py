@@ -6,8 +6,9 @@ import os
 import re
 import shutil
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,7 +20,7 @@ import pyarrow as pa
 
 import queries
 from graphstore.files import replacing, write_text
-from graphstore.store import FORMAT_VERSION, NoStoreError, Rows, Store, StoreError
+from graphstore.store import FORMAT_VERSION, NoStoreError, Rows, Store, StoreError, require_all_added
 from graphstore.tables import LONG_LISTS, as_bytes
 from pipeline.errors import InputError
 
@@ -30,7 +31,7 @@ _FIRST_BUFFER_BYTES, _MAX_BYTES = 384 << 20, 2**40
 
 
 class EmbeddedStore(Store):
-    dialect, batch_rows, page_rows, shared = "ladybug", 65_536, 65_536, False
+    dialect, batch_rows, page_rows, batch_bytes, shared = "ladybug", 65_536, 65_536, 48 << 20, False
 
     def __init__(self, folder: Path, create: bool) -> None:
         super().__init__()
@@ -62,17 +63,24 @@ class EmbeddedStore(Store):
         self._connected(lambda connection: self._run(connection, name, parameters))
 
     def insert(self, tables: dict[str, pa.Table]) -> None:
+        tables = {label: table for label, table in tables.items() if len(table)}
+        before: dict[str, int] = {}
+
         # Only COPY is fast, and only a transaction of nothing but COPY stays atomic when the process is killed.
         def copy(connection: ladybug.Connection) -> None:
-            self._run(connection, "begin")
+            # A commit that reports a failure may have happened, and one that reports success may not have.
+            counts = self._counts(connection, tables)
+            before.update(before or counts)
+            if counts == before:
+                self._run(connection, "begin")
+                for label, table in tables.items():
+                    for column in LONG_LISTS if label == "Region" else ():
+                        table = table.set_column(table.schema.get_field_index(column), column, as_bytes(table[column]))
+                    connection.execute(self._about("insert", label), {"rows": table})
+                self._run(connection, "commit")
+                counts = self._counts(connection, tables)
             for label, table in tables.items():
-                for column in LONG_LISTS if label == "Region" else ():
-                    table = table.set_column(table.schema.get_field_index(column), column, as_bytes(table[column]))
-                if len(table):
-                    connection.execute(
-                        queries.statement("insert", self.dialect).replace("TABLE", label), {"rows": table}
-                    )
-            self._run(connection, "commit")
+                require_all_added(self.address, label, counts[label] - before[label], len(table))
 
         try:
             self._connected(copy)
@@ -164,7 +172,7 @@ class EmbeddedStore(Store):
         return ladybug.Database(
             self._folder / name,
             buffer_pool_size=self._buffer_bytes,
-            max_db_size=_MAX_BYTES,
+            max_db_size=_address_space(),
             read_only=self._read_only,
             throw_on_wal_replay_failure=False,  # a killed run leaves half a record, of a write that never committed
         )
@@ -187,10 +195,17 @@ class EmbeddedStore(Store):
         texts = queries.statements(name, self.dialect)
         return [connection.execute(text, _used(text, parameters or {})) for text in texts][-1]
 
+    def _about(self, name: str, label: str) -> str:
+        return queries.statement(name, self.dialect).replace("TABLE", label)
+
+    def _counts(self, connection: ladybug.Connection, labels: Iterable[str]) -> dict[str, int]:
+        texts = {label: self._about("count-links" if label.isupper() else "count-nodes", label) for label in labels}
+        return {label: _rows(connection.execute(text)).values[0][0] for label, text in texts.items()}
+
     def _connected(self, work: Callable[[ladybug.Connection], Answer]) -> Answer:
         """Work on a connection of its own, as one holds on to all parameters until it closes, and then rolls back.
 
-        If the cache proves too small, the database is opened again with a larger one.
+        If the cache proves too small, the database is opened again with a larger one, and the work is repeated.
         """
         with self._busy:
             while True:
@@ -204,8 +219,14 @@ class EmbeddedStore(Store):
                 self._database.close()
                 self._buffer_bytes *= 2
                 self._database = self._open(_DATABASE)
-                if "committed successfully" in failure:  # only the checkpoint failed, and opening has made up for it
-                    return None  # type: ignore[return-value]
+
+
+def _address_space() -> int:
+    """What Ladybug may reserve, which caps the size of the database. It must be a power of two."""
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else -1
+    free = max(limit - process.memory_info().vms, 2**26)
+    return _MAX_BYTES if limit < 0 else min(_MAX_BYTES, 1 << ((free // 3).bit_length() - 1))
 
 
 def _used(text: str, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -221,6 +242,8 @@ def _plain(value: Any) -> Any:
     """A value as Neo4j would give it: floats for a region's bytes, and a node or edge as its properties."""
     if isinstance(value, bytes):
         return np.frombuffer(value, "<f8").tolist() if len(value) % 8 == 0 else value.hex()
+    if isinstance(value, Decimal):  # as sums of integers are
+        return int(value) if value == value.to_integral_value() else float(value)
     if isinstance(value, dict):
         if "_NODES" in value:
             return _plain(value["_NODES"])

@@ -5,13 +5,13 @@ from typing import Any
 
 import queries
 from graphstore.atlas import StoredAtlas
+from graphstore.reading_only import require_reading, tokens_of
 from graphstore.results import named_records
 from graphstore.store import Rows, Store
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.atlas import as_ids
 
 _NAME = re.compile(r"[\w-]+")
-_NOT_CODE = re.compile(r"""//[^\n]*|/\*.*?\*/|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""", re.DOTALL)
 
 
 def run_query(atlas: StoredAtlas, query: str, parameters: dict[str, Any]) -> Rows:
@@ -22,8 +22,9 @@ def run_query(atlas: StoredAtlas, query: str, parameters: dict[str, Any]) -> Row
         if _NAME.fullmatch(query) or not query.strip():
             raise InputError(f"there is no query named {query!r}{nearest_hint(query, queries.library(store.dialect))}")
         values = {"atlas": atlas.id, **_sets(atlas, query, None), **parameters}
+        require_reading(tokens := tokens_of(query, store.dialect), store.dialect)
         # Ladybug would take a missing parameter for null, and answer with no rows.
-        for name in sorted(set(re.findall(r"\$(\w+)", _NOT_CODE.sub(" ", query))) - set(values)):
+        for name in sorted({token[1:] for token in tokens if re.fullmatch(r"\$\w+", token)} - set(values)):
             raise InputError(f"the query needs the parameter {name!r}: give it with -p {name}=VALUE")
         return store.ask(query, values)
     values = {"atlas": atlas.id, **_checked(named, parameters)}

@@ -1,7 +1,7 @@
 """What analyses write back to an atlas: findings, fixed points, sets, transitions and runs.
 
-Each result carries the recipe that it came from, so that a run can tell whether it has been worked out already. A
-result is inserted in one transaction, so a reader finds it whole or not at all.
+Each result carries the recipe that it came from, so that a run can tell whether it has been worked out already. The
+recipe goes in with the last of a result, so a reader finds it whole or not at all.
 """
 
 import json
@@ -9,6 +9,7 @@ import secrets
 import warnings
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -80,13 +81,13 @@ def save_transitions(atlas: StoredAtlas, recipe: str, sources: Array, targets: A
     delete_finding(atlas, "transitions")
     for page in atlas.pages(atlas.store.batch_rows):
         atlas.store.write("delete-transitions", **page)
-    edges, size = (
-        pa.table({"source": tables.texts(sources), "target": tables.texts(targets)}),
-        4 * atlas.store.batch_rows,
-    )
-    for start in range(0, len(edges), size):
-        atlas.store.insert({"MAPS_TO": edges.take(np.arange(start, min(start + size, len(edges))))})
+    _insert_edges(atlas.store, "MAPS_TO", pa.table({"source": tables.texts(sources), "target": tables.texts(targets)}))
     save_finding(atlas, "transitions", recipe, summary)
+
+
+def _insert_edges(store: Store, kind: str, edges: pa.Table) -> None:
+    for start in range(0, len(edges), store.batch_edges):
+        store.insert({kind: edges.take(np.arange(start, min(start + store.batch_edges, len(edges))))})
 
 
 def reuse_sets(atlas: StoredAtlas, recipes: dict[str, str]) -> dict[str, dict[str, Any]]:
@@ -102,11 +103,12 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
     measures |= {"infinite_volume": True} if states.volume == np.inf else {}
     summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
     store, identity = atlas.store, f"{atlas.id}-s{fingerprint(name, recipe)[:16]}"
-    store.write("delete-set", id=identity)
-    size = {"volume": pa.scalar(states.volume, pa.float64()), "polyhedra": len(states)}
-    texts = {"recipe": recipe, "summary": json.dumps(summary), "side": states.side}
-    node = tables.one_row(id=identity, atlas=atlas.id, name=name, kind=states.kind, **size, **texts)
+    atlas.delete_set(identity)
     ids, step, whole = states.membership
+    is_large = len(ids) > store.batch_edges
+    size = {"volume": pa.scalar(states.volume, pa.float64()), "polyhedra": len(states)}
+    texts = {"recipe": "" if is_large else recipe, "summary": json.dumps(summary), "side": states.side}
+    node = tables.one_row(id=identity, atlas=atlas.id, name=name, kind=states.kind, **size, **texts)
     edges = pa.table(
         {"source": tables.texts(ids), "target": pa.repeat(identity, len(ids)), "step": step, "whole": whole}
     )
@@ -114,7 +116,10 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
     store.save_arrays(
         atlas.id, identity, arrays | ({} if states.source is None else pack_polyhedra(states.source, _SOURCE))
     )
-    store.insert({"StateSet": node, "IN_SET": edges})
+    store.insert({"StateSet": node} | ({} if is_large else {"IN_SET": edges}))
+    if is_large:
+        _insert_edges(store, "IN_SET", edges)
+        store.write("set-recipe", id=identity, recipe=recipe)
     catalogue.assign(atlas, {name: identity})
     atlas.derived["set", identity], states.recipe = states, recipe
     return summary
@@ -167,7 +172,7 @@ def load_set(atlas: StoredAtlas, record: Record) -> StateSet:
     return states
 
 
-def save_run(store: Store, summary: dict[str, Any]) -> None:
+def save_run(store: Store, summary: dict[str, Any], path: Path) -> None:
     finished = datetime.now(UTC).isoformat(timespec="milliseconds")
     run = {
         "id": secrets.token_hex(12),
@@ -175,12 +180,16 @@ def save_run(store: Store, summary: dict[str, Any]) -> None:
         "study": summary["study"],
         "finished": finished,
     }
-    store.insert({"StudyRun": tables.one_row(**run, summary=json.dumps(summary))})
+    store.insert({"StudyRun": tables.one_row(**run, summary=json.dumps(summary | {"path": str(path.resolve())}))})
 
 
-def load_runs(store: Store, study: str) -> list[dict[str, Any]]:
-    """The summaries of a study's runs, oldest first, each with the time at which it `finished`."""
-    return [{"finished": row["finished"], **json.loads(row["summary"])} for row in store.rows("runs", study=study)]
+def load_runs(store: Store, study: str, path: Path) -> list[dict[str, Any]]:
+    """The summaries of a study's runs, oldest first, each with the time at which it `finished`.
+
+    Runs under its name are its own, unless they came from another file that is still there.
+    """
+    runs = [{"finished": row["finished"], **json.loads(row["summary"])} for row in store.rows("runs", study=study)]
+    return [run for run in runs if not (other := Path(run.pop("path", path))).exists() or other.samefile(path)]
 
 
 def _set_payload(atlas: StoredAtlas, record: dict[str, Any]) -> dict[str, Array]:

@@ -1,10 +1,11 @@
 """The server store: Neo4j 5, over Bolt."""
 
 import logging
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import neo4j
@@ -12,23 +13,25 @@ import pyarrow as pa
 from neo4j import exceptions
 
 import queries
-from graphstore.store import Rows, Store, StoreError
+from graphstore.server_lock import FAILURES, AtlasLock
+from graphstore.store import Rows, Store, StoreError, require_all_added
 from pipeline.errors import InputError
 
 Answer = TypeVar("Answer")
 RETRY_SECONDS = 180
 _PART_BYTES = 2**20
-_FAILURES = (exceptions.Neo4jError, exceptions.DriverError, OSError)
+_CONSTRAINT = re.compile(r"CONSTRAINT (.*) REQUIRE n.id IS UNIQUE")
 _log = logging.getLogger("polymarch")
 
 
 class ServerStore(Store):
-    dialect, batch_rows, page_rows, shared = "neo4j", 10_000, 20_000, True
+    dialect, batch_rows, page_rows, batch_bytes, shared = "neo4j", 10_000, 20_000, 8 << 20, True
 
     def __init__(self, address: str, username: str, password: str | None, database: str | None) -> None:
         super().__init__()
         self.address, self._database = address, database
-        self._locks: dict[str, ExitStack] = {}
+        self._locks: dict[str, AtlasLock] = {}
+        self._bookmarks = neo4j.GraphDatabase.bookmark_manager()  # so that a cluster reads its own writes
         self._writer = threading.RLock()
         try:
             self._driver = neo4j.GraphDatabase.driver(
@@ -43,7 +46,7 @@ class ServerStore(Store):
         try:
             with self._session() as session:
                 session.run(queries.statement("atlases", self.dialect)).consume()
-        except (*_FAILURES, ValueError) as error:
+        except (*FAILURES, ValueError) as error:
             self._driver.close()
             raise InputError(f"{address}: {_why_not_connected(error, username, password)}") from None
         self._has_schema = False
@@ -64,22 +67,27 @@ class ServerStore(Store):
 
     def write(self, name: str, /, **parameters: Any) -> None:
         for text in queries.statements(name, self.dialect):
-            self._patiently(lambda transaction, _, text=text: transaction.run(text, parameters).consume())  # type: ignore[misc]
+            self._write(text, parameters)
 
     def insert(self, tables: dict[str, pa.Table]) -> None:
         columns = {label: table.to_pydict() for label, table in tables.items() if len(table)}
+        first_node = next((label for label, values in columns.items() if "id" in values), None)
 
         def add(transaction: neo4j.Transaction, again: bool) -> None:
-            # A commit whose answer was lost may have happened. Then its nodes are refused, and its edges are merged.
+            # A commit whose answer was lost may have happened. Then its nodes are there, and edges alone are merged.
+            if again and first_node:
+                text = queries.statement("node", self.dialect).replace("TABLE", first_node)
+                if transaction.run(text, id=columns[first_node]["id"][0]).value():
+                    return
             try:
                 for label, values in columns.items():
                     text = queries.statement(f"insert-{label}", self.dialect)
-                    transaction.run(text.replace("CREATE (a)", "MERGE (a)") if again else text, values).consume()
+                    added = transaction.run(text.replace("CREATE (a)", "MERGE (a)") if again else text, values).value()
+                    require_all_added(self.address, label, added[0], len(tables[label]))
             except exceptions.ConstraintError:
-                if not again:
-                    raise StoreError(f"{self.address}: another run has written the same rows: run again") from None
+                raise StoreError(f"{self.address}: another run has written the same rows: run again") from None
 
-        self._patiently(add)
+        self._patiently(add, writes=True)
 
     def ask(self, text: str, parameters: dict[str, Any]) -> Rows:
         def read(transaction: neo4j.Transaction, _: bool) -> Rows:
@@ -94,18 +102,21 @@ class ServerStore(Store):
         return self._patiently(read, neo4j.READ_ACCESS)
 
     def put_payload(self, atlas: str, name: str, data: bytes) -> None:
-        """In parts, under a stamp that sorts last. The older parts go only once these are in."""
+        """In parts, under a stamp that sorts last. The first goes in last, and only then do the older ones go."""
         stamp, starts = f"{time.time_ns():020d}", range(0, len(data), _PART_BYTES)
         common = {"atlas": atlas, "name": name, "stamp": stamp}
         parts = [
             {"id": f"{atlas}-{stamp}-{at}", **common, "part": at, "data": data[at : at + _PART_BYTES]} for at in starts
         ]
-        self.insert({"AtlasPayload": pa.Table.from_pylist(parts)})
+        count = max(self.batch_bytes // _PART_BYTES, 1)
+        for start in reversed(range(0, len(parts), count)):
+            self.insert({"AtlasPayload": pa.Table.from_pylist(parts[start : start + count])})
         self.write("delete-older-payloads", atlas=atlas, name=name, kept=stamp)
 
     def get_payload(self, atlas: str, name: str) -> bytes | None:
         rows = sorted(self.rows("payload", atlas=atlas, name=name), key=lambda row: (row["stamp"], row["part"]))
-        return b"".join(row["data"] for row in rows if row["stamp"] == rows[-1]["stamp"]) or None
+        newest = max((row["stamp"] for row in rows if row["part"] == 0), default=None)
+        return b"".join(row["data"] for row in rows if row["stamp"] == newest) or None
 
     def delete_payload(self, atlas: str, name: str) -> None:
         self.write("delete-older-payloads", atlas=atlas, name=name, kept="")
@@ -120,43 +131,42 @@ class ServerStore(Store):
                 yield
                 return
             self._create_schema()
-            self._locks[atlas] = self._retry(lambda _: self._lock(atlas))
+            self._locks[atlas] = lock = AtlasLock(atlas, self._session)
             try:
+                self._retry(lambda _: lock.hold())
                 yield
             finally:
-                with suppress(*_FAILURES):
-                    self._locks.pop(atlas).close()
+                self._locks.pop(atlas).release()
 
     def close(self) -> None:
         self._driver.close()
 
     def _session(self, mode: str = neo4j.WRITE_ACCESS) -> neo4j.Session:
-        return self._driver.session(database=self._database, default_access_mode=mode)
+        return self._driver.session(database=self._database, default_access_mode=mode, bookmark_manager=self._bookmarks)
 
     def _create_schema(self) -> None:
         if not self._has_schema and not self.rows("schema-present"):
-            self.write("schema")
+            for text in queries.statements("schema", self.dialect):
+                try:
+                    self._write(text, {})
+                except StoreError:
+                    # The user's own index or nodes can rule a constraint out. The lock keeps our ids unique without.
+                    if not _CONSTRAINT.search(text) or "AtlasLock" in text:
+                        raise
+                    self._write(_CONSTRAINT.sub(r"INDEX \1 ON (n.id)", text), {})
         self._has_schema = True
 
-    def _lock(self, atlas: str) -> ExitStack:
-        notice = threading.Timer(2, _log.warning, ["Waiting for another run to finish with atlas %s.", atlas])
-        notice.start()
-        with ExitStack() as held:
-            held.callback(notice.cancel)
-            transaction = held.enter_context(self._session()).begin_transaction(timeout=0)
-            held.callback(transaction.close)
-            transaction.run(queries.statement("lock", self.dialect), atlas=atlas).consume()
-            notice.cancel()
-            return held.pop_all()
+    def _write(self, text: str, parameters: dict[str, Any]) -> None:
+        self._patiently(lambda transaction, _: transaction.run(text, parameters).consume(), writes=True)
 
-    def _patiently(self, work: Callable[[neo4j.Transaction, bool], Answer], mode: str = neo4j.WRITE_ACCESS) -> Answer:
+    def _patiently(
+        self, work: Callable[[neo4j.Transaction, bool], Answer], mode: str = neo4j.WRITE_ACCESS, *, writes: bool = False
+    ) -> Answer:
         """Run `work` in a transaction of its own. It is told whether it has been tried before."""
 
         def attempt(again: bool) -> Answer:
-            for atlas in list(self._locks) if again else ():  # a lost connection has let go of the locks
-                with suppress(*_FAILURES):
-                    self._locks[atlas].close()
-                self._locks[atlas] = self._lock(atlas)
+            for lock in list(self._locks.values()) if writes else ():
+                lock.hold()
             with self._session(mode) as session, session.begin_transaction() as transaction:
                 return work(transaction, again)
 
@@ -167,7 +177,7 @@ class ServerStore(Store):
         while True:
             try:
                 return attempt(deadline is not None)
-            except _FAILURES as error:
+            except FAILURES as error:
                 cause = getattr(error, "message", None) or str(error).splitlines()[0]
                 if not _may_pass(error) or (deadline is not None and time.monotonic() > deadline):
                     raise StoreError(f"{self.address}: {cause}") from None
@@ -179,6 +189,8 @@ class ServerStore(Store):
 
 def _may_pass(error: Exception) -> bool:
     """Whether a failure is of the kind that a restart or a network fault causes."""
+    if "Memory" in (getattr(error, "code", "") or ""):
+        return False
     if isinstance(error, exceptions.ClientError):
         return error.is_retryable() or (error.code or "").endswith(("Terminated", "LockClientStopped"))
     return not isinstance(error, exceptions.ConfigurationError) and "Schema" not in (getattr(error, "code", "") or "")

@@ -23,6 +23,11 @@ class NoStoreError(InputError):
     """A folder holds no store."""
 
 
+def require_all_added(address: str, label: str, added: int, given: int) -> None:
+    if added != given:
+        raise StoreError(f"{address}: it has taken {added:,} of {given:,} {label} rows: run again")
+
+
 class Rows(NamedTuple):
     """The answer to a query."""
 
@@ -40,6 +45,8 @@ class Store(ABC):
     """How many rows one transaction should write."""
     page_rows: int
     """How many regions one statement should read."""
+    batch_bytes: int
+    """How many bytes of regions either should hold, however wide they are."""
     shared: bool
     """Whether other processes can write while this one has the store open."""
     has_sides = True
@@ -48,6 +55,10 @@ class Store(ABC):
     def __init__(self) -> None:
         self.open_atlases: dict[str, Any] = {}
         """Atlases already read through this store, by id, so that one run's stages share what they have read."""
+
+    @property
+    def batch_edges(self) -> int:
+        return 4 * self.batch_rows
 
     @abstractmethod
     def rows(self, name: str, /, **parameters: Any) -> list[dict[str, Any]]:
@@ -63,7 +74,7 @@ class Store(ABC):
 
     @abstractmethod
     def insert(self, tables: dict[str, pa.Table]) -> None:
-        """Add the rows of each table under its label or type: all of them, or none."""
+        """Add the rows of each table under its label or type: all of them, or none. They are counted afterwards."""
 
     @abstractmethod
     def ask(self, text: str, parameters: dict[str, Any]) -> Rows:

@@ -23,7 +23,7 @@ class BatchWriter:
         self.seconds = 0.0
         self.has_dropped = False
         """Whether batches were left out at the end, because the run had to stop."""
-        self._atlas, self._limit, self._seconds_each = atlas, atlas.store.batch_rows, 0.0
+        self._atlas, self._seconds_each = atlas, 0.0
         self._queue: deque[RegionBatch] = deque()
         self._changed = threading.Condition()
         self._closing = False
@@ -36,10 +36,11 @@ class BatchWriter:
 
     def add(self, batch: RegionBatch) -> None:
         """Waits while a whole transaction is queued, which bounds the memory."""
+        limit = self._atlas.fitting(self._atlas.store.batch_rows)
         with self._changed:
             self._queue.append(batch)
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._failure or self._queued < self._limit, seconds_left())
+            self._changed.wait_for(lambda: self._failure or self._queued < limit, seconds_left())
         if self._failure:
             raise self._failure
 

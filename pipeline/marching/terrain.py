@@ -111,6 +111,13 @@ class Terrain:
             sizes = terms + np.abs(layer.bias)
         return Network(layers) if share else self.network, float(share)
 
+    @property
+    def has_noise(self) -> bool:
+        """Whether a bias or an entry of the domain is far too small for the rest."""
+        entries = np.abs(self.domain.A)
+        tiny = np.maximum(tolerance.POINT * entries.max(axis=1, keepdims=True, initial=0.0), tolerance.THIN**3)
+        return self._without_noise[1] > 0 or bool(((entries > 0) & (entries < tiny)).any())
+
     def volume_defect(self, total: float) -> str | None:
         """What is wrong with the summed volume of all regions, where they have one."""
         if not np.isfinite([total, self.volume]).all() or self.frame.dimension > 3:

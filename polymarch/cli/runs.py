@@ -96,13 +96,13 @@ def schedule(
 
 def history(study: StudyArgument, store: StoreOption = None, as_json: JsonOption = False) -> None:
     """Show a study's past runs side by side."""
-    from flows.study.study import study_name
+    from flows.study.study import find_study, study_name
     from graphstore.opening import open_store
     from graphstore.results import load_runs, warn_if_unchecked
 
     name = study_name(study)
     with open_store(store) as opened:
-        runs = load_runs(opened, name)
+        runs = load_runs(opened, name, find_study(study))
     warn_if_unchecked(runs[-1]["sets"] if runs else {})
     if as_json:
         print_json(runs)

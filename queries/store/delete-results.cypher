@@ -1,4 +1,3 @@
 MATCH (n:Finding) WHERE n.atlas = $atlas DETACH DELETE n;
 MATCH (n:FixedPoint) WHERE n.atlas = $atlas DETACH DELETE n;
 MATCH (n:StateSet) WHERE n.atlas = $atlas DETACH DELETE n;
-MATCH (n:StudyRun) WHERE n.atlas = $atlas DETACH DELETE n;

@@ -2,3 +2,4 @@ UNWIND range(0, size($id) - 1) AS i
 CREATE (:Finding {
   id: $id[i], atlas: $atlas[i], name: $name[i], verdict: $verdict[i], reason: $reason[i], recipe: $recipe[i],
   summary: $summary[i]})
+RETURN count(*) AS rows

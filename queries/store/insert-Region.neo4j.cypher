@@ -4,3 +4,4 @@ CREATE (:Region {
   shift: $shift[i], center: $center[i], volume: $volume[i], box_volume: $box_volume[i], facets: $facets[i],
   degree: $degree[i], determinant: $determinant[i], spectral_radius: $spectral_radius[i],
   on_boundary: $on_boundary[i]})
+RETURN count(*) AS rows

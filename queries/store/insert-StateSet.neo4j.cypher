@@ -2,3 +2,4 @@ UNWIND range(0, size($id) - 1) AS i
 CREATE (:StateSet {
   id: $id[i], atlas: $atlas[i], name: $name[i], kind: $kind[i], volume: $volume[i], polyhedra: $polyhedra[i],
   recipe: $recipe[i], summary: $summary[i], side: $side[i]})
+RETURN count(*) AS rows

@@ -13,13 +13,13 @@ from tests.support.commands import polymarch, polymarch_json
 from tests.support.published import ROOT
 
 WRONG = {
-    "square": {"bad", "image"},
+    "square": {"bad", "image", "maps equal the network", "volumes add up"},
     "contracting": {"after-20", "after-25"},
     "plant": {"control-invariant"},
     "clipped": {"roa-1"},
     "tripled": {"escapes"},
     "strip": {"image"},
-    "tiny-bias": {"image"},
+    "tiny-bias": {"image", "no row is redundant"},
     "small": {"next"},
     "large": set(),
     "right": set(),
@@ -64,14 +64,13 @@ def test_the_audit_fails_on_just_the_wrong_sets(summaries):
 
 
 def test_a_set_of_unknown_origin_does_not_pass(summaries):
-    assert failed_sets(summaries["square"]["atlas"]["id"]) == {"bad", "image"}
+    assert failed_sets(summaries["square"]["atlas"]["id"]) == WRONG["square"]
 
 
 def test_the_next_run_mends_its_sets_and_keeps_all_else(summaries):
     runs = {name: pm.run(f"{name}.toml", "store") for name in summaries if name != "right"}
-    assert all(
-        run["atlas"]["reused"] and run["sets"].keys() == summaries[name]["sets"].keys() for name, run in runs.items()
-    )
+    assert all(run["sets"].keys() == summaries[name]["sets"].keys() for name, run in runs.items())
+    assert {name for name, run in runs.items() if not run["atlas"]["reused"]} == {"square", "tiny-bias"}
     assert (runs["square"]["sets"]["bad"]["volume"], runs["tiny-bias"]["sets"]["image"]["volume"]) == pytest.approx(
         (0.08, 1)
     )

@@ -1,0 +1,73 @@
+"""Which typed Cypher is let through.
+
+A read-only transaction stops writes to the graph, but not statements that write files or end other transactions. So a
+query must also begin as reading queries do, and call only what is known to read.
+"""
+
+import re
+from itertools import pairwise
+
+from pipeline.errors import InputError
+
+_TOKENS = re.compile(
+    r"""\s+|//[^\n\r]*|/\*.*?\*/|('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?:`[^`]*`)+|\$?\w+|.)""", re.DOTALL
+)
+_OPENINGS = {"MATCH", "OPTIONAL", "RETURN", "WITH", "UNWIND", "CALL", "LOAD CSV", "LOAD FROM", "LOAD WITH"}
+_LISTINGS = re.compile(r"SHOW (\w+ )?(INDEX|INDEXES|CONSTRAINTS?|PROCEDURES?|FUNCTIONS?|SETTINGS?|DATABASES?)\b")
+_PROCEDURES = {
+    "neo4j": {
+        *("db.info", "db.labels", "db.ping", "db.propertykeys", "db.relationshiptypes", "dbms.components", "dbms.info"),
+        *("db.schema.nodetypeproperties", "db.schema.reltypeproperties", "db.schema.visualization"),
+        *("db.index.fulltext.querynodes", "db.index.fulltext.queryrelationships", "db.index.vector.querynodes"),
+    },
+    "ladybug": {
+        *("catalog_version", "current_setting", "db_version", "show_connection", "show_functions", "show_indexes"),
+        *("show_tables", "table_info"),
+    },
+}
+_NAMESPACES = {"date", "datetime", "duration", "localdatetime", "localtime", "point", "time", "vector"}
+
+
+def tokens_of(query: str, dialect: str) -> list[str]:
+    if dialect == "neo4j":  # it decodes these before all else, so one can end a string or a comment
+        query = re.sub(
+            r"\\\\|\\u+([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)) if match[1] else match[0], query
+        )
+    return [token for token in _TOKENS.findall(query) if token]
+
+
+def require_reading(tokens: list[str], dialect: str) -> None:
+    words = [token.upper() for token in tokens]
+    while words[-1:] == [";"]:
+        words.pop()
+    if ";" in words:
+        raise _refusal("it must be one statement")
+    opening = re.sub(r"^((EXPLAIN|PROFILE|CYPHER( 5)?( \w+ = \w+)*|USE \S+) )*", "", " ".join(words) + " ")
+    if not _LISTINGS.match(opening) and not any(opening.startswith(f"{word} ") for word in _OPENINGS):
+        raise _refusal(f"only queries that read are run, and none begins with {' '.join(opening.split()[:2])[:40]!r}")
+    for place, (before, word) in enumerate(pairwise(["", *words])):
+        if word == "CALL" and before not in (".", ":") and re.match(r"[\w`]", "".join(words[place + 1 : place + 2])):
+            name = _name_at(tokens, place + 1)
+            if name.lower() not in _PROCEDURES[dialect]:
+                raise _refusal(f"the procedure {name[:60]!r} is not known to only read")
+        elif before not in (".", "CALL") and re.match(r"[^\W\d]|`", word):
+            name = _name_at(tokens, place)
+            is_called = words[place:][2 * len(_parts(tokens, place)) - 1 :][:1] == ["("]
+            if is_called and "." in name and name.split(".")[0].lower() not in _NAMESPACES:
+                raise _refusal(f"the function {name[:60]!r} is a plugin's, and is not known to only read")
+
+
+def _parts(tokens: list[str], place: int) -> list[str]:
+    parts = [tokens[place]]
+    while tokens[place + 1 : place + 2] == ["."] and place + 2 < len(tokens):
+        place += 2
+        parts.append(tokens[place])
+    return parts
+
+
+def _name_at(tokens: list[str], place: int) -> str:
+    return ".".join(part.strip("`") for part in _parts(tokens, place))
+
+
+def _refusal(cause: str) -> InputError:
+    return InputError(f"the query is refused: {cause}")

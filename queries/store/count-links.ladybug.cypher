@@ -1,0 +1,2 @@
+// TABLE stands for a name from graphstore.tables.
+MATCH ()-[e:TABLE]->() RETURN count(*) AS rows

@@ -1,0 +1,1 @@
+MATCH (n:StudyRun) WHERE n.atlas = $atlas DETACH DELETE n

@@ -1,0 +1,2 @@
+MERGE (p:AtlasPayload {id: $atlas + '-writer'})
+SET p.stamp = $mark

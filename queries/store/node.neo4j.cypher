@@ -1,0 +1,3 @@
+// TABLE stands for a name from graphstore.tables.
+MATCH (n:TABLE {id: $id}) WHERE coalesce(n.atlas, n.network_sha256) IS NOT NULL
+RETURN n.id AS id

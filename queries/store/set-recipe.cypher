@@ -1,0 +1,2 @@
+MATCH (s:StateSet {id: $id})
+SET s.recipe = $recipe

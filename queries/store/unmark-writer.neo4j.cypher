@@ -1,0 +1,2 @@
+MATCH (p:AtlasPayload {id: $atlas + '-writer'}) WHERE p.stamp = $mark
+DELETE p

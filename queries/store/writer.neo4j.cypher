@@ -1,0 +1,2 @@
+MATCH (p:AtlasPayload {id: $atlas + '-writer'})
+RETURN p.stamp AS mark
