@@ -28,7 +28,7 @@ def run(
     With `out`, summary.json and report.html are written there. A run that a limit stopped says so in `stopped`, and
     `requirements` lists any that are unmet. By default it goes through Prefect when a server is configured.
     """
-    from flows.prefect_setup import configured_server
+    from flows.prefect_setup import configured_server, one_message
 
     check_limits(workers, max_regions, max_seconds, dask)
     if dask and prefect is False:
@@ -42,12 +42,13 @@ def run(
     path = Study(study).path.resolve()
     from flows import prefect_flows
 
-    prefect_flows.check_server()
+    with one_message():
+        prefect_flows.check_server()
     if dask:
         from flows.tiles import count_threads
 
         count_threads(dask)
-    with open_store(address, create=True):
+    with one_message(), open_store(address, create=True):
         try:
             return dict(prefect_flows.study_flow(str(path), address, folder, *limits))
         except RequirementError as error:

@@ -1,6 +1,6 @@
 """The stages as Prefect flows. Their parameters are ids, paths and addresses: never arrays, and never passwords."""
 
-import flows.prefect_setup  # noqa: F401  # isort: skip
+import flows.prefect_prepared  # noqa: F401  # isort: skip
 
 import json
 import re
@@ -51,7 +51,7 @@ def study_flow(
     summary = run_study(study, store, out, workers, max_regions, max_seconds, dask, report, caller=_FLOWS.__getitem__)
     text = json.dumps(summary, indent=2).replace("`", "\\u0060")  # so that no name can end the code block
     create_markdown_artifact(f"```json\n{text}\n```", key=f"polymarch-{slug(summary['study'])}", description="Summary")
-    if not summary["stopped"] and summary.get("requirements", {}).get("unmet"):
+    if summary.get("requirements", {}).get("unmet"):
         raise RequirementError(summary)
     return summary
 
@@ -68,3 +68,4 @@ def check_server() -> None:
             if client.api_healthcheck() is not None:
                 shown = re.sub("//[^/]*@", "//", address)
                 raise InputError(f"{shown}: the Prefect server is unreachable: start it, or give --no-prefect")
+            client.read_flows(limit=1)  # health is told to anyone, and this only with the right key

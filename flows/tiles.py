@@ -4,7 +4,7 @@ A tile stores the regions whose centre lies in it, with the edges among them. Id
 coordination. The edges between tiles are left to the walk that resumes afterwards, which also runs the closing check.
 """
 
-import flows.prefect_setup  # noqa: F401  # isort: skip
+import flows.prefect_prepared  # noqa: F401  # isort: skip
 
 from collections.abc import Iterable
 

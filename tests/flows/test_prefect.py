@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import urllib.request
@@ -14,6 +15,7 @@ from tests.support.commands import (
     COMMAND,
     contents,
     polymarch,
+    polymarch_json,
     running,
     save_network,
     wait_until,
@@ -25,7 +27,11 @@ NETWORK = contraction(0, 2)
 
 
 def ask(api, kind):
-    request = urllib.request.Request(f"{api}/{kind}/filter", b"{}", {"Content-Type": "application/json"})
+    return post(api, f"{kind}/filter", {})
+
+
+def post(api, route, body):
+    request = urllib.request.Request(f"{api}/{route}", json.dumps(body).encode(), {"Content-Type": "application/json"})
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as answer:
         return json.load(answer)
 
@@ -85,6 +91,74 @@ def test_a_schedule_fires_twice_and_sees_new_weights(prefect_api):
     history = polymarch("history", study, "--store", "store").stdout
     assert all(atlas in history for atlas in atlases())
     assert json.loads(Path("results/nightly/summary.json").read_text())["atlas"]["complete"]
+
+
+def test_studies_of_one_name_keep_their_own_schedules_and_missed_runs_are_dropped(prefect_api, monkeypatch):
+    for seed, folder in enumerate(("one", "two")):
+        Path(folder).mkdir()
+        with monkeypatch.context() as inside:
+            inside.chdir(folder)
+            write_study(contraction(seed, 2), name="twin")
+
+    def twins():
+        return {
+            Path(d["parameters"]["study"]).parent.name: d
+            for d in ask(prefect_api, "deployments")
+            if "twin" in d["name"]
+        }
+
+    def scheduled(folder):
+        return running(
+            [*COMMAND, "schedule", f"{folder}/twin.toml", "--cron", "0 3 1 1 *", "--store", "store", "--no-report"]
+        )
+
+    with scheduled("one") as first, scheduled("two") as second:
+        wait_until(lambda: len(twins()) == 2)
+        wait_until(lambda: twins()["one"]["status"] == "READY")
+        first.send_signal(signal.SIGINT)
+        first.wait(60)
+        assert [twins()[name]["paused"] for name in ("one", "two")] == [True, False]
+        second.kill()
+    deployment = twins()["two"]["id"]
+    for day in range(1, 6):
+        state = {"type": "SCHEDULED", "state_details": {"scheduled_time": f"2020-01-0{day}T00:00:00Z"}}
+        post(prefect_api, f"deployments/{deployment}/create_flow_run", {"state": state, "tags": ["auto-scheduled"]})
+
+    def missed():
+        runs = [run for run in ask(prefect_api, "flow_runs") if run["deployment_id"] == deployment]
+        return [run["state_type"] for run in runs if run["expected_start_time"] < "2021"]
+
+    with scheduled("two"):
+        wait_until(lambda: "COMPLETED" in missed())
+        assert missed() == ["COMPLETED"]
+    pm.run("one/twin.toml", "store", prefect=False)
+    histories = [
+        polymarch_json("history", f"{name}/twin.toml", "--json", "--store", "store") for name in ("one", "two")
+    ]
+    assert [len(history) for history in histories] == [1, 1] and histories[0][0]["atlas"] != histories[1][0]["atlas"]
+
+
+def test_prefect_ranks_its_own_settings_and_a_proxy_is_bypassed(prefect_home, tmp_path, monkeypatch):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        nobody, address = f"http://127.0.0.1:{closed.getsockname()[1]}", prefect_home.server("prefect").address
+        study = write_study(NETWORK, '[[forward]]\nname = "image"\n[require]\nempty = ["image"]', name="ranked")
+        for name in ("no_proxy", "NO_PROXY"):
+            monkeypatch.delenv(name, raising=False)
+        monkeypatch.setenv("http_proxy", nobody)
+        monkeypatch.setenv("PREFECT_HOME", str(tmp_path))
+        Path("profiles.toml").write_text(f'active = "other"\n[profiles.other]\nPREFECT_API_URL = "{nobody}/api"\n')
+        Path("prefect.toml").write_text(f'api.url = "{address}"')
+        polymarch("run", study, "--store", "store", "--max-regions", 1, "--no-report", status=3)
+    (artifact,) = [artifact for artifact in ask(address, "artifacts") if artifact["key"] == "polymarch-ranked"]
+    assert [run["state_type"] for run in ask(address, "flow_runs") if run["id"] == artifact["flow_run_id"]] == [
+        "FAILED"
+    ]
+
+
+def test_an_http_error_gives_one_message(prefect_api, monkeypatch):
+    monkeypatch.setenv("PREFECT_API_URL", f"{prefect_api}/flows")
+    assert "Prefect server" in polymarch("run", write_study(NETWORK), "--store", "store", status=2).stderr
 
 
 @pytest.mark.parametrize(
