@@ -93,7 +93,7 @@ class Signal:
 
     def dwarfed_by(self, floors: Floats) -> Flags:
         terms = abs(self.rows).sum(axis=1)
-        return np.asarray((terms > 0) & (-floors / _FAR.get() > terms))
+        return np.asarray(-floors / _FAR.get() > np.where(terms > 0, terms, 1.0))
 
     def swapped(self, flags: Flags, other: "Signal") -> "Signal":
         """With the other's entries where flagged."""

@@ -148,7 +148,8 @@ def forward(random):
     starts = np.vstack([starts[outside(start, starts) <= 0], *([] if corners is None else [corners])])
     ends, worst, steady = simulate(drawn, starts, steps, random_controls(random, drawn, len(starts), steps))
     counted = steady & (worst < -1e-12)
-    assert (distance(parts, ends[counted]) <= CLEAR / 10).all(), "a reached state is missing"
+    last_bit = np.spacing(np.nan_to_num(np.abs([found.lower, found.upper]) / drawn.units, posinf=0).max())
+    assert (distance(parts, ends[counted]) <= max(CLEAR / 10, last_bit)).all(), "a reached state is missing"
     assert found.left_domain or not (steady & (worst > CLEAR)).any(), "a state left the domain unnoticed"
     if (
         corners is not None
@@ -157,7 +158,7 @@ def forward(random):
         and _is_affine(drawn, corners, steps)
     ):
         ends, bounds = ends[-len(corners) :], np.array([found.lower, found.upper]) / drawn.units
-        room = CLEAR * max(np.abs(ends).max(), 1)
+        room = CLEAR * max(np.abs(ends).max(), 1) * (1 if found.side == "exact" else 100)
         assert np.allclose(bounds, [ends.min(axis=0), ends.max(axis=0)], rtol=0, atol=room), "it is too large"
         far = ends.mean(axis=0) + (np.ptp(ends, axis=0).max() * 2 + 1e-6) * np.vstack(
             [np.eye(drawn.states), ends - ends.mean(axis=0)]

@@ -111,3 +111,9 @@ def test_a_quadratic_function_that_is_claimed_does_shrink(seed):
             np.linalg.norm(x / star.reach @ contraction.chart.T, axis=1) for x in (states, network(states))
         )
         assert (after <= contraction.rate * before).all() and contraction.rate < 1
+
+
+@pytest.mark.parametrize("half", [1.0, 1e6, 1e12, 1e15])
+def test_a_wide_domain_does_not_blur_a_fixed_point(half):
+    (fixed,) = pm.fixed_points(pm.enumerate_regions(linear([[0.5, 0.25], [0, 0.5]], [0.1, -0.1]), cube(2, half)))
+    assert fixed.point == pytest.approx([0.1, -0.2], rel=1e-14)

@@ -30,7 +30,7 @@ def assert_agrees(network, theirs, seed):
             np.testing.assert_allclose(ours, expected, atol=1e-4 * (1 + np.abs(expected).max()))
 
 
-@pytest.mark.parametrize("seed", range(MODELS))
+@pytest.mark.parametrize("seed", sorted({*range(MODELS), 968, 1734}))  # these two put a far floor under a zero
 def test_random_graphs_agree_with_onnx_runtime(seed):
     graph = Graph(seed)
     onnx.save(graph.model(), "model.onnx", save_as_external_data=seed % 7 == 0, size_threshold=48, location="data.bin")

@@ -112,7 +112,11 @@ def _ids(regions: Regions) -> tuple[str, ...]:
 def _isolated(terrain: Terrain, regions: Regions, solutions: Shapes, blurs: Floats) -> FixedPoint:
     best, blur, scale = int(blurs.argmin()), float(2 * blurs.max()), solutions.scale
     point = solutions.center[best]
-    point = np.where(np.abs(point) <= tolerance.ROUNDING * scale, 0.0, point)
+    gaps = _gaps(regions, scale)[best]
+    if np.linalg.svd(gaps, compute_uv=False).min() > 1 / tolerance.STRETCH:
+        # Solving rounds to the size of the terms, and finding a vertex to that of the domain.
+        point = np.linalg.solve(gaps, regions.shift[best] / scale) * scale
+    point = np.where(np.abs(point) <= tolerance.ROUNDING * terrain.grain * scale, 0.0, point)
     if len(regions) == 1 and terrain.cells(regions).excess(point[None])[0] < -blur:
         stability, reason = judge_matrix(regions.matrix[0] * scale / scale[:, None])
         radius = spectral_radii(regions.matrix)[0]
