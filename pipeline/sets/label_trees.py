@@ -17,7 +17,7 @@ from pipeline.geometry.cone import END, FIRST, FULL, KEPT, SLOTS, STATE_SIZE, Co
 from pipeline.geometry.faces import find_extent, find_facets, volume_of
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
-from pipeline.numerics.compiled import kernel, step
+from pipeline.numerics.compiled import inlined, kernel, step
 
 # A reference in a tree is a node's place within that tree, or a label, which is negative. Basin k is BASINS - k.
 UNDECIDED, ESCAPES, BASINS = -1, -2, -3
@@ -84,7 +84,7 @@ def _volume(cone: Cone, memory: Memory) -> float:
     return volume
 
 
-@step
+@inlined
 def _reaches(targets: Targets, cell: int, row: int, side: float) -> bool:
     """Whether a target has a corner clearly inside (`side` 1) or outside (-1) a row of the targets."""
     rows = targets.cells
@@ -98,7 +98,7 @@ def _reaches(targets: Targets, cell: int, row: int, side: float) -> bool:
     return False
 
 
-@step
+@inlined
 def _label_of(targets: Targets, lists: Integers, frame: Integers) -> int:
     """Move a frame on to its next row to test and return 0, or return its label if nothing is left to test."""
     if frame[_STAGE] == _WALLS:
@@ -121,7 +121,7 @@ def _label_of(targets: Targets, lists: Integers, frame: Integers) -> int:
     return min(frame[_ROW], 0)
 
 
-@step
+@inlined
 def _load_row(
     cone: Cone, sources: Sources, source: int, targets: Targets, lists: Integers, frame: Integers
 ) -> tuple[float, float]:
@@ -133,7 +133,7 @@ def _load_row(
     return finish_row(cone, 0)
 
 
-@step
+@inlined
 def _descend(targets: Targets, lists: Integers, frame: Integers, child: Integers, inside: bool) -> None:
     """Make `child`, which may be `frame` itself, what is left to decide on one side of the frame's row."""
     stage, row, start, stop = frame[_STAGE], frame[_ROW], frame[_START], frame[_STOP]
@@ -151,7 +151,7 @@ def _descend(targets: Targets, lists: Integers, frame: Integers, child: Integers
         child[_ROW], child[_START], child[_STOP] = row + 1 if inside else 0, stop, end
 
 
-@step
+@inlined
 def _sides(cone: Cone, size: float) -> tuple[bool, bool]:
     """Whether the cell has states inside the pending row, and outside. A cell that lies on the row is inside."""
     evaluate_row(cone, size)
@@ -162,7 +162,7 @@ def _sides(cone: Cone, size: float) -> tuple[bool, bool]:
     return inside or not outside, outside
 
 
-@step
+@inlined
 def _keep_undecided_wide(cone: Cone, least_width: float, inside: int, outside: int) -> tuple[int, int]:
     """The references for the two sides of the pending row, which is moved if a side is thin and not decided."""
     slot, last = cone.state[SLOTS], cone.rows.shape[1] - 1
@@ -185,7 +185,7 @@ def _keep_undecided_wide(cone: Cone, least_width: float, inside: int, outside: i
     return UNDECIDED if thin_inside else inside, UNDECIDED if thin_outside else outside
 
 
-@step
+@inlined
 def _write_node(cone: Cone, out: Forest, node: int, inside: int, outside: int) -> None:
     """The pending row as a node, in the user's units."""
     slot, scale, largest = cone.state[SLOTS], out.planes.scale, 0.0
