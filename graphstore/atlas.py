@@ -58,10 +58,7 @@ class StoredAtlas(Atlas):
             record = find_record(store, atlas)
             if record is None:
                 raise InputError(f"{store.address}: there is no atlas {atlas}: run its study first")
-            terrain = store.load_arrays(atlas, "terrain")
-            if terrain is None:
-                raise StoreError(f"{store.address}: atlas {atlas} has lost its network: drop it and run again")
-            known = store.open_atlases[atlas] = cls(store, record, Terrain.from_arrays(terrain))
+            known = store.open_atlases[atlas] = cls(store, record, load_terrain(store, atlas))
         return known
 
     @classmethod
@@ -246,6 +243,12 @@ class StoredAtlas(Atlas):
     def _in_parts(self, ids: Array) -> Iterator[list[str]]:
         wanted, size = np.unique(ids).astype(str).tolist(), self.fitting(self.store.page_rows)
         return (wanted[start : start + size] for start in range(0, len(wanted), size))
+
+
+def load_terrain(store: Store, atlas: str) -> Terrain:
+    if (arrays := store.load_arrays(atlas, "terrain")) is None:
+        raise StoreError(f"{store.address}: atlas {atlas} has lost its network: drop it and run again")
+    return Terrain.from_arrays(arrays)
 
 
 def find_record(store: Store, atlas: str) -> dict[str, Any] | None:

@@ -11,7 +11,7 @@ from typing import Any
 from flows.auditing import audit_stored
 from flows.study.study import Study, StudyLike, find_study, study_key
 from graphstore import exports, results
-from graphstore.atlas import StoredAtlas, find_record
+from graphstore.atlas import StoredAtlas, find_record, load_terrain
 from graphstore.library import run_query
 from graphstore.opening import Address, open_store
 from pipeline.analysis.audit import Check, audit_atlas
@@ -55,7 +55,7 @@ def open_atlas(study: StudyLike, store: Address = None) -> OpenAtlas:
                 warnings.warn(message, PolymarchWarning, stacklevel=2)
         if record is None:
             raise InputError(f"{opened.address}: there is no atlas of {study} here: run the study first")
-        return OpenAtlas(opened, record, StoredAtlas.open(opened, atlas).terrain).hold(
+        return OpenAtlas(opened, record, load_terrain(opened, atlas)).hold(
             resources.pop_all(), None if is_id else study
         )
 

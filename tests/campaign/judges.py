@@ -148,7 +148,9 @@ def forward(random):
     starts = np.vstack([starts[outside(start, starts) <= 0], *([] if corners is None else [corners])])
     ends, worst, steady = simulate(drawn, starts, steps, random_controls(random, drawn, len(starts), steps))
     counted = steady & (worst < -1e-12)
-    last_bit = np.spacing(np.nan_to_num(np.abs([found.lower, found.upper]) / drawn.units, posinf=0).max())
+    last_bit = np.spacing(
+        np.nan_to_num(np.abs([found.lower, found.upper]) / drawn.units[: drawn.states], posinf=0).max()
+    )
     assert (distance(parts, ends[counted]) <= max(CLEAR / 10, last_bit)).all(), "a reached state is missing"
     assert found.left_domain or not (steady & (worst > CLEAR)).any(), "a state left the domain unnoticed"
     if (
