@@ -33,10 +33,10 @@ def assert_agrees(network, theirs, seed):
 @pytest.mark.parametrize("seed", sorted({*range(MODELS), 968, 1734}))  # these two put a far floor under a zero
 def test_random_graphs_agree_with_onnx_runtime(seed):
     graph = Graph(seed)
-    onnx.save(graph.model(), "model.onnx", save_as_external_data=seed % 7 == 0, size_threshold=48, location="data.bin")
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
-    session = onnxruntime.InferenceSession("model.onnx", options)
+    session = onnxruntime.InferenceSession(graph.model().SerializeToString(), options)
+    onnx.save(graph.model(), "model.onnx", save_as_external_data=seed % 7 == 0, size_threshold=48, location="data.bin")
     assert_agrees(pm.load_network("model.onnx"), lambda x: session.run(None, {"x": x.reshape(graph.input_shape)}), seed)
 
 
