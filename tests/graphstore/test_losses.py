@@ -104,7 +104,7 @@ def test_wide_regions_are_all_stored():
 
 
 @pytest.mark.slow
-def test_wide_regions_fit_a_small_heap(tmp_path, monkeypatch):
+def test_wide_regions_fit_a_small_heap_and_its_exhaustion_is_not_retried(tmp_path, monkeypatch, caplog):
     if reason := neo4j_server.missing_tools():
         pytest.skip(reason)
     monkeypatch.setenv("JAVA_TOOL_OPTIONS", "-Xmx512m")
@@ -112,7 +112,10 @@ def test_wide_regions_fit_a_small_heap(tmp_path, monkeypatch):
     try:
         servers.up(home, ["neo4j"])
         monkeypatch.setenv("NEO4J_PASSWORD", home.password())
-        assert_wide_study_is_whole(home.server("neo4j").address)
+        assert_wide_study_is_whole(address := home.server("neo4j").address)
+        with pm.open_atlas("wide.toml", address) as atlas, pytest.raises(StoreError, match="memory"):
+            pm.query(atlas, "UNWIND range(1, 100000000) AS n RETURN size(collect(toString(n)))")
+        assert "Trying again" not in caplog.text
     finally:
         servers.down(home)
 
@@ -127,6 +130,18 @@ def test_a_users_own_index_on_region_ids_does_no_harm(neo4j_address):
     finally:
         for name in "mine", "polymarch_region_atlas":
             tamper(neo4j_address, f"DROP INDEX {name} IF EXISTS")
+
+
+def test_each_transaction_waits_for_the_bookmark_of_the_last(neo4j_address):
+    with open_store(neo4j_address) as store, store.writing("a1"):
+        before = set(store._bookmarks.get_bookmarks())
+        store.put_payload("a1", "note", b"first")
+        assert (after := set(store._bookmarks.get_bookmarks())) - before
+        store._bookmarks.update_bookmarks(after, ["nonsense"])
+        with pytest.raises(StoreError, match=r"(?i)bookmark"):
+            store.get_payload("a1", "note")
+        store._bookmarks.update_bookmarks(["nonsense"], after)
+        assert store.get_payload("a1", "note") == b"first"
 
 
 def test_a_lost_lock_is_noticed_before_the_next_write(neo4j_address, neo4j_home):
