@@ -87,7 +87,7 @@ def _first_summary(study: Study, marched: dict[str, Any]) -> dict[str, Any]:
         "unknown": {},
         "seconds": marched["seconds"],
         "stopped": marched["stopped"],
-    }
+    } | study.terrain.network.about_squash()
 
 
 class _Stages:

@@ -29,6 +29,7 @@ def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:
             where = "in a part that the atlas has not reached" if atlas.domain.contains(point) else "outside the domain"
             raise InputError(f"the state {spell(point)} is {where}")
         answer |= {"region": region.id, "output": region.C @ point + region.d, "C": region.C, "d": region.d}
+        answer |= {"output": network(point), **network.about_squash()} if network.squash else {}
         answer["neighbors"] = atlas.neighbors(region.id)
         # Only a set that fills part of the region has to be read.
         met = {row["id"]: row["whole"] for row in atlas.store.rows("sets-of-region", region=region.id)}

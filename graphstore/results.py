@@ -33,7 +33,17 @@ from pipeline.sets.union import shapes_of
 
 _MEMBERS = pa.schema({"id": pa.string(), "step": pa.int64(), "whole": pa.bool_()})
 _SOURCE = "source_"
-_MEASURES = ("kind", "volume", "infinite_volume", "polyhedra", "components", "lower", "upper")
+_MEASURES = (
+    "kind",
+    "volume",
+    "infinite_volume",
+    "volume_estimate",
+    "volume_error",
+    "polyhedra",
+    "components",
+    "lower",
+    "upper",
+)
 
 
 def load_finding(atlas: StoredAtlas, name: str, recipe: str | None = None) -> Any:
@@ -101,6 +111,8 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
     """Returns the set's summary."""
     measures = {"volume": states.volume, "polyhedra": len(states), "components": states.count_components()}
     measures |= {"infinite_volume": True} if states.volume == np.inf else {}
+    if states.volume is None:
+        measures |= dict(zip(("volume_estimate", "volume_error"), states.volume_estimate, strict=True))
     summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
     store, identity = atlas.store, f"{atlas.id}-s{fingerprint(name, recipe)[:16]}"
     atlas.delete_set(identity)

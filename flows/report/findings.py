@@ -37,7 +37,9 @@ def findings(summary: dict[str, Any]) -> list[Finding]:
         if verdict.get("witness"):
             text += f" {' and '.join(map(spell, verdict['witness']))} have the same output."
         result.append(Finding(PROVED if claim else OPEN, text))
-    return [*result, Finding(PROVED, f"The network is affine on each of {counts}. They cover the domain.")]
+    last = " and ".join(sorted(set(summary.get("squash", {}).get("functions", ())) - {"linear"}))
+    subject = f"Before its last {last}, the network" if last else "The network"
+    return [*result, Finding(PROVED, f"{subject} is affine on each of {counts}. They cover the domain.")]
 
 
 def _count(number: int, noun: str) -> str:
@@ -72,6 +74,8 @@ def _size(facts: dict[str, Any], domain: float | None = None) -> str:
     word = {1: "length", 2: "area"}.get(len(facts["lower"]), "volume")
     if facts.get("infinite_volume"):
         return "an unbounded set"
+    if "volume_estimate" in facts:
+        return f"a set of estimated {word} {facts['volume_estimate']:.4g} ± {facts['volume_error']:.2g}"
     if facts["volume"] is None:
         return f"a set of {facts['polyhedra']:,} polyhedra"
     if not facts["volume"]:

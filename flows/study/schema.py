@@ -30,23 +30,26 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
-class NetworkFile(Table):
-    path: str
+class ModelFile(Table):
+    """What `load_network` takes beside the path."""
+
     normalization: str | None = None
     orientation: Literal["rows", "columns"] | None = None
+    key: str | None = None
+    activation: str | list[str] | None = None
+    outputs: list[str | int] | None = None
 
 
-class NetworkTable(NetworkFile):
+class NetworkTable(ModelFile):
+    path: str
     steps: Steps = 1
 
 
-class PlantTable(Table):
+class PlantTable(ModelFile):
     A: Matrix | None = None
     B: Matrix | None = None
     c: Vector | None = None
     path: str | None = None
-    normalization: str | None = None
-    orientation: Literal["rows", "columns"] | None = None
     inputs: list[Literal["state", "control"]] = ["state", "control"]
     gain: Matrix | None = None
     control_lower: Vector | None = None
@@ -54,8 +57,9 @@ class PlantTable(Table):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if self.path is None and (self.normalization or self.orientation):
-            raise ValueError("has a normalization or an orientation, but no path")
+        for name in ModelFile.model_fields if self.path is None else ():
+            if getattr(self, name):
+                raise ValueError(f"has the key {name}, but no path")
         return self
 
 
@@ -64,6 +68,8 @@ class ConvexTable(Table):
     upper: Vector | None = None
     A: Matrix | None = None
     b: Vector | None = None
+    vertices: Matrix | None = None
+    rays: Matrix | None = None
 
 
 class SetTable(ConvexTable):

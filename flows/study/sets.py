@@ -8,8 +8,11 @@ import numpy as np
 from flows.study.documents import read_json, validated
 from flows.study.schema import ConvexTable, SetTable
 from pipeline.errors import InputError
+from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.network.reading import DECIMAL_COMMA, blaming
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import as_floats
 
 SetSource = str | dict[str, Any]
 
@@ -30,7 +33,7 @@ def convex(table: ConvexTable, dimension: int) -> Polyhedron:
     for name, values in (
         ("lower", table.lower),
         ("upper", table.upper),
-        *(("a row of A", row) for row in table.A or ()),
+        *((f"a row of {key}", row) for key in ("A", "vertices", "rays") for row in getattr(table, key) or ()),
     ):
         if values is not None and len(values) != dimension:
             split = len(values) > dimension and all(float(value).is_integer() for value in values)
@@ -41,13 +44,27 @@ def convex(table: ConvexTable, dimension: int) -> Polyhedron:
     if (table.A is None) != (table.b is None):
         raise InputError("A and b must be given together")
     box = Polyhedron.box(table.lower or np.full(dimension, -np.inf), table.upper or np.full(dimension, np.inf))
-    return box & Polyhedron(np.reshape(table.A or [], (-1, dimension)), table.b or [])
+    rows = Polyhedron(np.reshape(table.A or [], (-1, dimension)), table.b or [])
+    if table.vertices is None:
+        if table.rays is not None:
+            raise InputError("rays need vertices to start from")
+        return box & rows
+    vertices = as_floats(np.reshape(table.vertices, (-1, dimension)), "vertices")
+    if table.A is None:
+        return box & Polyhedron.from_vertices(vertices, table.rays)
+    # An export has both, and its rows are the sharper.
+    each = Polyhedra.of([rows], np.full(dimension, np.abs(vertices).max(initial=0.0))).take(
+        np.zeros(len(vertices), int)
+    )
+    if (each.excess(vertices) > tolerance.THIN).any():
+        raise InputError("A and b describe another set than the vertices do: give one or the other")
+    return box & rows
 
 
 def _polyhedra(table: SetTable, dimension: int) -> list[Polyhedron]:
     if table.polyhedra is None:
         if not table.model_fields_set:
-            raise InputError("a set needs lower and upper, or A and b, or polyhedra")
+            raise InputError("a set needs lower and upper, or A and b, or vertices, or polyhedra")
         return [convex(table, dimension)]
     if table.model_fields_set != {"polyhedra"}:
         raise InputError("a set with polyhedra can have no other key")

@@ -9,10 +9,11 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from flows.study.documents import line_of, read_toml
-from flows.study.schema import SetTable, StudyFile
+from flows.study.schema import ModelFile, SetTable, StudyFile
 from flows.study.sets import SetSource, as_source, convex, read_set
 from graphstore.atlas import StudyKey
 from pipeline.analysis.attraction.basins import check_convergible
+from pipeline.analysis.backward import before_squash
 from pipeline.analysis.forward import has_only_outputs
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.terrain import Terrain
@@ -69,7 +70,7 @@ class Study:
                 raise InputError(f"there are {len(self.names)} names for {network.inputs} inputs")
             if self.controls:
                 state_count(network, self.controls)
-        self.is_autonomous = network.inputs == network.outputs
+        self.is_autonomous = network.inputs == network.outputs and network.squash is None
         self._check_analyses(network)
         roa = self.file.roa
         self.seed = self._set(roa.seed, network.inputs, "roa", "seed") if roa and roa.seed is not None else None
@@ -80,6 +81,9 @@ class Study:
         self.targets = {
             table.name: self._set(table.to, network.outputs, "backward", "to") for table in self.file.backward
         }
+        with self._at("backward", "to"):
+            for target in self.targets.values() if network.squash else ():
+                before_squash(network, read_set(target, network.outputs))
 
     def blaming_seed(self) -> AbstractContextManager[None]:
         """A seed can be refused only once there is an atlas, but the message still names its file."""
@@ -98,18 +102,17 @@ class Study:
         paths = [self.path.parent / os.path.expanduser(spelling) for spelling in spellings]
         return next(filter(os.path.exists, paths), paths[0])
 
-    def _load(self, path: str, normalization: str | None, orientation: str | None) -> Network:
-        return load_network(self._file(path), normalization and self._file(normalization), orientation=orientation)
+    def _load(self, path: str, table: ModelFile) -> Network:
+        options = {name: getattr(table, name) for name in ModelFile.model_fields if name != "normalization"}
+        return load_network(self._file(path), table.normalization and self._file(table.normalization), **options)
 
     def _network(self) -> Network:
         table, plant = self.file.network, self.file.plant
-        network = self._load(table.path, table.normalization, table.orientation)
+        network = self._load(table.path, table)
         if plant is not None:
-            learned = None if plant.path is None else self._load(plant.path, plant.normalization, plant.orientation)
+            learned = None if plant.path is None else self._load(plant.path, plant)
             with self._at("plant"):
-                network = closed_loop(
-                    network, learned, **plant.model_dump(exclude={"path", "normalization", "orientation"})
-                )
+                network = closed_loop(network, learned, **plant.model_dump(exclude={"path", *ModelFile.model_fields}))
         with self._at("network", "steps"):
             return network.repeat(table.steps)
 
@@ -133,6 +136,9 @@ class Study:
                 require_few_inputs(
                     self.terrain, outputs_only=has_only_outputs(self.terrain, self.controls) and not file.backward
                 )
+        if file.forward:
+            with self._at("forward"):
+                network.require_affine("a forward set")
         with self._at("roa"):
             if file.roa and self.controls:
                 raise InputError("a system with controls has no region of attraction: close the loop with [plant]")
@@ -140,7 +146,7 @@ class Study:
                 check_convergible(self.terrain, file.roa.tolerance, file.roa.method)
         with self._at("require"):
             if file.require and file.require.homeomorphism is not None and not self.is_autonomous:
-                raise InputError("homeomorphism needs as many outputs as inputs")
+                raise InputError("homeomorphism needs a piecewise affine map with as many outputs as inputs")
             for name in [*file.require.min_volume, *file.require.empty] if file.require else ():
                 if not file.may_make(name):
                     raise InputError(f"the study makes no set {name!r}{nearest_hint(name, file.set_names)}")

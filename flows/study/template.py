@@ -4,12 +4,14 @@ import json
 import os
 import textwrap
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 
+_NO_LIMIT = 1e30  # spaces without a bound often hold the largest float32
 _DYNAMICS = """[roa]                    # a region of attraction for every stable fixed point
 steps = 10               # or "converge", for whole basins
 
@@ -41,19 +43,19 @@ _REACH = """# [[forward]]            # the image of the domain, or of `from`
 """
 
 
-def study_text(path: Path, normalization: str | None, orientation: str | None, folder: Path) -> str:
-    """A study that runs as it is, with paths relative to `folder`."""
-    network = load_network(path, normalization, orientation=orientation)
+def study_text(path: Path, normalization: str | None, folder: Path, **options: Any) -> str:
+    """A study that runs as it is, with paths relative to `folder`. The options are those of `load_network`."""
+    network = load_network(path, normalization, **options)
     files = {"path": path, "normalization": normalization}
     keys = {key: Path(os.path.relpath(file, folder)).as_posix() for key, file in files.items() if file}
-    keys |= {"orientation": orientation} if orientation else {}
+    keys |= {key: value for key, value in options.items() if value is not None}
     parts = [
         f"name = {_quoted(path.name.split('.')[0] or 'study')}\n",
         "[network]\n" + "".join(f"{key} = {_quoted(value)}\n" for key, value in keys.items()),
         _domain(network),
     ]
     inputs, outputs = network.inputs, network.outputs
-    if inputs == outputs:
+    if inputs == outputs and network.squash is None:
         parts.append(_DYNAMICS)
     elif outputs < inputs <= 12:
         matrices = {"A": np.eye(inputs), "B": np.eye(inputs, outputs, outputs - inputs)}
@@ -64,13 +66,20 @@ def study_text(path: Path, normalization: str | None, orientation: str | None, f
 
 
 def _domain(network: Network) -> str:
-    if network.input_limits is not None:
-        (lower, upper), source = network.input_limits, "the input limits in the network's file"
-    elif network.normalization is not None:
+    if network.normalization is not None:
         mean, spread = network.normalization["X_mean"], 2 * np.abs(network.normalization["X_std"])
         lower, upper, source = mean - spread, mean + spread, "two standard deviations around the mean"
     else:
         lower, upper, source = -np.ones(network.inputs), np.ones(network.inputs), "a guess"
+    if network.input_limits is not None:
+        known = np.abs(network.input_limits) < _NO_LIMIT
+        if known.any():
+            source = "the input limits in the network's file" + (
+                "" if known.all() else f", and where it has none {source}"
+            )
+        (least, most), width = network.input_limits, upper - lower
+        lower = np.where(known[0], least, np.where(known[1], np.minimum(lower, most - width), lower))
+        upper = np.where(known[1], most, np.maximum(upper, lower + width))
     names = [f"x{number + 1}" for number in range(network.inputs)]
     values = {"lower": str(lower.tolist()), "upper": str(upper.tolist()), "names": json.dumps(names)}
     lines = (textwrap.fill(f"{key} = {value}", 110, break_on_hyphens=False) + "\n" for key, value in values.items())
@@ -78,5 +87,5 @@ def _domain(network: Network) -> str:
     return f"# The box below is {source}: make it the inputs that you care about.\n{advice}[domain]\n{''.join(lines)}"
 
 
-def _quoted(text: str) -> str:
+def _quoted(text: Any) -> str:
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -4,18 +4,20 @@ Both state an array's size before its contents, and their usual writers need eve
 is spooled to a temporary file first.
 """
 
+import json
 import shutil
 import struct
 import tempfile
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
+from graphstore.exports.pieces import SET_NAMES, region_arrays, region_names, set_arrays
 from graphstore.files import replacing
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
@@ -24,8 +26,8 @@ from pipeline.marching.keys import ID
 from pipeline.numerics.arrays import Array, Floats
 
 # Element types and array classes of the level 5 MAT-file format.
-_INT8, _INT32, _UINT32, _DOUBLE, _MATRIX = 1, 5, 6, 9, 14
-_CELL_CLASS, _DOUBLE_CLASS = 1, 6
+_INT8, _UINT16, _INT32, _UINT32, _DOUBLE, _MATRIX = 1, 4, 5, 6, 9, 14
+_CELL_CLASS, _CHARACTER_CLASS, _DOUBLE_CLASS = 1, 4, 6
 _MAT_LIMIT = 2**31
 
 
@@ -33,6 +35,7 @@ def atlas_npz(atlas: Atlas, path: Path) -> None:
     def parts() -> Iterator[dict[str, Array]]:
         ids, rows = [], 0
         yield {"starts": np.zeros(1, np.int64)}
+        yield {name: np.array([json.dumps(note)]) for name, note in atlas.network.about_squash().items()}
         for regions in atlas.scan():
             cells = atlas.terrain.cells(regions)
             yield {"ids": regions.ids.astype(f"U{ID.itemsize}"), "A": cells.normals, "b": cells.offsets}
@@ -50,11 +53,13 @@ def set_npz(polyhedra: Polyhedra, path: Path) -> None:
 
 
 def atlas_mat(atlas: Atlas, path: Path) -> None:
-    _write_cells(path, "AbCd", ((region.A, region.b, region.C, region.d) for region in atlas))
+    _write_cells(
+        path, region_names(atlas), (arrays for _, arrays in region_arrays(atlas)), atlas.network.about_squash()
+    )
 
 
 def set_mat(polyhedra: Polyhedra, path: Path) -> None:
-    _write_cells(path, "Ab", map(polyhedra.rows, range(len(polyhedra))))
+    _write_cells(path, SET_NAMES, set_arrays(polyhedra), {})
 
 
 def _edge_indices(atlas: Atlas, ids: Array) -> Iterator[Array]:
@@ -92,12 +97,12 @@ def _array_header(kind: int, rows: int, columns: int, name: str) -> bytes:
     return _element(_UINT32, flags) + _element(_INT32, shape) + _element(_INT8, name.encode())
 
 
-def _write_cells(path: Path, names: str, items: Iterable[tuple[Floats, ...]]) -> None:
-    """One column of cells for each name, with vectors as columns."""
+def _write_cells(path: Path, names: Sequence[str], items: Iterable[dict[str, Floats]], notes: dict[str, Any]) -> None:
+    """One column of cells for each name, with vectors as columns, and each note as JSON text."""
     with replacing(path) as draft, draft.open("wb") as file, ExitStack() as stack:
         spools, count = [stack.enter_context(tempfile.TemporaryFile(dir=draft.parent)) for _ in names], 0
         for count, arrays in enumerate(items, 1):  # noqa: B007 (the last count is the total)
-            for spool, array in zip(spools, arrays, strict=True):
+            for spool, array in zip(spools, arrays.values(), strict=True):
                 header = _array_header(_DOUBLE_CLASS, len(array), array.shape[1] if array.ndim == 2 else 1, "")
                 spool.write(_element(_MATRIX, header + _element(_DOUBLE, array.astype("<f8").tobytes("F"))))
         file.write(b"MATLAB 5.0 MAT-file, written by polymarch".ljust(116) + bytes(8) + b"\x00\x01IM")
@@ -108,3 +113,7 @@ def _write_cells(path: Path, names: str, items: Iterable[tuple[Floats, ...]]) ->
             file.write(struct.pack("<II", _MATRIX, len(header) + spool.tell()) + header)
             spool.seek(0)
             shutil.copyfileobj(spool, file)
+        for name, note in notes.items():
+            text = json.dumps(note)
+            header = _array_header(_CHARACTER_CLASS, 1, len(text), name)
+            file.write(_element(_MATRIX, header + _element(_UINT16, text.encode("utf-16-le"))))

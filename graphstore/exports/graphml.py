@@ -1,5 +1,6 @@
 """GraphML with scalar attributes only, which Gephi and NetworkX both open."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from graphstore.files import replacing
 from pipeline.marching.atlas import Atlas
 
 _KEYS = {
-    "graph": {"name": "string", "complete": "boolean"},
+    "graph": {"name": "string", "complete": "boolean", "squash": "string"},
     "node": {
         **dict.fromkeys(("x", "y", "volume", "box_volume", "determinant", "spectral_radius"), "double"),
         **dict.fromkeys(("facets", "degree"), "int"),
@@ -31,6 +32,7 @@ def atlas_graphml(atlas: Atlas, path: Path) -> None:
             for key, kind in keys.items():
                 file.write(f'<key id="{key}" for="{owner}" attr.name="{key}" attr.type="{kind}"/>\n')
         about = _data({"name": getattr(atlas, "name", atlas.id), "complete": atlas.complete})
+        about += _data({name: json.dumps(note) for name, note in atlas.network.about_squash().items()})
         file.write(f'<graph id="{atlas.id}" edgedefault="undirected">{about}\n')
         for regions in atlas.scan():
             x, y = np.pad(regions.center[:, free], ((0, 0), (0, 2 - len(free)))).T

@@ -1,5 +1,6 @@
 """Parquet: a folder with a table of regions and a table of edges, or one file for a set."""
 
+import json
 from pathlib import Path
 
 import pyarrow as pa
@@ -14,6 +15,7 @@ from pipeline.marching.atlas import Atlas
 def atlas_parquet(atlas: Atlas, folder: Path) -> None:
     about = {"atlas": atlas.id, "inputs": atlas.network.inputs, "outputs": atlas.network.outputs}
     about_text = {key: str(value).lower() for key, value in (about | {"complete": atlas.complete}).items()}
+    about_text |= {name: json.dumps(note) for name, note in atlas.network.about_squash().items()}
     schema = tables.region_table(atlas, atlas.terrain.no_regions()).schema.with_metadata(about_text)
     with replacing(folder / "regions.parquet") as region_draft, replacing(folder / "edges.parquet") as edge_draft:
         with pq.ParquetWriter(region_draft, schema) as writer:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from graphstore.exports.pieces import region_arrays, set_arrays
 from graphstore.files import replacing
 from pipeline.errors import InputError
 from pipeline.geometry.outlines import outlines
@@ -17,14 +18,23 @@ from pipeline.numerics.plain import plain
 
 
 def atlas_json(atlas: Atlas, path: Path) -> None:
-    regions = ({"id": r.id, "A": r.A.tolist(), "b": r.b.tolist(), "C": r.C.tolist(), "d": r.d.tolist()} for r in atlas)
+    regions = (
+        {"id": region.id} | {name: array.tolist() for name, array in arrays.items()}
+        for region, arrays in region_arrays(atlas)
+    )
     edges = (edge for edges in atlas.scan_edges() for edge in edges)
-    _write(path, {"atlas": atlas.id, "complete": atlas.complete}, regions=regions, edges=edges)
+    _write(
+        path,
+        {"atlas": atlas.id, "complete": atlas.complete, **atlas.network.about_squash()},
+        regions=regions,
+        edges=edges,
+    )
 
 
 def set_json(polyhedra: Polyhedra, path: Path) -> None:
-    rows = map(polyhedra.rows, range(len(polyhedra)))
-    _write(path, {}, polyhedra=({"A": normals.tolist(), "b": offsets.tolist()} for normals, offsets in rows))
+    _write(
+        path, {}, polyhedra=({name: array.tolist() for name, array in part.items()} for part in set_arrays(polyhedra))
+    )
 
 
 def atlas_geojson(atlas: Atlas, path: Path) -> None:
@@ -36,7 +46,7 @@ def atlas_geojson(atlas: Atlas, path: Path) -> None:
                 properties = {"id": name, **{key: values[index] for key, values in columns.items()}}
                 yield {"type": "Feature", "id": name, "geometry": geometry, "properties": properties}
 
-    _write(path, {"type": "FeatureCollection"}, features=features())
+    _write(path, {"type": "FeatureCollection", **atlas.network.about_squash()}, features=features())
 
 
 def set_geojson(polyhedra: Polyhedra, path: Path) -> None:

@@ -12,9 +12,11 @@ from pipeline.geometry.generators import Maps
 from pipeline.geometry.images import projection
 from pipeline.geometry.merging import needed_pieces, simplified
 from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.scales import widths, zoom_for, zoomed
 from pipeline.geometry.shapes import Overlaps, Shapes, describe
 from pipeline.marching.atlas import Atlas
+from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 from pipeline.sets.cells import Cells, all_cells, without_repeats
@@ -54,7 +56,16 @@ def backward_reach(
         return {
             name: backward_reach(atlas, to, steps, controls=controls, journal=journal) for name, to in target.items()
         }
-    return confirmed(atlas, partial(find_backward, atlas, target, steps, controls, journal or Journal()))
+    before = before_squash(atlas.network, target)
+    return confirmed(atlas, partial(find_backward, atlas, before, steps, controls, journal or Journal()))
+
+
+def before_squash(network: Network, target: SetLike) -> SetLike:
+    """The values before a last tanh, sigmoid or softmax that give outputs in `target`."""
+    if network.squash is None:
+        return target
+    parts = polyhedra_of(target, "the target", np.ones(network.outputs))
+    return [Polyhedron(*network.squash.pulled_back(part.A, part.b)) for part in parts]
 
 
 def find_backward(

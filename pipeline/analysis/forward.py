@@ -53,6 +53,7 @@ def find_forward(
     atlas: Atlas, initial: SetLike | None, steps: int, controls: int, journal: Journal
 ) -> tuple[StateSet, Evidence]:
     require_complete(atlas)
+    atlas.network.require_affine("a forward set")
     require_few_inputs(atlas.terrain, outputs_only=True)
     require_steps(steps, 1)
     terrain, scale = atlas.terrain, atlas.terrain.frame.scale

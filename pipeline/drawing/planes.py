@@ -119,10 +119,17 @@ def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) ->
     lower, upper = window_around(bounds[0], bounds[1], centers)
     if len(labels) == 1:
         outputs = np.einsum("kij,kj->ki", regions.matrix, regions.center) + regions.shift
-        outputs = np.vstack([outputs, atlas.network(origin + np.linspace(lower, upper, 2001) @ axes.T)])
+        outputs = np.vstack([outputs, atlas.network.before_squash(origin + np.linspace(lower, upper, 2001) @ axes.T)])
         room = (np.ptp(outputs) or max(abs(outputs.max()), 1.0)) / 20
         window = np.array([lower[0], outputs.min() - room]), np.array([upper[0], outputs.max() + room])
-        return [Plane(origin, np.column_stack([axes, 0 * axes]), *window, (labels[0], "output"))]
+        return [
+            Plane(
+                origin,
+                np.column_stack([axes, 0 * axes]),
+                *window,
+                (labels[0], f"before {atlas.network.squash}" if atlas.network.squash else "output"),
+            )
+        ]
     # A slice through round numbers would often lie in a facet, so it is moved off them imperceptibly.
     nudged = held + tolerance.MARGIN * (upper - lower) * np.sqrt(np.arange(2, len(held) + 2)) * np.where(
         held < upper, 1, -1
@@ -141,5 +148,5 @@ def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) ->
 def graph_curves(atlas: Atlas, plane: Plane, strips: Polygons) -> list[Floats]:
     """With one free input, each output's graph through the ends of all regions."""
     ends = np.unique(strips.corners[:, 0])
-    outputs = atlas.network(plane.inputs_at(np.column_stack([ends, ends])))
+    outputs = atlas.network.before_squash(plane.inputs_at(np.column_stack([ends, ends])))
     return [np.column_stack([ends, column]) for column in outputs.T]

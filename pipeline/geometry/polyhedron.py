@@ -42,6 +42,38 @@ class Polyhedron:
         """All of Rⁿ."""
         return cls(np.zeros((0, dimension)), np.zeros(0))
 
+    @classmethod
+    def from_vertices(cls, points: ArrayLike, rays: ArrayLike | None = None) -> "Polyhedron":
+        """The convex hull of some points, open along any `rays`. It may be flat; no points give the empty set.
+
+        >>> triangle = Polyhedron.from_vertices([[0, 0], [2, 0], [0, 2], [0.5, 0.5]])
+        >>> len(triangle.b), len(triangle.vertices), triangle.contains([[1, 1], [1, 1.001]]).tolist()
+        (3, 3, [True, False])
+        """
+        from pipeline.geometry.spans import spanned
+
+        corners = as_floats(points, "vertices", 2)
+        directions = as_floats([] if rays is None else rays, "rays")
+        if not corners.shape[1] or (directions.size and directions.shape[1:] != corners.shape[1:]):
+            raise InputError(
+                f"vertices and rays must be rows of one length, not {corners.shape} and {directions.shape}"
+            )
+        return spanned(corners, directions.reshape(-1, corners.shape[1]))
+
+    @property
+    def vertices(self) -> Floats:
+        """The corners, as rows. A set that holds a line has none, and gives points that span it with `rays`."""
+        from pipeline.geometry.spans import generators_of
+
+        return generators_of(self)[0]
+
+    @property
+    def rays(self) -> Floats:
+        """The unit directions in which it is unbounded, as rows. A line gives two."""
+        from pipeline.geometry.spans import generators_of
+
+        return generators_of(self)[1]
+
     @property
     def dimension(self) -> int:
         """The number of coordinates of the surrounding space."""

@@ -27,8 +27,10 @@ def fitted(polyhedra: Polyhedra) -> Polyhedra:
     sizes = np.maximum(np.abs(lower), np.abs(upper))
     sizes = np.where(np.isfinite(sizes), sizes, 0.0)
     entries = np.abs(polyhedra.normals)
-    links = np.where(entries < tolerance.NOISE * entries.max(axis=1, keepdims=True, initial=0.0), 0.0, entries)
-    scale = balanced(sizes.max(axis=0, initial=0.0), links)
+    largest = entries.max(axis=1, keepdims=True, initial=0.0)
+    # Rows that were computed have noise well above the last bit, which would make an open axis tiny.
+    links = (np.where(entries < share * largest, 0.0, entries) for share in (tolerance.DOUBT, tolerance.NOISE))
+    scale = balanced(sizes.max(axis=0, initial=0.0), *links)
     shares = (sizes / scale).max(axis=1, initial=0.0)
     smallest = shares[(shares > 0) & np.isfinite(upper - lower).all(axis=1) & (upper > lower).all(axis=1)].min(
         initial=1

@@ -226,12 +226,20 @@ def describe(polyhedra: Polyhedra) -> Shapes:
     return describe_each(polyhedra)[0]
 
 
+def are_boxes(shapes: Shapes) -> Flags:
+    rows = shapes.polyhedra
+    return np.bincount(rows.owners, np.count_nonzero(rows.normals, axis=1) > 1, len(rows)) == 0
+
+
 def volumes_by_hull(shapes: Shapes) -> Floats:
     """The shapes' volumes, from Qhull where there are too many dimensions for the kernel."""
     volumes = shapes.volume.copy()
+    if np.isnan(volumes).any():
+        boxes = np.isnan(volumes) & are_boxes(shapes)
+        volumes[boxes] = (shapes.upper[boxes] - shapes.lower[boxes]).prod(axis=1)
     for index in np.flatnonzero(np.isnan(volumes)):
         checkpoint()
-        volumes[index] = hull_volume(shapes.generators.take(np.array([index])).points[:, :-1])
+        volumes[index] = hull_volume(shapes.generators.points[slice(*shapes.generators.starts[index : index + 2]), :-1])
     return volumes
 
 

@@ -3,22 +3,21 @@
 A value that is needed after later layers is carried through them by a linear unit, which splits no region.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
-from pipeline.network.network import MAX_UNITS, Layer, Network, check_size
-from pipeline.numerics import tolerance
+from pipeline.network.network import Layer, Network, check_size
+from pipeline.network.signal import CONSTANT, Signal
+from pipeline.network.squash import FUNCTIONS, LINEAR, SOFTMAX, TANH, Squash
 from pipeline.numerics.arrays import Array, Flags, Floats
 
-_CONSTANT = MAX_UNITS  # the column after those of all possible units
-_WIDTH = MAX_UNITS + 1
 _FAR = ContextVar("far", default=1024.0)
 """max(x, c) is c + relu(x - c), which is exact where it saturates but rounds x to the size of c. For a floor that is
 this many times the terms of x, it is x + relu(c - x)."""
@@ -34,75 +33,15 @@ def floors_of_format_1() -> Iterator[None]:
         _FAR.reset(token)
 
 
-@dataclass(frozen=True)
-class Signal:
-    """A vector of affine functions of a circuit's units, as one sparse row each."""
+def _dwarfed(signal: Signal, floors: Floats) -> Flags:
+    return np.asarray(-floors / _FAR.get() > np.where(signal.terms > 0, signal.terms, 1.0))
 
-    rows: sparse.csr_array
 
-    def __post_init__(self) -> None:
-        # SciPy sorts entries in place when it sees fit, which would scramble the signals that share their arrays.
-        self.rows.sum_duplicates()
-
-    @classmethod
-    def constant(cls, values: ArrayLike) -> "Signal":
-        flat = np.asarray(values, np.float64).ravel()
-        return cls._single(flat, np.full(len(flat), _CONSTANT))
-
-    @classmethod
-    def units(cls, numbers: Array) -> "Signal":
-        return cls._single(np.ones(len(numbers)), numbers)
-
-    @classmethod
-    def _single(cls, values: Floats, columns: Array) -> "Signal":
-        return cls(sparse.csr_array((values, columns, np.arange(len(values) + 1)), shape=(len(values), _WIDTH)))
-
-    @classmethod
-    def stack(cls, signals: Sequence["Signal"]) -> "Signal":
-        return cls(sparse.vstack([signal.rows for signal in signals], format="csr"))
-
-    def __len__(self) -> int:
-        return int(self.rows.shape[0])
-
-    def take(self, indices: Array) -> "Signal":
-        check_size(len(indices), int(np.diff(self.rows.indptr)[indices].sum()))
-        return Signal(self.rows[indices])
-
-    def through(self, matrix: Floats | sparse.csr_array) -> "Signal":
-        """matrix @ self. Sparse products add in a fixed order, so the weights are the same on every machine."""
-        left, (columns, narrow) = sparse.csr_array(matrix, copy=True), np.unique(self.rows.indices, return_inverse=True)
-        right = sparse.csr_array((self.rows.data, narrow, self.rows.indptr), shape=(len(self), len(columns)))
-        check_size(left.shape[0], min(left.shape[0] * len(columns), int(np.diff(right.indptr)[left.indices].sum())))
-        result = left @ right
-        if not np.isfinite(result.data).all():
-            raise InputError("a weight is NaN or infinite")
-        if len(self) and np.bincount(narrow).max(initial=0) > 1:  # terms were added, and may have cancelled to noise
-            result = result.multiply(abs(result) > tolerance.ROUNDING * (abs(left) @ abs(right))).tocsr()
-        return Signal(sparse.csr_array((result.data, columns[result.indices], result.indptr), (left.shape[0], _WIDTH)))
-
-    def __add__(self, other: "Signal | ArrayLike") -> "Signal":
-        addend = other if isinstance(other, Signal) else Signal.constant(np.broadcast_to(other, len(self)))
-        return Signal.stack([self, addend]).through(sparse.hstack([sparse.eye_array(len(self))] * 2, format="csr"))
-
-    def __mul__(self, factors: ArrayLike) -> "Signal":
-        each = np.repeat(np.broadcast_to(np.asarray(factors, np.float64), len(self)), np.diff(self.rows.indptr))
-        return Signal(sparse.csr_array((self.rows.data * each, self.rows.indices, self.rows.indptr), self.rows.shape))
-
-    def __sub__(self, other: "Signal | ArrayLike") -> "Signal":
-        return self + (other * -1.0 if isinstance(other, Signal) else -np.asarray(other, np.float64))
-
-    def dwarfed_by(self, floors: Floats) -> Flags:
-        terms = abs(self.rows).sum(axis=1)
-        return np.asarray(-floors / _FAR.get() > np.where(terms > 0, terms, 1.0))
-
-    def swapped(self, flags: Flags, other: "Signal") -> "Signal":
-        """With the other's entries where flagged."""
-        return Signal.stack([self, other]).take(np.arange(len(self)) + len(self) * flags)
-
-    def sources(self) -> Array:
-        """The units that it depends on."""
-        columns = np.unique(self.rows.indices[self.rows.data != 0])
-        return columns[columns != _CONSTANT]
+def smooth_refusal(name: str, place: str) -> InputError:
+    return InputError(
+        f"{name} in {place} is smooth, and only piecewise affine networks can be analysed exactly. A tanh, sigmoid or "
+        "softmax may come last, with only a scaling after it"
+    )
 
 
 class Circuit:
@@ -113,6 +52,8 @@ class Circuit:
         self._leaks = np.ones(inputs)
         self._feeds = [Signal.constant(np.zeros(inputs))]
         self._weighed: list[Array] = []
+        self._smooth: dict[int, tuple[int, int, InputError]] = {}
+        """For each squashing unit: its function, its group, and the error if more than a scaling follows."""
         self.has_far_floor = False
 
     def weigh(self, signal: Signal, weights: Floats | sparse.csr_array) -> Signal:
@@ -125,17 +66,43 @@ class Circuit:
         leaks, first = np.broadcast_to(np.asarray(leak, np.float64), len(signal)), len(self._depths)
         kinked = np.flatnonzero(leaks != 1)
         check_size(first + len(kinked), 0)
-        depth = self._depths[signal.sources()].max(initial=0) + 1
-        self._depths = np.append(self._depths, np.full(len(kinked), depth))
-        self._leaks = np.append(self._leaks, leaks[kinked])
-        self._feeds.append(signal.take(kinked))
+        self._add_units(signal.take(kinked), leaks[kinked], self._depths[signal.sources()].max(initial=0) + 1)
         order = np.arange(len(signal))
         order[kinked] = len(signal) + np.arange(len(kinked))
         return Signal.stack([signal, Signal.units(first + np.arange(len(kinked)))]).take(order)
 
+    def squash(self, signal: Signal, name: str, place: str, groups: ArrayLike = 0) -> Signal:
+        """A tanh, sigmoid or softmax, which nothing but a scaling may follow. A softmax spans each of `groups`."""
+        first, function, error = len(self._depths), FUNCTIONS.index(name.lower()), smooth_refusal(name, place)
+        check_size(first + len(signal), 0)
+        self._add_units(signal, np.ones(len(signal)), 0)
+        for unit, group in enumerate(np.broadcast_to(groups, len(signal)).tolist(), first):
+            self._smooth[unit] = function, first + group if function == SOFTMAX else unit, error
+        return Signal.units(first + np.arange(len(signal)))
+
+    def neurons_at(self, units: Array) -> tuple[Signal, Floats]:
+        """What feeds some units, and their leaks. An input or a squashing unit has a leak of 1."""
+        return Signal.stack(self._feeds).take(units), self._leaks[units]
+
+    def _add_units(self, feeds: Signal, leaks: Floats, depth: int) -> None:
+        for unit in self._smooth.keys() & set(feeds.sources().tolist()) if self._smooth else ():
+            raise self._smooth[unit][2]
+        self._depths, self._leaks = np.append(self._depths, np.full(len(feeds), depth)), np.append(self._leaks, leaks)
+        self._feeds.append(feeds)
+
+    def _range(self, signal: Signal) -> tuple[Floats, Floats]:
+        """Bounds on the entries that are made of squashing units alone; the others are unbounded."""
+        entries, units, factors = signal.entries()
+        functions = np.array([self._smooth.get(unit, [LINEAR])[0] for unit in units.tolist()])
+        ends = factors * np.where(
+            functions == LINEAR, [[-np.inf], [np.inf]], [0.0 - (functions == TANH), 1 + 0 * units]
+        )
+        low, high = (signal.constants + np.bincount(entries, end, len(signal)) for end in np.sort(ends, axis=0))
+        return low, high
+
     def maximum(self, one: Signal, other: Signal) -> Signal:
         carried, rest = (one, other) if one.rows.nnz < other.rows.nnz or not len(one.sources()) else (other, one)
-        far = rest.dwarfed_by(carried.rows[:, [_CONSTANT]].toarray().ravel())
+        far = _dwarfed(rest, carried.constants)
         carried, rest = carried.swapped(far, rest), rest.swapped(far, carried)
         return carried + self.rectify(rest - carried)
 
@@ -146,10 +113,13 @@ class Circuit:
         """Saturation, with one neuron for each finite bound, all in one layer."""
         high = np.broadcast_to(np.asarray(upper, np.float64), len(signal))
         low = np.minimum(lower, high)
+        if self._smooth:  # policies are often clipped to the range that they have anyway
+            least, most = self._range(signal)
+            low, high = np.where(least >= low, -np.inf, low), np.where(most <= high, np.inf, high)
         moves = low != high
         has_low, has_high = np.isfinite(low), np.isfinite(high) & moves
         floor, ceiling = np.where(has_low, low, 0.0), np.where(has_high, high, 0.0)
-        far = signal.dwarfed_by(floor) & moves
+        far = _dwarfed(signal, floor) & moves
         self.has_far_floor |= bool(far.any())
         kinks = self.rectify((signal - floor) * np.where(far, -1.0, 1.0), ~(has_low & moves))
         above = kinks * moves + Signal.constant(floor).swapped(far, signal)
@@ -158,19 +128,35 @@ class Circuit:
     def apply(self, network: Network, signal: Signal) -> Signal:
         for layer in network.layers:
             signal = self.rectify(self.weigh(signal, layer.weights) + layer.bias, layer.off_gain)
-        return signal
+        if (squash := network.squash) is None:
+            return signal
+        before = signal
+        for function in np.unique(squash.functions[squash.functions != LINEAR]):
+            squashed = self.squash(before, FUNCTIONS[function], "the network's last layer", squash.groups)
+            signal = signal.swapped(squash.functions == function, squashed)
+        return signal * squash.scale + squash.shift
 
-    def network(self, output: Signal) -> Network:
+    def network(self, output: Signal, *, pruned: bool = False) -> Network:
+        """With `pruned`, it has only the neurons that the output depends on."""
+        network = self.restricted(output, np.arange(len(self.input)), [] if pruned else self._weighed)
+        assert network is not None
+        return network
+
+    def restricted(self, output: Signal, inputs: Array, kept: Sequence[Array] = ()) -> Network | None:
+        """The network of some inputs, or None if the output depends on others too."""
+        output, squash = self._before_squash(output)
         feeds, depths = Signal.stack(self._feeds), self._depths
         needed = np.zeros(len(depths), bool)
-        needed[np.concatenate([output.sources(), *self._weighed])] = True
+        needed[np.concatenate([output.sources(), *kept])] = True
         last_use = np.zeros(len(depths), np.int64)
         last_use[output.sources()] = depths.max() + 1
         for depth in range(depths.max(), 0, -1):
             sources = feeds.take(np.flatnonzero(needed & (depths == depth))).sources()
             needed[sources], last_use[sources] = True, np.maximum(last_use[sources], depth)
+        if len(np.setdiff1d(np.flatnonzero(needed[: len(self.input)]), inputs)):
+            return None
 
-        layers, present, units, weights = [], np.flatnonzero(depths == 0), 0, 0
+        layers, present, units, weights = [], inputs, 0, 0
         for depth in np.unique(depths[needed & (depths > 0)]):
             neurons = np.flatnonzero(needed & (depths == depth))
             carried = present[last_use[present] > depth]
@@ -181,9 +167,30 @@ class Circuit:
             )
             present = np.concatenate([neurons, carried])
         check_size(units + len(output), weights + len(output) * len(present))
-        return Network([*layers, _layer(output, present, np.zeros(0))])
+        return Network([*layers, _layer(output, present, np.zeros(0))], squash)
+
+    def _before_squash(self, output: Signal) -> tuple[Signal, Squash | None]:
+        entries, units, factors = output.entries()
+        if not (is_smooth := np.isin(units, list(self._smooth))).any():
+            return output, None
+        counts, count = np.bincount(entries), len(output)
+        squash = Squash(np.full(count, LINEAR), np.arange(count), np.ones(count), np.zeros(count))
+        sources, constants, members = np.zeros(count, np.int64), output.constants, defaultdict(list)
+        for entry, unit, factor in zip(*(part[is_smooth].tolist() for part in (entries, units, factors)), strict=True):
+            function, group, error = self._smooth[unit]
+            if counts[entry] > 1:
+                raise error
+            squash.functions[entry], squash.scale[entry], squash.shift[entry] = function, factor, constants[entry]
+            sources[entry] = unit
+            if function == SOFTMAX:
+                members[group].append(entry)
+                squash.groups[entry] = members[group][0]
+        for group, own in members.items():
+            if sorted(sources[own]) != [unit for unit, (_, other, _) in self._smooth.items() if other == group]:
+                raise InputError("the outputs of a softmax depend on each other, so each must be kept, once")
+        return output.swapped(squash.functions != LINEAR, self.neurons_at(sources)[0]), squash
 
 
 def _layer(signal: Signal, inputs: Array, leak: Floats) -> Layer:
-    dense = signal.rows[:, np.append(inputs, _CONSTANT)].toarray()
+    dense = signal.rows[:, np.append(inputs, CONSTANT)].toarray()
     return Layer(dense[:, :-1], dense[:, -1], leak)

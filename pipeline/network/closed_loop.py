@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
-from pipeline.network.circuit import Circuit, Signal
+from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network, derived
+from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import Floats, as_floats
 
 
@@ -68,6 +69,8 @@ def closed_loop(
     if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
         raise InputError("control_lower must not be above control_upper")
 
+    for part in controller, plant:
+        part.require_affine("a closed loop")
     circuit = Circuit(states)
     control = circuit.clip(circuit.weigh(circuit.apply(controller, circuit.input), mixing), lower, upper)
     joined = Signal.stack([circuit.input if name == "state" else control for name in inputs])

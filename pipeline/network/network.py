@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedron import as_points
+from pipeline.network.squash import Squash
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Bytes, Floats, as_floats, fingerprint, starts_of
 
@@ -48,7 +51,7 @@ class Network:
     [[2.0], [3.0]]
     """
 
-    def __init__(self, layers: Iterable[Layer | tuple[ArrayLike, ArrayLike]]) -> None:
+    def __init__(self, layers: Iterable[Layer | tuple[ArrayLike, ArrayLike]], squash: Squash | None = None) -> None:
         given = list(layers)
         if not given:
             raise InputError("a network needs at least one layer")
@@ -60,11 +63,35 @@ class Network:
                     f"but layer {number + 1} takes {after.weights.shape[1]} inputs"
                 )
         check_size(sum(len(layer.bias) for layer in self.layers), sum(layer.weights.size for layer in self.layers))
+        self.squash = squash
+        """A tanh, sigmoid or softmax after the last layer. Regions and their maps are those before it."""
         self._sha256: str | None = None
         self.input_limits: tuple[Floats, Floats] | None = None
         """The box of inputs that the network's file declares, if any."""
         self.normalization: dict[str, Floats] | None = None
         """The means and deviations that are folded into the first and last layers, if any."""
+
+    @classmethod
+    def from_torch(cls, module: Any) -> "Network":
+        """What a live `torch.nn.Sequential`, or one layer, computes in evaluation mode."""
+        from pipeline.network.readers.torch_modules import from_live_module
+
+        return from_live_module(module)
+
+    @cached_property
+    def before_squash(self) -> "Network":
+        """The piecewise affine part."""
+        return self if self.squash is None else derived(self.layers, "before squash", self.sha256, limits_of=self)
+
+    def about_squash(self) -> dict[str, Any]:
+        """What a summary or an export must say, so that nobody takes a region's map for the outputs."""
+        return {} if self.squash is None else {"squash": self.squash.summary() | {"maps": "before the squash"}}
+
+    def require_affine(self, what: str) -> None:
+        if self.squash is not None:
+            raise InputError(
+                f"the network ends in {self.squash}, which is not piecewise affine, so {what} cannot be exact"
+            )
 
     @property
     def inputs(self) -> int:
@@ -83,7 +110,7 @@ class Network:
         """A hash of the weights. A derived network hashes its recipe, since products round differently by machine."""
         if self._sha256 is None:
             parts = [array for layer in self.layers for array in (layer.weights, layer.bias, layer.leak)]
-            self._sha256 = fingerprint("network", *parts)
+            self._sha256 = fingerprint("network", *parts, *(vars(self.squash).values() if self.squash else ()))
         return self._sha256
 
     def __call__(self, points: ArrayLike) -> Floats:
@@ -96,14 +123,15 @@ class Network:
                 neurons *= np.where(neurons < 0, layer.leak, 1.0)
             else:
                 np.maximum(neurons, 0.0, out=neurons)
-        return values + 0.0
+        return values + 0.0 if self.squash is None else self.squash(values)
 
     def then(self, other: "Network") -> "Network":
         """The network x ↦ other(self(x))."""
         if other.inputs != self.outputs:
             raise InputError(f"cannot feed {self.outputs} outputs into a network of {other.inputs} inputs")
+        self.require_affine("what follows it")
         layers = [*self.layers[:-1], _fold(self.layers[-1], other.layers[0]), *other.layers[1:]]
-        return derived(layers, "then", self.sha256, other.sha256, limits_of=self)
+        return derived(layers, "then", self.sha256, other.sha256, limits_of=self, squash=other.squash)
 
     def repeat(self, steps: int) -> "Network":
         """The network applied `steps` times in a row."""
@@ -113,6 +141,7 @@ class Network:
             return self
         if self.inputs != self.outputs:
             raise InputError(f"cannot repeat a network that has {self.inputs} inputs but {self.outputs} outputs")
+        self.require_affine("repeating it")
         if len(self.layers) == 1:
             twice = self.then(self).repeat(steps // 2)
             layers = list((twice.then(self) if steps % 2 else twice).layers)
@@ -137,10 +166,11 @@ class Network:
         layers, first = list(self.layers), self.layers[0]
         weights = first.weights / scaling["X_std"]
         layers[0] = Layer(weights, first.bias - weights @ scaling["X_mean"], first.leak)
-        last = layers[-1]
-        bias = last.bias * scaling["Y_std"] + scaling["Y_mean"]
-        layers[-1] = Layer(last.weights * scaling["Y_std"][:, None], bias, last.leak)
-        network = derived(layers, "normalized", self.sha256, *scaling.values())
+        last, squash = layers[-1], self.squash and self.squash.rescaled(scaling["Y_std"], scaling["Y_mean"])
+        if squash is None:
+            bias = last.bias * scaling["Y_std"] + scaling["Y_mean"]
+            layers[-1] = Layer(last.weights * scaling["Y_std"][:, None], bias, last.leak)
+        network = derived(layers, "normalized", self.sha256, *scaling.values(), squash=squash)
         network.normalization = scaling
         return network
 
@@ -184,24 +214,28 @@ class Network:
         arrays = {"sha256": np.array(self.sha256), "layers": np.array(len(self.layers))}
         for number, layer in enumerate(self.layers):
             arrays |= {f"weights_{number}": layer.weights, f"bias_{number}": layer.bias, f"leak_{number}": layer.leak}
-        return arrays
+        return arrays | (self.squash.to_arrays() if self.squash else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Network":
         numbers = range(int(arrays["layers"]))
-        network = cls(Layer(arrays[f"weights_{n}"], arrays[f"bias_{n}"], arrays[f"leak_{n}"]) for n in numbers)
+        layers = [Layer(arrays[f"weights_{n}"], arrays[f"bias_{n}"], arrays[f"leak_{n}"]) for n in numbers]
+        network = cls(layers, Squash.from_arrays(arrays))
         network._sha256 = str(arrays["sha256"])
         return network
 
     def __repr__(self) -> str:
         widths = [self.inputs, *(len(layer.bias) for layer in self.layers)]
         shape = "-".join(map(str, widths)) if len(widths) <= 12 else f"{self.inputs}-…-{self.outputs}"
-        return f"<Network {shape}, {self.neurons} neurons in {len(self.layers) - 1} hidden layers>"
+        ending = f", then {self.squash}" if self.squash else ""
+        return f"<Network {shape}, {self.neurons} neurons in {len(self.layers) - 1} hidden layers{ending}>"
 
 
-def derived(layers: Iterable[Layer], *recipe: str | ArrayLike, limits_of: Network | None = None) -> Network:
+def derived(
+    layers: Iterable[Layer], *recipe: str | ArrayLike, limits_of: Network | None = None, squash: Squash | None = None
+) -> Network:
     """A network that is identified by how it was made."""
-    network = Network(layers)
+    network = Network(layers, squash)
     network._sha256 = fingerprint(*recipe)
     network.input_limits = limits_of.input_limits if limits_of else None
     return network

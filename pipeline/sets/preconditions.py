@@ -31,6 +31,7 @@ def require_few_inputs(terrain: Terrain, *, outputs_only: bool = False) -> None:
 
 def require_square(graph: Atlas, what: str) -> None:
     network = graph.network
+    network.require_affine(what)
     if network.inputs != network.outputs:
         raise InputError(f"{what} needs as many outputs as inputs, not {network.outputs} and {network.inputs}")
 
@@ -38,6 +39,7 @@ def require_square(graph: Atlas, what: str) -> None:
 def state_count(network: Network, controls: int) -> int:
     """The number of states of a system whose last `controls` inputs are controls."""
     require_steps(controls, 0, "controls")
+    network.require_affine("following its states")
     inputs, outputs = network.inputs, network.outputs
     if inputs - controls != outputs:
         raise InputError(

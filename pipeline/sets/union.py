@@ -13,18 +13,21 @@ from pipeline.errors import InputError
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import component_labels
 from pipeline.geometry.containment import holding
-from pipeline.geometry.difference import disjoint, near_pairs, subtract
+from pipeline.geometry.difference import near_pairs, subtract
+from pipeline.geometry.generators import Maps
+from pipeline.geometry.images import image, image_scale
 from pipeline.geometry.merging import simplified
+from pipeline.geometry.minkowski import minkowski_sum, pontryagin_difference
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron, as_points
 from pipeline.geometry.scales import common_scale, fitted
-from pipeline.geometry.shapes import Shapes, describe, intersect, volumes_by_hull
-from pipeline.numerics.arrays import Floats
+from pipeline.geometry.shapes import Shapes, describe, intersect
+from pipeline.geometry.volumes import exact_volume, sampled_volume
+from pipeline.numerics.arrays import Floats, as_floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_HULLS = 200
 EXACT, INNER, OUTER, UNKNOWN = "exact", "inner", "outer", "unknown"
 _OPPOSITE = {EXACT: EXACT, INNER: OUTER, OUTER: INNER, UNKNOWN: UNKNOWN}
 
@@ -82,13 +85,51 @@ class PolyhedralSet:
 
     @cached_property
     def volume(self) -> float | None:
-        """Overlaps count once, and flat parts not at all. Above three dimensions, None unless there are few pieces."""
-        solid = self._shapes.take(self._shapes.volume != 0)
-        if np.isinf(solid.volume).any():
-            return float("inf")
-        if self.dimension > 3 and len(solid) and (len(solid) > _MAX_HULLS or self.dimension > 6):
-            return None
-        return float(volumes_by_hull(solid if self.is_disjoint else disjoint(solid)[0]).sum())
+        """Overlaps count once, and flat parts not at all. None where it is too slow to find: see `volume_estimate`."""
+        return exact_volume(self._shapes, self.is_disjoint)
+
+    @cached_property
+    def volume_estimate(self) -> tuple[float, float]:
+        """The volume and its error: 0 if `volume` is known, and else three standard errors of sampling."""
+        return sampled_volume(self._shapes, self.is_disjoint) if self.volume is None else (self.volume, 0.0)
+
+    def support(self, direction: ArrayLike) -> Any:
+        """The greatest value of direction @ x, or that for each row of directions. It is -inf for an empty set."""
+        directions, each = as_points(direction, self.dimension), np.arange(len(self))
+        values = [
+            self._shapes.generators.support(np.tile(row, (len(each), 1)), each).max(initial=-np.inf)
+            for row in np.atleast_2d(directions)
+        ]
+        return np.array(values) if directions.ndim == 2 else float(values[0])
+
+    def affine_map(self, matrix: ArrayLike, shift: ArrayLike | None = None) -> "PolyhedralSet":
+        """All matrix @ x + shift. The matrix may be singular or not square."""
+        linear = as_floats(matrix, "matrix", 2)
+        moved = np.zeros(len(linear)) if shift is None else as_floats(shift, "shift", 1)
+        if linear.shape[1] != self.dimension or len(moved) != len(linear) or not len(linear):
+            raise InputError(
+                f"matrix must have shape (m, {self.dimension}) and shift (m,), "
+                f"but they have {linear.shape} and {moved.shape}"
+            )
+        maps = Maps(np.tile(linear, (len(self), 1, 1)), np.tile(moved, (len(self), 1)))
+        shapes, is_exact = image(self._shapes, maps, image_scale(maps, self._shapes.scale))
+        return self._like(shapes, False, EXACT if is_exact else OUTER)
+
+    def minkowski_sum(self, other: "SetLike") -> "PolyhedralSet":
+        """All x + y, for x in this set and y in `other`. It is empty if either is."""
+        return self._like(minkowski_sum(self._shapes, shapes_of(other, self.dimension)), False, _side_of(other))
+
+    def pontryagin_difference(self, polyhedron: "SetLike") -> "PolyhedralSet":
+        """All x with x + `polyhedron` inside this set, also where that spans several pieces.
+
+        Of a union, a part without an interior is found only where the polyhedron fits into one piece.
+        """
+        body = shapes_of(polyhedron, self.dimension)
+        if len(body) > 1:
+            raise InputError(f"the set to take away must be one polyhedron, not {len(body)}")
+        if not len(body):
+            return PolyhedralSet([Polyhedron.space(self.dimension)])
+        return self._like(pontryagin_difference(self._shapes, body), False, _OPPOSITE[_side_of(polyhedron)])
 
     def count_components(self) -> int:
         return 1 if self.is_connected else int(component_labels(self._shapes).max(initial=-1)) + 1

@@ -1,8 +1,9 @@
 """Commands on a model file, which need no store."""
 
+import re
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,8 +19,23 @@ from polymarch.cli.common import (
     spelled,
 )
 
-NormalizationOption = Annotated[str | None, typer.Option(help="A file of X_mean, X_std, Y_mean and Y_std.")]
+NormalizationOption = Annotated[
+    str | None, typer.Option(help="A file of X_mean, X_std, Y_mean and Y_std, or that of VecNormalize.")
+]
 OrientationOption = Annotated[str | None, typer.Option(help="rows or columns, where all matrices are square.")]
+KeyOption = Annotated[str | None, typer.Option(help="Which network, where the file holds several.")]
+ActivationOption = Annotated[
+    list[str] | None, typer.Option(help="For a file that records none: once for all hidden layers, or for each layer.")
+]
+OutputsOption = Annotated[list[str] | None, typer.Option(help="An output to keep, by name or #index; may be repeated.")]
+
+
+def _options(
+    orientation: str | None, key: str | None, activation: list[str] | None, outputs: list[str] | None
+) -> dict[str, Any]:
+    kept = [int(name[1:]) if re.fullmatch("#[0-9]+", name) else name for name in outputs or ()]
+    between = activation[0] if activation and len(activation) == 1 else activation or None
+    return {"orientation": orientation, "key": key, "activation": between, "outputs": kept or None}
 
 
 def inspect(
@@ -27,12 +43,15 @@ def inspect(
     normalization: NormalizationOption = None,
     orientation: OrientationOption = None,
     as_json: JsonOption = False,
+    key: KeyOption = None,
+    activation: ActivationOption = None,
+    outputs: OutputsOption = None,
 ) -> None:
     """Show a network's layers, normalisation and input limits."""
     from pipeline.network.readers import load_network
     from pipeline.numerics.plain import plain
 
-    model = load_network(network, normalization, orientation=orientation)
+    model = load_network(network, normalization, **_options(orientation, key, activation, outputs))
     names = {0.0: "relu", -1.0: "abs"}
     layers = [
         {
@@ -46,12 +65,16 @@ def inspect(
     ]
     limits = model.input_limits and dict(zip(("lower", "upper"), model.input_limits, strict=True))
     extras = plain({"normalization": model.normalization, "input_limits": limits})
+    if model.squash is not None:
+        layers[-1]["activation"] = str(model.squash)
     if as_json:
         counts = {"inputs": model.inputs, "outputs": model.outputs, "neurons": model.neurons}
-        print_json(counts | {"sha256": model.sha256, "layers": layers} | extras)
+        print_json(counts | {"sha256": model.sha256, "layers": layers} | extras | model.about_squash())
         return
     say(f"{network}: {model.inputs} inputs, {model.outputs} outputs, {model.neurons:,} neurons")
     print_table(["layer", *layers[0]], [[number, *layer.values()] for number, layer in enumerate(layers)])
+    if model.squash is not None:
+        extras[f"after {model.squash}"] = {"scale": model.squash.scale.tolist(), "shift": model.squash.shift.tolist()}
     for title, table in extras.items():
         say(f"{title.replace('_', ' ')}:{'' if table else ' none'}")
         for name, values in (table or {}).items():
@@ -63,6 +86,9 @@ def init(
     output: Annotated[Path, typer.Option("--output", "-o", help="The study file to write.")] = Path("study.toml"),
     normalization: NormalizationOption = None,
     orientation: OrientationOption = None,
+    key: KeyOption = None,
+    activation: ActivationOption = None,
+    outputs: OutputsOption = None,
 ) -> None:
     """Write a commented study file for a network."""
     from flows.study.template import study_text
@@ -70,7 +96,10 @@ def init(
 
     if output.exists():
         raise InputError(f"{output}: the file exists already: name another with -o")
-    write_text(output, study_text(Path(network), normalization, orientation, output.parent))
+    write_text(
+        output,
+        study_text(Path(network), normalization, output.parent, **_options(orientation, key, activation, outputs)),
+    )
     say(f"Wrote {output}. Check its domain, then: polymarch run {output}")
 
 
@@ -79,14 +108,21 @@ def verify(
     specification: Annotated[str, typer.Argument(metavar="SPEC.vnnlib", help="What must not happen.")],
     timeout: Annotated[float | None, typer.Option(metavar="S", help="Give up after this long.")] = None,
     workers: WorkersOption = None,
+    normalization: NormalizationOption = None,
+    orientation: OrientationOption = None,
+    key: KeyOption = None,
+    activation: ActivationOption = None,
+    outputs: OutputsOption = None,
 ) -> None:
     """Print sat, unsat or timeout, then any counterexample, as in VNN-COMP."""
     started = time.monotonic()
+    from pipeline.network.readers import load_network
     from polymarch import _analyses
 
+    model = load_network(network, normalization, **_options(orientation, key, activation, outputs))
     if timeout is not None and timeout > 0:
         timeout = max(timeout - (time.monotonic() - started), 0.0)
-    result = _analyses.verify(network, specification, timeout=timeout, workers=workers)
+    result = _analyses.verify(model, specification, timeout=timeout, workers=workers)
     print(result.verdict)
     if result.inputs is not None and result.outputs is not None:
         sides = ("X", result.inputs), ("Y", result.outputs)

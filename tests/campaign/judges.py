@@ -15,6 +15,7 @@ import shapely
 
 import polymarch as pm
 from tests.campaign.draws import box, shape, system
+from tests.campaign.operations import operations
 
 CLEAR = 1e-8
 rational = np.frompyfunc(Fraction, 1, 1)
@@ -376,4 +377,16 @@ def _solve(table):
     return table[:, -1]
 
 
-JUDGES = (forward, backward, attraction, basins, invariance, forward, backward, transitions, algebra, verify)
+JUDGES = (
+    forward,
+    backward,
+    attraction,
+    basins,
+    invariance,
+    forward,
+    backward,
+    transitions,
+    algebra,
+    verify,
+    operations,
+)

@@ -136,7 +136,8 @@ def test_each_transaction_waits_for_the_bookmark_of_the_last(neo4j_address):
     with open_store(neo4j_address) as store, store.writing("a1"):
         before = set(store._bookmarks.get_bookmarks())
         store.put_payload("a1", "note", b"first")
-        assert (after := set(store._bookmarks.get_bookmarks())) - before
+        after = set(store._bookmarks.get_bookmarks())
+        assert after - before
         store._bookmarks.update_bookmarks(after, ["nonsense"])
         with pytest.raises(StoreError, match=r"(?i)bookmark"):
             store.get_payload("a1", "note")

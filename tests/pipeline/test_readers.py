@@ -54,13 +54,11 @@ def test_carried_values_leaks_and_saturation_add_no_regions():
 
 def test_a_smooth_activation_is_named():
     onnx.save(chain("Sigmoid", "Relu"), "inner.onnx")
-    with pytest.raises(pm.InputError, match=r"Sigmoid in node 'step0' is smooth[^.]*$"):
+    with pytest.raises(pm.InputError, match=r"^inner.onnx: Sigmoid in node 'step0' is smooth"):
         pm.load_network("inner.onnx")
-    onnx.save(chain("Relu", "Tanh"), "last.onnx")
-    with pytest.raises(pm.InputError, match=r"Tanh.*monotone last layer") as refusal:
+    onnx.save(chain("Relu", "Softplus"), "last.onnx")
+    with pytest.raises(pm.InputError, match=r"^last.onnx: Softplus in node 'step1' is smooth"):
         pm.load_network("last.onnx")
-    exec(str(refusal.value).split("before it: ")[1], {"onnx": onnx})
-    assert pm.load_network("cut.onnx")([-1, 2]).tolist() == [0, 2]
 
 
 @pytest.mark.parametrize("location", ["../data.bin", "link.bin", "absolute"])
@@ -80,8 +78,8 @@ def test_external_data_must_lie_in_the_models_folder(location, tmp_path):
 
 def test_nothing_is_unpickled():
     np.savez("objects.npz", np.array([np.zeros(2), np.zeros(3)], object))
-    Path("model.PTH").write_bytes(b"\x80\x02")
-    for name, words in (("objects.npz", "pickled"), ("model.PTH", "torch.onnx.export")):
+    Path("model.PKL").write_bytes(b"\x80\x02")
+    for name, words in (("objects.npz", "pickled"), ("model.PKL", "torch.onnx.export")):
         with pytest.raises(pm.InputError, match=words):
             pm.load_network(name)
 

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import shapely
@@ -152,3 +154,26 @@ def test_operations_keep_track_of_the_side():
         inner.components()[0],
     )
     assert [each.side for each in results] == ["exact", "inner", "outer", "inner", "outer", "unknown", "inner"]
+
+
+@pytest.mark.parametrize("size", [4, 5, 6])
+def test_volumes_of_many_pieces(size):
+    simplex, volume = np.vstack([np.zeros(size), np.eye(size)]), 1 / math.factorial(size)
+    twice = pm.PolyhedralSet([pm.Polyhedron.from_vertices(simplex + k // 2) for k in range(300)])
+    estimate, error = twice.volume_estimate
+    assert twice.volume is None and abs(estimate - 150 * volume) < error < 0.1 * estimate
+    apart = pm.PolyhedralSet([pm.Polyhedron.from_vertices(simplex + k) for k in range(300)])
+    apart.is_disjoint = True
+    assert apart.volume_estimate == (pytest.approx(300 * volume), 0)
+
+
+def test_operations_on_empty_open_and_exactly_fitting_sets():
+    box, nothing = pm.Polyhedron.box, pm.PolyhedralSet([], 2)
+    pair = pm.PolyhedralSet([box([0, 0], [1, 1]), box([1, 0], [2, 1])])
+    assert next(iter(pair.pontryagin_difference(box([0, 0], [2, 1])))).vertices.tolist() == [[0, 0]]
+    assert pair.pontryagin_difference(box([0, 0], [np.inf, 0])).is_empty
+    assert pair.pontryagin_difference(nothing).volume == np.inf
+    assert pair.minkowski_sum(nothing).is_empty and nothing.affine_map([[1, 1]]).support([1]) == -np.inf
+    assert pm.Polyhedron.from_vertices(np.zeros((0, 2))).vertices.shape == (0, 2)
+    assert sorted(box([0, -np.inf], [0, np.inf]).rays.tolist()) == [[0, -1], [0, 1]]
+    assert pair.minkowski_sum(box([-1, -1], [1, 1])).volume == pytest.approx(12)

@@ -176,8 +176,53 @@ class Graph:
         if self.opset >= 10:
             self.apply("Slice", *(self.constant([value]) for value in (2**62, -(2**62), -1, -1)))
 
+    def pooling(self):
+        self.apply("MatMul", self.normal(self.width, 6))
+        self.shape = (1, 6)
+        self.reshape((1, 1, 2, 3))
+        choose, mode = self.random.choice, str(self.random.choice(["constant", "reflect", "edge"]))
+        pads = [0, 0, int(choose(2)), int(choose([-1, 0, 1]) if mode == "constant" else 1), 0, 0, 0, 1]
+        self.apply("Pad", since=11, pads=pads, value=0.5) if mode == "constant" else self.apply(
+            "Pad", since=11, pads=pads
+        )
+        self.nodes[-1].attribute.append(helper.make_attribute("mode", mode))
+        operator = str(choose(["MaxPool", "AveragePool"]))
+        padding = [{"pads": choose(2, 4).tolist()}, {"auto_pad": "SAME_UPPER"}, {"auto_pad": "VALID"}][choose(3)]
+        padding |= {"ceil_mode": int(choose(2))} if self.opset > 9 and "pads" in padding else {}
+        padding |= {"count_include_pad": int(choose(2))} if operator == "AveragePool" else {}
+        self.apply(operator, kernel_shape=[2, 2], strides=choose([1, 2], 2).tolist(), **padding)
+        self.apply(str(choose(["GlobalAveragePool", "GlobalAveragePool", "GlobalMaxPool"])))
+        self.apply("Flatten")
+        self.shape = (1, 1)
+
+    def reduction(self):
+        self.apply("MatMul", self.normal(self.width, 6))
+        self.shape = (1, 6)
+        self.reshape((1, 2, 3))
+        name, axis = str(self.random.choice(["Sum", "Mean", "Max", "Min", "L1"])), int(self.random.integers(1, 3))
+        self.apply(f"Reduce{name}", since=13 if name == "Sum" else 18, axes=[axis])
+        self.nodes[-1].attribute.append(helper.make_attribute("keepdims", int(self.random.integers(2))))
+        self.apply("Flatten")
+        self.shape = (1, 4 - axis)
+
+    def choice(self):
+        value, low, high = self.value, self.constant(-0.3), self.constant(0.4)
+        inner = self.node("Where", self.node("Less", value, low), low, value)
+        self.value = self.node("Where", self.node("Not", self.node("Greater", value, high)), inner, high)
+        scaled = self.node("Mul", self.value, self.normal(self.width))
+        self.value = self.node("Where", self.node("Greater", self.value, self.constant(0.0)), self.value, scaled)
+
+    def folding(self):
+        nothing = self.node("Sub", self.value, self.value)
+        self.apply("Mul", self.node("Exp", self.node("Sin", self.node("Add", nothing, self.normal(self.width)))))
+        self.apply("Add", self.node("Softmax", self.node("Floor", self.normal(1, self.width))))
+
 
 STEPS = (
+    "pooling",
+    "reduction",
+    "choice",
+    "folding",
     "matmul",
     "arithmetic",
     "convolution",

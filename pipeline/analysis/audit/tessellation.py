@@ -41,7 +41,7 @@ class Tessellation:
             sizes = np.abs(regions.matrix) @ frame.scale + np.abs(regions.shift) + np.abs(expected).max(axis=(0, 2))
             room = tolerance.MARGIN * sizes + tolerance.POINT * sizes.max(axis=1, keepdims=True)
             right = (np.abs(stored - expected).max(axis=2) <= room) & (
-                np.abs(at_centers - network(regions.center)) <= room
+                np.abs(at_centers - network.before_squash(regions.center)) <= room
             )
             yield from self._named(start + np.flatnonzero(~right.all(axis=1)), "its map is not the network's")
             misnamed = ids_of(keys_of(terrain.padded(regions.patterns), terrain.seeds)) != regions.ids

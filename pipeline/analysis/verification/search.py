@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 
@@ -53,8 +53,24 @@ class _Violated(Exception):
 
 
 def decide(network: Network, cases: list[Case], seconds: float | None, workers: int) -> Verification:
-    exact, doubts = ExactNetwork(network), []
+    """Behind a squash the limits are logarithms, so "unsat" needs them rounded outward, and "sat" inward."""
     _warn_beyond_limits(network, cases)
+    if (squash := network.squash) is None:
+        return _decide(network, cases, seconds, workers)
+    with time_limit(seconds):
+        for side, conclusive in (1, "unsat"), (-1, "sat"):
+            tables = [squash.pulled_back(case.rows, case.limits, side) for case in cases]
+            before = [
+                replace(case, rows=rows, limits=limits) for case, (rows, limits) in zip(cases, tables, strict=True)
+            ]
+            result = _decide(network.before_squash, before, None, workers)
+            if result.verdict not in ("sat", "unsat") or result.verdict == conclusive:
+                return result if result.inputs is None else replace(result, outputs=network(result.inputs))
+    return Verification("unknown", reason=f"the specification is met or missed by only the rounding of {squash}")
+
+
+def _decide(network: Network, cases: list[Case], seconds: float | None, workers: int) -> Verification:
+    exact, doubts = ExactNetwork(network), []
     try:
         with time_limit(seconds), ThreadPoolExecutor(workers) as pool:
             checkpoint(grace=0.0)

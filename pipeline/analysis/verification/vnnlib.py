@@ -1,4 +1,4 @@
-"""VNN-LIB 1.0 as VNN-COMP uses it: linear constraints on X_i and Y_j under `and` and `or`."""
+"""VNN-LIB 1.0, and 2.0 for one network: linear constraints on inputs and outputs under Boolean connectives."""
 
 import re
 from collections.abc import Iterator
@@ -18,6 +18,8 @@ MAX_CASES = 100_000
 _MAX_CONSTRAINTS = 20_000_000
 _VARIABLE = re.compile(r"([XY])_([0-9]{1,9})")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_INDICES = re.compile(r"\[[\d\s,]*\]")
+_REALS = ("real", "float16", "bfloat16", "float32", "float64")
 _OPPOSITES = {"<=": ">", "<": ">=", ">=": "<", ">": "<=", "and": "or", "or": "and"}
 _IGNORED = ("set-logic", "set-info", "set-option", "check-sat", "get-model", "exit")
 
@@ -58,8 +60,13 @@ def read_specification(path: Path, inputs: int, outputs: int) -> list[Case]:
                 assertions.append(reader.formula(command.items[0], holds=True))
             elif command.word in ("declare-const", "declare-fun") and command.items:
                 reader.declare(*command.items)
+            elif command.word == "declare-network" and command.items:
+                reader.declare_network(command, command.items[1:])
+            elif command.word == "vnnlib-version" and command.items:
+                if not re.fullmatch(r"<?[12](\.\d+)*>?", command.items[0].word):
+                    raise command.error(f"version {command.items[0].word[:20]} is not supported")
             elif command.word not in _IGNORED:
-                raise command.error(f"{command.word!r} is not a VNN-LIB 1.0 command, or has the wrong arguments")
+                raise command.error(f"{command.word!r} is not a VNN-LIB command, or has the wrong arguments")
         reader.require_all_declared()
         if not assertions:
             raise InputError("it asserts nothing")
@@ -69,7 +76,9 @@ def read_specification(path: Path, inputs: int, outputs: int) -> list[Case]:
 def _parse(text: str) -> Iterator[_Node]:
     open_lists: list[tuple[int, list[_Node]]] = []
     for number, line in enumerate(text.replace("\u2212", "-").split("\n"), 1):
-        for token in re.findall(r"[()]|[^\s()]+", line.split(";")[0]):
+        for token in re.findall(
+            r"[()]|[^\s()]+", _INDICES.sub(lambda run: "".join(run[0].split()), line.split(";")[0])
+        ):
             if token == "(":
                 open_lists.append((number, []))
                 if len(open_lists) > MAX_NESTING:
@@ -106,8 +115,32 @@ class _Reader:
             raise name.error(f"{name.word} is declared, but the network has {self._counts[match[1]]} {side}")
         self._positions[name.word] = int(match[2]) + (self._counts["X"] if match[1] == "Y" else 0)
 
+    def declare_network(self, command: _Node, parts: list[_Node]) -> None:
+        """Several inputs or outputs are joined in their order, as a model's are."""
+        if self._positions:
+            raise command.error("only one network may be declared, and no constants beside it")
+        inputs = self._counts["X"]
+        starts, ends = {"declare-input": 0, "declare-output": inputs}, (inputs, inputs + self._counts["Y"])
+        for part in parts:
+            words = [item.word for item in part.items or ()]
+            if part.word not in starts or len(words) != 3 or not _INDICES.fullmatch(words[2]):
+                raise part.error(f"{part.word[:40]!r} is not supported here, or lacks a name, a type and a shape")
+            if words[1].lower() not in _REALS:
+                raise part.error(f"{words[0][:40]} is declared as {words[1][:40]!r}, and only real types are supported")
+            shape, first = [int(size[:18]) for size in re.findall(r"\d+", words[2])], starts[part.word]
+            starts[part.word] += prod(shape)
+            for place, index in enumerate(np.ndindex(*shape) if 0 < prod(shape) <= ends[1] else (), first):
+                name = f"{words[0]}[{','.join(map(str, index))}]" if shape else words[0]
+                if self._positions.setdefault(name, place) != place:
+                    raise part.error(f"{words[0][:40]} is declared twice")
+        if (found := tuple(starts.values())) != ends:
+            raise command.error(
+                f"it declares {found[0]} inputs and {found[1] - inputs} outputs, "
+                f"but the network has {inputs} and {self._counts['Y']}"
+            )
+
     def require_all_declared(self) -> None:
-        declared = sum(name[0] == "X" for name in self._positions)
+        declared = sum(position < self._counts["X"] for position in self._positions.values())
         if declared != self._counts["X"]:
             raise InputError(f"it declares {declared} inputs, but the network has {self._counts['X']}")
 
@@ -118,11 +151,16 @@ class _Reader:
             return [()] if (word == "true") == holds else []
         if word == "not" and items and len(items) == 1:
             return self.formula(items[0], not holds)
+        if word == "=>" and items and len(items) > 1:
+            premises = [_Node(node.line, "not", [item]) for item in items[:-1]]
+            return self.formula(_Node(node.line, "or", [*premises, items[-1]]), holds)
+        if word == "==" or (word in ("!=", "distinct") and items and len(items) == 2):
+            return self.formula(node._replace(word="="), holds == (word == "=="))
         if word in ("and", "or") and items is not None:
             parts = [self.formula(item, holds) for item in items]
             return _all_of(parts) if word == "and" else [clause for part in parts for clause in part]
         if word not in ("<=", "<", ">=", ">", "=") or items is None or len(items) < 2:
-            raise node.error(f"{node.word[:40]!r} is not a comparison of two terms, nor `and`, `or` or `not`")
+            raise node.error(f"{node.word[:40]!r} is not a comparison of two terms, nor `and`, `or`, `not` or `=>`")
         gaps = [_sum([left, _scaled(right, -1)]) for left, right in pairwise(map(self.term, items))]
         signs = (1, -1) if word == "=" else (1,) if word[0] == "<" else (-1,)
         sides = [

@@ -1,18 +1,26 @@
-"""Reading a network from a file, with one reader for each format. Nothing is ever unpickled."""
+"""Reading a network from a file, with one reader for each format. Nothing that a file names is imported or called."""
 
 import importlib
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from pipeline.errors import InputError
+from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network
-from pipeline.network.readers.matrices import ORIENTATIONS, SCALING, named_arrays
+from pipeline.network.readers.normalization import normalized
+from pipeline.network.readers.options import Options
 from pipeline.network.reading import blaming, check_file
 
 # Imported on demand: some need libraries that are slow to import.
 _READERS = {".npz": "npz", ".nnet": "nnet", ".onnx": "onnx_graph", ".mat": "mat", ".h5": "keras", ".hdf5": "keras"}
-_READERS |= {".keras": "keras", ".onnx.gz": "onnx_graph", ".nnet.gz": "nnet"}
-_PICKLES = (".pt", ".pth", ".pkl", ".pickle", ".ckpt", ".joblib")
+_READERS |= {".keras": "keras", ".onnx.gz": "onnx_graph", ".nnet.gz": "nnet", ".safetensors": "safetensors"}
+_READERS |= {".pt": "torch_file", ".pth": "torch_file", ".ckpt": "torch_file", ".zip": "baselines"}
+_TAKEN_BY = {"key": ("torch_file", "safetensors"), "activation": ("torch_file", "safetensors", "npz", "mat")}
+_WITH_NAMED_OUTPUTS = ("onnx_graph", "keras", "baselines")
+_PICKLES = (".pkl", ".pickle", ".joblib")
 _EXPORT = """this format is a pickle, and opening one can run any code. Export the model to ONNX where it was trained:
     model.eval()
     torch.onnx.export(model, (torch.zeros(1, number_of_inputs),), "model.onnx")"""
@@ -20,34 +28,40 @@ _EXPORT = """this format is a pickle, and opening one can run any code. Export t
 PathLike = str | os.PathLike[str]
 
 
-def load_network(path: PathLike, normalization: PathLike | None = None, *, orientation: str | None = None) -> Network:
-    """Read an .onnx, .nnet, .npz, .mat, .h5 or .keras file.
+def load_network(
+    path: PathLike,
+    normalization: PathLike | None = None,
+    *,
+    orientation: str | None = None,
+    key: str | None = None,
+    activation: str | Sequence[str] | None = None,
+    outputs: Sequence[str | int] | None = None,
+) -> Network:
+    """Read an .onnx, .pt, .pth, .safetensors, stable-baselines3 .zip, .nnet, .npz, .mat, .h5 or .keras file.
 
-    `normalization` is an .npz or .mat file of X_mean, X_std, Y_mean and Y_std; the network then works in physical
-    units. `orientation` is needed only where a file leaves it open: "rows" if each row of a matrix is one neuron,
-    or "columns".
+    `normalization` is an .npz or .mat file of X_mean, X_std, Y_mean and Y_std, or VecNormalize's .pkl; the network
+    then works in physical units. The others say what a file leaves open. `orientation` is "rows" if each row of a
+    matrix is one neuron, or "columns". `key` names one of several networks. `activation` is that of all hidden layers,
+    such as "leaky_relu(0.1)", or a list with the last layer's too. `outputs` are those to keep, by name or index.
     """
-    if orientation not in (None, *ORIENTATIONS):
-        raise InputError(f'orientation must be "rows" or "columns", not {orientation!r}')
-    file = Path(path)
+    file, options = Path(path), Options(orientation, key, activation, outputs, normalization is not None)
     check_file(file)
     suffix = "".join(file.suffixes[-2:] if file.suffix.lower() == ".gz" else file.suffixes[-1:]).lower()
     if suffix in _PICKLES:
         raise InputError(f"{file}: {_EXPORT}")
     if suffix not in _READERS:
         raise InputError(f"{file}: {suffix or 'no extension'} is not a network format: use {', '.join(_READERS)}")
+    for name, readers in _TAKEN_BY.items():
+        if getattr(options, name) is not None and _READERS[suffix] not in readers:
+            raise InputError(f"{file}: {suffix} files leave no {name} open, so give none")
     reader = importlib.import_module(f"{__name__}.{_READERS[suffix]}")
     with blaming(file, suffix):
-        network: Network = reader.read(file, orientation) if suffix in (".npz", ".mat") else reader.read(file)
-    return network if normalization is None else _normalized(network, Path(normalization))
-
-
-def _normalized(network: Network, file: Path) -> Network:
-    with blaming(file, "normalization"):
-        arrays = named_arrays(file)
-        for name in SCALING:
-            if name not in arrays:
-                raise InputError(f"a normalization holds {', '.join(SCALING)}, but {name} is missing")
-        if network.normalization is not None:
-            raise InputError("the network's own file has a normalization already, and this would be a second one")
-        return network.normalized(*(arrays[name] for name in SCALING))
+        network: Network = reader.read(file, options)
+    network = network if normalization is None else normalized(network, Path(normalization))
+    if outputs is None or _READERS[suffix] in _WITH_NAMED_OUTPUTS:
+        return network
+    with blaming(file):
+        circuit, places = Circuit(network.inputs), np.array(options.chosen([""] * network.outputs))
+        kept = circuit.network(circuit.apply(network, circuit.input).take(places), pruned=True)
+    kept.input_limits, kept.normalization = network.input_limits, network.normalization
+    return kept

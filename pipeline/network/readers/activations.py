@@ -1,31 +1,72 @@
-"""Activations by the names that MATLAB and Keras give them, and the refusal of those that are not piecewise affine."""
+"""Activations by the names that MATLAB, Keras and users give them, and the refusal of those that are smooth."""
+
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from pipeline.errors import InputError
-from pipeline.network.circuit import Circuit, Signal
+from pipeline.errors import InputError, nearest_hint
+from pipeline.network.circuit import Circuit, smooth_refusal
+from pipeline.network.network import Network
+from pipeline.network.signal import Signal
 
-CUT_OFF = 'save the model with "linear" as its last activation'
-_LEAKS = {"linear": 1.0, "purelin": 1.0, "identity": 1.0, "relu": 0.0, "poslin": 0.0, "leaky_relu": 0.2}
+_LEAKS = {"linear": 1.0, "purelin": 1.0, "identity": 1.0, "relu": 0.0, "poslin": 0.0, "leaky_relu": 0.2, "abs": -1.0}
 _CLIPS = {"satlin": (0, 1), "satlins": (-1, 1), "hard_tanh": (-1, 1), "relu6": (0, 6)}
-_MONOTONE = ("tanh", "tansig", "sigmoid", "logsig", "softmax", "logsoftmax", "softplus", "softsign", "elu", "selu")
-_SMOOTH = (*_MONOTONE, "celu", "gelu", "silu", "swish", "mish", "hardswish", "exp", "exponential", "erf", "sin", "cos")
+_SQUASHES = {"tanh": "tanh", "tansig": "tanh", "sigmoid": "sigmoid", "logsig": "sigmoid", "softmax": "softmax"}
+_SMOOTH = ("logsoftmax", "softplus", "softsign", "elu", "selu", "celu", "gelu", "silu", "swish", "mish", "hardswish")
+_SMOOTH_TOO = ("exp", "exponential", "erf", "sin", "cos", "logsigmoid")
+_SPELLINGS = {"leakyrelu": "leaky_relu", "hardtanh": "hard_tanh", "clip": "hard_tanh", "none": "linear"}
 
 
-def activate(circuit: Circuit, signal: Signal, name: str, place: str, *, is_last: bool) -> Signal:
+def activate(circuit: Circuit, signal: Signal, name: str, place: str) -> Signal:
     if name.lower() in _LEAKS:
         return circuit.rectify(signal, _LEAKS[name.lower()])
     if name.lower() in _CLIPS:
         return circuit.clip(signal, *np.array(_CLIPS[name.lower()], float))
-    raise refusal(name, place, CUT_OFF if is_last else None)
+    if name.lower() in _SQUASHES:
+        return circuit.squash(signal, _SQUASHES[name.lower()], place)
+    raise refusal(name, place)
 
 
-def refusal(name: str, place: str, how_to_cut: str | None) -> InputError:
-    """`how_to_cut` is given when nothing but scaling comes after the operator."""
-    plain = name.lower().replace("_", "")
-    if plain not in _SMOOTH:
-        return InputError(f"{name} in {place} is not supported: docs/formats.md lists what is")
-    message = f"{name} in {place} is smooth, and only piecewise affine networks can be analysed exactly"
-    if how_to_cut and plain in _MONOTONE:
-        message += f". It is only a monotone last layer, so cut it off and analyse the values before it: {how_to_cut}"
-    return InputError(message)
+def refusal(name: str, place: str, advice: str = "") -> InputError:
+    if name.lower().replace("_", "") in (*_SMOOTH, *_SMOOTH_TOO, *_SQUASHES):
+        return smooth_refusal(name, place)
+    return InputError(f"{name} in {place} is not supported: docs/formats.md lists what is{advice}")
+
+
+def activate_as_told(circuit: Circuit, signal: Signal, text: str, place: str) -> Signal:
+    """An activation as a user writes it, such as leaky_relu(0.1). The defaults are PyTorch's."""
+    match = re.fullmatch(r"\s*(\w+)\s*(?:\((.*)\))?\s*", text) if isinstance(text, str) else None
+    try:
+        name, inside = match.groups("") if match else ("", "")
+        name, numbers = _SPELLINGS.get(name.lower(), name.lower()), [float(n) for n in inside.split(",") if inside]
+    except ValueError:
+        name, numbers = "", []
+    if name == "leaky_relu" and len(numbers) <= 1 and np.isfinite(numbers).all():
+        return circuit.rectify(signal, numbers[0] if numbers else 0.01)
+    if name == "hard_tanh" and len(numbers) == 2 and numbers[0] < numbers[1]:
+        return circuit.clip(signal, *numbers)
+    if numbers or name not in (*_LEAKS, *_CLIPS, *_SQUASHES, *_SMOOTH, *_SMOOTH_TOO):
+        known = ("relu", "leaky_relu(0.1)", "relu6", "clip(-1, 1)", "abs", "linear", "tanh", "sigmoid", "softmax")
+        raise InputError(f"the activation {str(text)[:40]!r} is not known{nearest_hint(str(text)[:40], known)}")
+    return activate(circuit, signal, name, place)
+
+
+def for_each_layer(activation: str | Sequence[str], layers: int) -> list[str]:
+    """One activation stands for all hidden layers; a list has the last layer's too."""
+    names = [activation] * (layers - 1) + ["linear"] if isinstance(activation, str) else activation
+    if not isinstance(names, list | tuple) or len(names) != layers:
+        raise InputError(f"activation must be one name, or a list of {layers}: one for each layer, the last included")
+    return list(names)
+
+
+def with_activations(plain: Network, activation: str | Sequence[str] | None, *, is_users: bool = True) -> Network:
+    """The same weights, with other activations than ReLU."""
+    if activation is None:
+        return plain
+    circuit, names = Circuit(plain.inputs), for_each_layer(activation, len(plain.layers))
+    signal = circuit.input
+    for number, (layer, name) in enumerate(zip(plain.layers, names, strict=True), 1):
+        signal = circuit.weigh(signal, layer.weights) + layer.bias
+        signal = (activate_as_told if is_users else activate)(circuit, signal, name, f"layer {number}")
+    return circuit.network(signal)

@@ -12,20 +12,22 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.network.circuit import Circuit, Signal
+from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network
 from pipeline.network.readers.isolated import unpack
 from pipeline.network.readers.keras_keys import Config, check_layer
 from pipeline.network.readers.keras_layers import apply_layer
+from pipeline.network.readers.options import Options
 from pipeline.network.readers.tensors import Tensor
 from pipeline.network.reading import blaming, check_nesting, open_zip, read_bytes, read_text
+from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import as_floats
 
 _MODELS = ("Sequential", "Functional", "Model")
 _Group = dict[str, Any]
 
 
-def read(path: Path) -> Network:
+def read(path: Path, options: Options) -> Network:
     data = read_bytes(path)
     if data[:2] == b"PK":
         with open_zip(data) as archive:
@@ -45,8 +47,14 @@ def read(path: Path) -> Network:
     parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     inputs = [Tensor(circuit.input.take(part), shape) for part, shape in zip(parts, shapes, strict=True)]
     with np.errstate(all="ignore"):
-        outputs = _apply(circuit, model, inputs, is_last=True)
-    return circuit.network(Signal.stack([tensor.signal for tensor in outputs]))
+        outputs = _apply(circuit, model, inputs)
+    ends = (
+        [_name(_layers(model)[-1])]
+        if model["class_name"] == "Sequential"
+        else [name for name, _ in _references(model["config"]["output_layers"])]
+    )
+    kept = options.chosen(ends if len(ends) == len(outputs) else [""] * len(outputs))
+    return circuit.network(Signal.stack([outputs[place].signal for place in kept]), pruned=options.outputs is not None)
 
 
 def _architecture_beside(path: Path) -> str:
@@ -103,8 +111,13 @@ def _by_inner_layer(model: Config, group: _Group, paths: list[str]) -> _Group:
     def names(layer: Config) -> set[str]:
         return {_name(layer)}.union(*map(names, _layers(layer) if layer["class_name"] in _MODELS else ()))
 
+    def _is_of(path: str, layer: Config) -> bool:
+        if "/" not in path:
+            raise InputError(f"the weight {path!r} of an inner model does not name its layer: save it as .keras")
+        return path.split("/")[-2] in names(layer)
+
     return {
-        _name(layer): group | {"@weight_names": [path for path in paths if path.split("/")[-2] in names(layer)]}
+        _name(layer): group | {"@weight_names": [path for path in paths if _is_of(path, layer)]}
         for layer in _layers(model)
     }
 
@@ -119,20 +132,20 @@ def _input_shapes(model: Config) -> list[tuple[int, ...]]:
     else:
         firsts = layers[:1]
     shapes = [layer["config"].get("batch_input_shape") or layer["config"].get("batch_shape") for layer in firsts]
-    if shapes == [None]:
-        return [(len(next(layer["weights"][0] for layer in layers if layer.get("weights"))),)]
+    if shapes in ([None], [[None, None]]):  # Keras 2's Normalization leaves the features open when it comes first
+        return [(len(next(w for layer in layers for w in layer.get("weights", ())[:1] if np.ndim(w))),)]
     if any(None in shape[1:] for shape in shapes):
         raise InputError("only the batch may be of an open size, but another axis of the input is")
     return [tuple(shape[1:]) for shape in shapes]
 
 
-def _apply(circuit: Circuit, layer: Config, given: list[Tensor], is_last: bool) -> list[Tensor]:
+def _apply(circuit: Circuit, layer: Config, given: list[Tensor]) -> list[Tensor]:
     if layer["class_name"] not in _MODELS:
-        return [apply_layer(circuit, layer, given, is_last)]
+        return [apply_layer(circuit, layer, given)]
     layers = _layers(layer)
     if layer["class_name"] == "Sequential":
         for inner in layers:
-            given = _apply(circuit, inner, given, is_last and inner is layers[-1])
+            given = _apply(circuit, inner, given)
         return given
     inputs, outputs = (list(_references(layer["config"][end])) for end in ("input_layers", "output_layers"))
     tensors = {name: [tensor] for (name, _), tensor in zip(inputs, given, strict=True)}
@@ -141,7 +154,7 @@ def _apply(circuit: Circuit, layer: Config, given: list[Tensor], is_last: bool) 
             if len(inner["inbound_nodes"]) != 1:
                 raise InputError(f"layer {name!r} is used more than once: export the model to ONNX")
             sources = [tensors[source][index] for source, index in _references(inner["inbound_nodes"])]
-            tensors[name] = _apply(circuit, inner, sources, is_last and name in dict(outputs))
+            tensors[name] = _apply(circuit, inner, sources)
     return [tensors[name][index] for name, index in outputs]
 
 

@@ -21,7 +21,7 @@ _KEYS = {
     "Rescaling": "scale offset",
     "Flatten": "data_format",
     "Reshape": "target_shape",
-    "Concatenate": "axis",
+    **dict.fromkeys(("Concatenate", "Softmax"), "axis"),
     "ActivityRegularization": "l1 l2",
     **dict.fromkeys(("Dropout", "AlphaDropout", "GaussianDropout"), "rate seed noise_shape"),
     "GaussianNoise": "stddev seed",

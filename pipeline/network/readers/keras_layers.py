@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.network.circuit import Circuit, Signal
-from pipeline.network.readers.activations import CUT_OFF, activate, refusal
+from pipeline.network.circuit import Circuit
+from pipeline.network.readers.activations import activate, refusal
 from pipeline.network.readers.keras_keys import Config, check_layer, require_built_in
-from pipeline.network.readers.tensors import Tensor, as_signal, broadcast, matmul, rearranged
+from pipeline.network.readers.tensors import Tensor, as_signal, broadcast, matmul, rearranged, squashed
+from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import Floats
 
 _ACTIVATIONS = ("linear", "relu", "relu6", "leaky_relu", "hard_tanh")
@@ -17,7 +18,7 @@ _PASSIVE = {"InputLayer", "Dropout", "AlphaDropout", "GaussianDropout", "Gaussia
 _PASSIVE |= {"ActivityRegularization"}
 
 
-def apply_layer(circuit: Circuit, layer: Config, given: list[Tensor], is_last: bool) -> Tensor:
+def apply_layer(circuit: Circuit, layer: Config, given: list[Tensor]) -> Tensor:
     kind, config, weights, tensor = layer["class_name"], layer["config"], layer.get("weights", []), given[0]
     place = f"layer {config['name']!r}"
     if kind in _PASSIVE:
@@ -40,16 +41,22 @@ def apply_layer(circuit: Circuit, layer: Config, given: list[Tensor], is_last: b
             require_built_in(activation, place)
         if isinstance(activation, dict) and isinstance(activation["config"], dict):
             check_layer(activation)
-            return apply_layer(circuit, activation, [tensor], is_last)
+            return apply_layer(circuit, activation, [tensor])
         name = activation["config"] if isinstance(activation, dict) else activation
+        if name in ("tanh", "sigmoid", "softmax"):
+            return squashed(circuit, tensor, name, place, [-1])
         if name not in _ACTIVATIONS:  # any other is smooth, or a user's own
-            raise refusal(name, place, CUT_OFF if is_last else None)
-        return Tensor(activate(circuit, tensor.signal, name, place, is_last=is_last), tensor.shape)
+            raise refusal(name, place)
+        return Tensor(activate(circuit, tensor.signal, name, place), tensor.shape)
+    if kind == "Softmax":
+        return squashed(
+            circuit, tensor, kind, place, [_axis(axis) for axis in np.ravel(config.get("axis", -1)).tolist()]
+        )
     if (signal := _entrywise(circuit, kind, config, weights, tensor)) is not None:
         return Tensor(signal, tensor.shape)
     if (merged := _merged(circuit, kind, given)) is not None:
         return merged
-    raise refusal(kind, place, "save the model without that layer" if is_last else None)
+    raise refusal(kind, place)
 
 
 def _entrywise(circuit: Circuit, kind: str, config: Config, weights: list[Floats], tensor: Tensor) -> Signal | None:

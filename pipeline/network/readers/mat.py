@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network
-from pipeline.network.readers.activations import activate
+from pipeline.network.readers.activations import with_activations
 from pipeline.network.readers.matrices import SCALING, named_arrays, oriented, with_own_scaling
+from pipeline.network.readers.options import Options
 
 _ACTIVATIONS = ("act_fcns", "activation_fcns")
 _WITHOUT_EFFECT = re.compile(r"number_of_\w+|layer_sizes|name|description|__\w+__|#refs#")
 
 
-def read(path: Path, orientation: str | None) -> Network:
-    variables = named_arrays(path)
+def read(path: Path, options: Options) -> Network:
+    variables, orientation = named_arrays(path), options.orientation
     for name, fields in list(variables.items()):
         if isinstance(fields, dict):
             variables = fields | {key: value for key, value in variables.items() if key != name}
@@ -33,9 +33,13 @@ def read(path: Path, orientation: str | None) -> Network:
     for name in variables:
         if name not in (*names, activations, *SCALING) and not _WITHOUT_EFFECT.fullmatch(name):
             raise InputError(f"the variable {name!r} is not understood, and may belong to the network: save it without")
-    if activations:
-        network = _with_activations(network, _words(variables[activations]))
-    return with_own_scaling(network, variables)
+    if not activations:
+        return with_own_scaling(with_activations(network, options.activation), variables)
+    if options.activation is not None:
+        raise InputError(f"{activations} records its activations, so give none")
+    if len(words := _words(variables[activations])) != len(pairs):
+        raise InputError(f"there are {len(words)} activations for {len(pairs)} layers")
+    return with_own_scaling(with_activations(network, words, is_users=False), variables)
 
 
 def _cells(value: Any) -> list[Any]:
@@ -45,14 +49,3 @@ def _cells(value: Any) -> list[Any]:
 
 def _words(value: Any) -> list[str]:
     return [word for item in value for word in _words(item)] if isinstance(value, list) else [str(value).strip()]
-
-
-def _with_activations(plain: Network, names: list[str]) -> Network:
-    if len(names) != len(plain.layers):
-        raise InputError(f"there are {len(names)} activations for {len(plain.layers)} layers")
-    circuit = Circuit(plain.inputs)
-    signal = circuit.input
-    for number, (layer, name) in enumerate(zip(plain.layers, names, strict=True), 1):
-        signal = circuit.weigh(signal, layer.weights) + layer.bias
-        signal = activate(circuit, signal, name, f"layer {number}", is_last=number == len(names))
-    return circuit.network(signal)

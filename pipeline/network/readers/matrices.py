@@ -13,7 +13,6 @@ from pipeline.network.readers.isolated import unpack
 from pipeline.network.reading import open_zip, read_bytes
 from pipeline.numerics.arrays import Array, Floats, as_floats
 
-ORIENTATIONS = ("rows", "columns")
 SCALING = ("X_mean", "X_std", "Y_mean", "Y_std")
 
 

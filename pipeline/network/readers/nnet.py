@@ -8,6 +8,7 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.network.network import Network, check_size
+from pipeline.network.readers.options import Options
 from pipeline.network.reading import DECIMAL_COMMA, read_text
 from pipeline.numerics.arrays import Floats
 
@@ -20,11 +21,15 @@ class _Lines:
         self._rest = ((number, line) for number, line in enumerate(lines, 1) if line)
         self.number = 0
 
-    def read(self, what: str, *counts: int) -> Floats:
-        """The numbers of the next line, of which there must be one of `counts`, if any is given."""
+    def skip(self, what: str) -> str:
         self.number, line = next(self._rest, (self.number, ""))
         if not line:
             raise InputError(f"the file ends after line {self.number}, before {what}")
+        return line
+
+    def read(self, what: str, *counts: int) -> Floats:
+        """The numbers of the next line, of which there must be one of `counts`, if any is given."""
+        line = self.skip(what)
         if re.search(r"[;\t]", line) and re.search(r"\d,\d", line):
             raise self.error(f"{what} mixes commas with other separators: {DECIMAL_COMMA}")
         try:
@@ -52,14 +57,14 @@ class _Lines:
         return InputError(f"line {self.number}: {message}")
 
 
-def read(path: Path) -> Network:
+def read(path: Path, options: Options) -> Network:
     lines = _Lines(read_text(path, comment="//"))
     count, inputs, outputs = lines.sizes("the header", 3)[:3]
     sizes = lines.sizes("the list of layer sizes", count + 1)[: count + 1]  # some writers repeat the last size
     if (sizes[0], sizes[-1]) != (inputs, outputs):
         raise lines.error(f"the layer sizes do not run from {inputs} inputs to {outputs} outputs")
     check_size(sum(sizes[1:]), sum(before * after for before, after in pairwise(sizes)))
-    lines.read("the unused flag")
+    lines.skip("the unused flag")
     # Some writers put a lone 0 on each of these four lines, for "none".
     lower, upper = (lines.read(f"the list of input {name}", inputs, 1) for name in ("minimums", "maximums"))
     means, ranges = (

@@ -7,11 +7,13 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.network.network import Network
+from pipeline.network.readers.activations import with_activations
 from pipeline.network.readers.matrices import SCALING, named_arrays, oriented, with_own_scaling
+from pipeline.network.readers.options import Options
 
 
-def read(path: Path, orientation: str | None) -> Network:
-    arrays = named_arrays(path)
+def read(path: Path, options: Options) -> Network:
+    arrays, orientation = named_arrays(path), options.orientation
     names = [name for name in arrays if name not in (*SCALING, "layer_sizes")]
     layers = [name.removesuffix("weight") for name in names if re.search(r"(^|\.)weight$", name)]
     if layers:
@@ -29,4 +31,4 @@ def read(path: Path, orientation: str | None) -> Network:
                 "in a PyTorch state dict, or export the model to ONNX"
             )
     pairs = oriented([arrays[name] for name in expected[0::2]], [arrays[name] for name in expected[1::2]], orientation)
-    return with_own_scaling(Network(pairs), arrays)
+    return with_own_scaling(with_activations(Network(pairs), options.activation), arrays)

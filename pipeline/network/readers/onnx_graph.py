@@ -1,6 +1,7 @@
 """ONNX models: loading the file, and walking its graph. The operators are in `onnx_operators.py`."""
 
 import math
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
@@ -10,19 +11,26 @@ import onnx
 from onnx import numpy_helper
 
 from pipeline.errors import InputError
-from pipeline.network.circuit import Circuit, Signal
+from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network, check_size
 from pipeline.network.readers.activations import refusal
-from pipeline.network.readers.onnx_operators import FLOAT_TYPES, OPERATORS, RESCALING, Call
+from pipeline.network.readers.onnx_call import Call
+from pipeline.network.readers.onnx_choices import Comparison
+from pipeline.network.readers.onnx_folding import folded
+from pipeline.network.readers.onnx_operators import FLOAT_TYPES, OPERATORS
 from pipeline.network.readers.onnx_signatures import check_signature
-from pipeline.network.readers.tensors import Tensor, Value, as_signal
+from pipeline.network.readers.options import Options
+from pipeline.network.readers.tensors import Tensor, Value, as_signal, broadcast, settled
 from pipeline.network.reading import MAX_MEMBERS, check_unpacked, read_bytes
+from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import Array
 
 _DOMAINS = ("", "ai.onnx", "ai.onnx.ml")
+_ENTRYWISE = ("Exp", "Log", "Softplus", "Sqrt", "Pow", "Mul", "Div", "Tanh", "Sigmoid", "Elu", "RandomNormalLike")
+_NEED_CONSTANTS = ("Mul", "Div", "Sqrt", "MatMul", "Gemm", "Cast")
 
 
-def read(path: Path) -> Network:
+def read(path: Path, options: Options) -> Network:
     model = onnx.load_model_from_string(read_bytes(path))
     graph = model.graph
     if not graph.output:
@@ -42,25 +50,81 @@ def read(path: Path) -> Network:
         values[name] = Tensor(circuit.input.take(start + np.arange(math.prod(shape))), shape)
         start += math.prod(shape)
 
-    outputs = [entry.name for entry in graph.output]
-    nodes, functions = _in_order(graph, outputs), {(function.domain, function.name) for function in model.functions}
-    for position, node in enumerate(nodes):
+    names = [entry.name for entry in graph.output]
+    outputs = [names[place] for place in options.chosen(names)]
+    functions = {(function.domain, function.name) for function in model.functions}
+    is_single = all(entry.type.tensor_type.elem_type != onnx.TensorProto.DOUBLE for entry in graph.input)
+    graph_nodes = list(graph.node)
+    with_values = {id(node) for node in _in_order(graph_nodes, outputs, past_shapes=False)}
+    for node in _in_order(graph_nodes, outputs):
         place = f"node {node.name or node.output[0]!r}"
-        if node.op_type not in OPERATORS or node.domain not in _DOMAINS or (node.domain, node.op_type) in functions:
-            is_last = all(later.op_type in RESCALING for later in nodes[position + 1 :]) and len(node.input) > 0
-            cut = f'onnx.utils.extract_model({path.name!r}, "cut.onnx", {list(shapes)}, {list(node.input[:1])})'
-            raise refusal(node.op_type, place, cut if is_last else None)
+        if node.domain not in _DOMAINS or (node.domain, node.op_type) in functions:
+            raise InputError(f"{node.op_type} in {place} is not supported: it is no standard operator")
         try:
-            check_signature(node)
             attributes = {entry.name: _attribute(entry, path.parent) for entry in node.attribute}
             inputs = [values[name] if name else None for name in node.input]
             with np.errstate(all="ignore"):
-                results = OPERATORS[node.op_type](Call(circuit, opset, inputs, attributes, len(node.output)))
+                call = Call(circuit, opset, inputs, attributes, len(node.output), place)
+                results = _results(node, call, id(node) in with_values, is_single)
         except (ValueError, IndexError, KeyError, TypeError, AttributeError) as error:
             cause = error if isinstance(error, InputError) else f"its inputs or attributes do not fit ({error})"
-            raise InputError(f"{node.op_type} in {place}: {cause}") from None
+            raise InputError(cause if " in node " in str(cause) else f"{node.op_type} in {place}: {cause}") from None
         values.update(zip(node.output, results if isinstance(results, list) else [results], strict=False))
-    return circuit.network(Signal.stack([as_signal(values[name]) for name in outputs]))
+    for name in outputs:
+        if not isinstance(values.get(name), Tensor | np.ndarray | np.generic):
+            raise InputError(
+                f"the output {name!r} is a comparison or an index, or is missing: leave it out of `outputs`"
+            )
+    return _one_row(circuit, list(shapes.values()), [values[name] for name in outputs]) or circuit.network(
+        Signal.stack([as_signal(values[name]) for name in outputs])
+    )
+
+
+def _results(node: onnx.NodeProto, call: Call, needs_value: bool, is_single: bool) -> Any:
+    kind = node.op_type
+    for value in call.inputs:
+        if isinstance(value, Comparison) and kind not in ("Where", "Not", "Identity", "Shape"):
+            raise InputError(f"it takes the result of {value.name}, which jumps, and only Where may")
+    variable = [value for value in call.inputs if isinstance(value, Tensor)]
+    if variable and not needs_value and kind in _ENTRYWISE:  # only its shape is read
+        return broadcast(variable[0], np.broadcast_shapes(*(value.shape for value in call.inputs)))
+    if kind == "CastLike":
+        like = call.inputs[1]
+        target = (
+            onnx.TensorProto.DOUBLE if isinstance(like, Tensor) else onnx.helper.np_dtype_to_tensor_dtype(like.dtype)
+        )
+        return OPERATORS["Cast"](replace(call, attributes={"to": target}))
+    constants: list[Any] = [
+        settled(value) if needs_value and isinstance(value, Tensor) else value for value in call.inputs
+    ]
+    if kind in OPERATORS:
+        check_signature(node)
+        return OPERATORS[kind](replace(call, inputs=constants) if kind in _NEED_CONSTANTS else call)
+    if any(isinstance(value, Tensor) for value in constants):
+        raise refusal(kind, call.place)
+    return folded(node, call.opset, constants, is_single)
+
+
+def _one_row(circuit: Circuit, inputs: list[tuple[int, ...]], outputs: list[Value]) -> Network | None:
+    """If the first axis is a fixed batch, whose rows do the same and do not meet, the network of one row."""
+    shapes = [*inputs, *(value.shape for value in outputs)]
+    batch = inputs[0][0] if min(map(len, inputs)) > 1 else 1
+    if batch == 1 or any(shape[:1] != (batch,) for shape in shapes):
+        return None
+
+    def by_row(parts: list[tuple[int, ...]]) -> Array:
+        ends = np.cumsum([math.prod(shape) for shape in parts])
+        return np.hstack([part.reshape(batch, -1) for part in np.split(np.arange(ends[-1]), ends[:-1])])
+
+    signal, first = Signal.stack([as_signal(value) for value in outputs]), None
+    for columns, rows in zip(by_row(inputs), by_row(shapes[len(inputs) :]), strict=True):
+        try:
+            network = circuit.restricted(signal.take(rows), columns)
+        except InputError:  # a softmax across the rows
+            return None
+        if network is None or network.sha256 != (first := first or network).sha256:
+            return None
+    return first
 
 
 def _shape(entry: onnx.ValueInfoProto) -> tuple[int, ...]:
@@ -76,17 +140,18 @@ def _shape(entry: onnx.ValueInfoProto) -> tuple[int, ...]:
     return shape
 
 
-def _in_order(graph: onnx.GraphProto, outputs: list[str]) -> list[onnx.NodeProto]:
+def _in_order(nodes: list[onnx.NodeProto], outputs: list[str], *, past_shapes: bool = True) -> list[onnx.NodeProto]:
     """The nodes that the outputs need, each after those that it needs."""
-    makers = {name: index for index, node in enumerate(graph.node) for name in node.output if name}
+    makers = {name: index for index, node in enumerate(nodes) for name in node.output if name}
     needs: dict[int, list[int]] = {}
     waiting = [makers[name] for name in outputs if name in makers]
     while waiting:
         if (index := waiting.pop()) not in needs:
-            needs[index] = [makers[name] for name in graph.node[index].input if name in makers]
+            inputs = nodes[index].input if past_shapes or nodes[index].op_type != "Shape" else ()
+            needs[index] = [makers[name] for name in inputs if name in makers]
             waiting += needs[index]
     try:
-        return [graph.node[index] for index in TopologicalSorter(dict(sorted(needs.items()))).static_order()]
+        return [nodes[index] for index in TopologicalSorter(dict(sorted(needs.items()))).static_order()]
     except CycleError:
         raise InputError("the model's graph has a cycle") from None
 

@@ -2,56 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import onnx
-from numpy.lib.stride_tricks import sliding_window_view
+import scipy.special
 
 from pipeline.errors import InputError
-from pipeline.network.circuit import Circuit
-from pipeline.network.readers import tensors
+from pipeline.network.readers import onnx_choices, onnx_windows, tensors
+from pipeline.network.readers.onnx_call import Call, by_channel, reshaped
 from pipeline.network.readers.tensors import Tensor, Value, add, constant, multiply, rearranged
-from pipeline.numerics.arrays import Array
 
 FLOAT_TYPES = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16)
 _NO_BOUND = 3e38  # exporters write the largest float32 for a bound that is not there
-
-
-@dataclass(frozen=True)
-class Call:
-    circuit: Circuit
-    opset: int
-    inputs: list[Any]
-    attributes: dict[str, Any]
-    outputs: int
-
-    def setting(self, name: str, position: int, default: Any = None) -> Any:
-        """What older opsets give as an attribute, and newer ones as an input."""
-        if position < len(self.inputs) and self.inputs[position] is not None:
-            return constant(self.inputs[position], f"its input {name}")
-        return np.asarray(self.attributes[name]) if name in self.attributes else default
-
-    def moved(self, move: Callable[[Array], Array]) -> Value:
-        return rearranged(self.inputs[:1], move)
-
-    def pair(self) -> tuple[Value, Value]:
-        """Before opset 7, the second operand could be aligned with any axis of the first."""
-        one, other = self.inputs
-        if self.attributes.get("broadcast") and "axis" in self.attributes:
-            trailing = len(one.shape) - self.attributes["axis"] % len(one.shape) - len(other.shape)
-            other = _reshaped(other, (*other.shape, *[1] * trailing))
-        return one, other
-
-
-def _reshaped(value: Value, shape: tuple[int, ...]) -> Value:
-    return rearranged([value], lambda array: array.reshape(shape))
-
-
-def _by_channel(values: Array, rank: int) -> Array:
-    return values.reshape(values.shape + (1,) * (rank - 1 - values.ndim))
 
 
 def _negated(value: Value) -> Value:
@@ -74,7 +39,7 @@ def _divide(call: Call) -> Value:
 def _gemm(call: Call) -> Value:
     factors = []
     for value, flag in zip(call.inputs, ("transA", "transB"), strict=False):
-        matrix = value if len(value.shape) == 2 else _reshaped(value, (value.shape[0] if value.shape[1:] else 1, -1))
+        matrix = value if len(value.shape) == 2 else reshaped(value, (value.shape[0] if value.shape[1:] else 1, -1))
         factors.append(rearranged([matrix], np.transpose) if call.attributes.get(flag) else matrix)
     result = multiply(tensors.matmul(call.circuit, *factors), np.array(call.attributes.get("alpha", 1.0)))
     if len(call.inputs) < 3 or call.inputs[2] is None:
@@ -82,40 +47,11 @@ def _gemm(call: Call) -> Value:
     return add(result, multiply(call.inputs[2], np.array(call.attributes.get("beta", 1.0))))
 
 
-def _convolve(call: Call) -> Value:
-    tensor, kernels = call.inputs[0], constant(call.inputs[1], "the kernel")
-    tensor = tensor if isinstance(tensor, Tensor) else Tensor(tensors.as_signal(tensor), tensor.shape)
-    rank, groups, extents = kernels.ndim - 2, call.attributes.get("group", 1), np.array(tensor.shape[2:])
-    strides, dilations = (np.array(call.attributes.get(name, [1] * rank)) for name in ("strides", "dilations"))
-    spans, mode = (np.array(kernels.shape[2:]) - 1) * dilations + 1, call.attributes.get("auto_pad", "NOTSET")
-    pads = np.reshape(call.attributes.get("pads", [0] * 2 * rank), (2, rank))
-    if mode.startswith("SAME"):
-        total = np.maximum((-(-extents // strides) - 1) * strides + spans - extents, 0)
-        pads = np.array([total // 2, total - total // 2])[:: 1 if mode == "SAME_UPPER" else -1]
-    elif mode not in ("NOTSET", "") and (mode != "VALID" or pads.any()):
-        raise InputError(f"its auto_pad {mode!r} is not supported, or not with pads")
-    if tuple(call.attributes.get("kernel_shape", kernels.shape[2:])) != kernels.shape[2:]:
-        raise InputError("its kernel_shape is not that of its kernel")
-    if tensor.shape[1] != groups * kernels.shape[1]:
-        raise InputError(f"the layers do not chain: the shapes are {tensor.shape} and {kernels.shape}")
-    tensors.check_shape([*tensor.shape[:2], *(extents + pads.sum(axis=0))], is_constant=True)
-    padded = np.pad(tensors.indices_of(tensor), [(0, 0), (0, 0), *pads.T], constant_values=-1)
-    windows = sliding_window_view(padded, tuple(spans), axis=tuple(range(2, 2 + rank)))
-    windows = windows[tuple(slice(None, None, step) for step in (1, 1, *strides, *dilations))]
-    batch, places, taps = tensor.shape[0], windows.shape[2 : 2 + rank], math.prod(kernels.shape[1:])
-    tensors.check_shape([batch, len(kernels), *places, taps], is_constant=True)
-    windows = windows.reshape(batch, groups, kernels.shape[1], math.prod(places), -1)
-    sources = windows.transpose(0, 1, 3, 2, 4).reshape(batch, groups, 1, -1, taps)
-    weights = kernels.reshape(groups, -1, 1, taps) * (sources >= 0)
-    result = _reshaped(tensors.combine(call.circuit, tensor, np.maximum(sources, 0), weights), (batch, -1, *places))
-    return add(result, _by_channel(call.setting("B", 2, np.zeros(1)), rank + 2))
-
-
 def _batch_normalization(call: Call) -> Value:
     if call.attributes.get("training_mode") or not call.attributes.get("is_test", 1):
         raise InputError("it is in training mode: export the model in evaluation mode")
     rank = len(call.inputs[0].shape)
-    scale, bias, mean, variance = (_by_channel(constant(value, "a statistic"), rank) for value in call.inputs[1:5])
+    scale, bias, mean, variance = (by_channel(constant(value, "a statistic"), rank) for value in call.inputs[1:5])
     factor = scale / np.sqrt(variance + call.attributes.get("epsilon", 1e-5))
     return add(multiply(add(call.inputs[0], -mean), factor), bias)
 
@@ -139,9 +75,7 @@ def _rectify(call: Call, leak: Any) -> Value:
 
 def _parametric_relu(call: Call) -> Value:
     slope = constant(call.inputs[1], "the slope")
-    return _rectify(
-        call, _by_channel(slope, len(call.inputs[0].shape)) if call.opset < 7 and slope.ndim == 1 else slope
-    )
+    return _rectify(call, by_channel(slope, len(call.inputs[0].shape)) if call.opset < 7 and slope.ndim == 1 else slope)
 
 
 def _clip(call: Call) -> Value:
@@ -180,7 +114,7 @@ def _dropout(call: Call) -> Value:
 def _reshape(call: Call) -> Value:
     old, wanted = call.inputs[0].shape, call.setting("shape", 1).tolist()
     copies_zero = not call.attributes.get("allowzero")
-    return _reshaped(call.inputs[0], tuple(old[k] if n == 0 and copies_zero else n for k, n in enumerate(wanted)))
+    return reshaped(call.inputs[0], tuple(old[k] if n == 0 and copies_zero else n for k, n in enumerate(wanted)))
 
 
 def _squeeze(call: Call) -> Value:
@@ -216,10 +150,52 @@ def _expand(call: Call) -> Value:
     return tensors.broadcast(call.inputs[0], np.broadcast_shapes(call.inputs[0].shape, tuple(call.setting("shape", 1))))
 
 
+def _reduce(name: str, call: Call) -> Value:
+    value, axes = call.inputs[0], np.ravel(call.setting("axes", 1, [])).tolist()
+    if not axes and not call.attributes.get("noop_with_empty_axes"):
+        axes = list(range(len(value.shape)))
+    lines, tensor = tensors.lines_along(value.shape, axes), _rectify(call, -1.0) if name == "L1" else value
+    if not isinstance(tensor, Tensor):
+        function = getattr(np, "sum" if name == "L1" else name.lower())
+        result: Value = np.asarray(function(tensor.ravel()[lines], -1)).astype(tensor.dtype)
+    elif name in ("Max", "Min"):
+        result = tensors.extreme_of(tensor, lines, call.circuit.maximum if name == "Max" else call.circuit.minimum)
+    else:
+        result = tensors.combine(call.circuit, tensor, lines, np.array(1 / lines.shape[-1] if name == "Mean" else 1.0))
+    return rearranged(
+        [result], lambda array: np.expand_dims(array, tuple(axes) if call.attributes.get("keepdims", 1) else ())
+    )
+
+
+def _pool_globally(name: str, call: Call) -> Value:
+    return _reduce(name, replace(call, attributes={"axes": list(range(2, len(call.inputs[0].shape)))}))
+
+
+def _squash(name: str, call: Call) -> Value:
+    """Before opset 13, a softmax spans all axes from its own on."""
+    value, axis = call.inputs[0], call.attributes.get("axis", 1 if call.opset < 13 else -1)
+    axes = [] if name != "Softmax" else [axis] if call.opset >= 13 else list(range(len(value.shape))[axis:])
+    if isinstance(value := tensors.settled(value), Tensor):
+        return tensors.squashed(call.circuit, value, name, call.place, axes)
+    if name == "Softmax":
+        return np.asarray(scipy.special.softmax(value, tuple(axes)))
+    return np.asarray(np.tanh(value) if name == "Tanh" else scipy.special.expit(value))
+
+
 OPERATORS: dict[str, Callable[[Call], Any]] = {
     "Gemm": _gemm,
     "MatMul": lambda call: tensors.matmul(call.circuit, *call.inputs),
-    "Conv": _convolve,
+    "Conv": onnx_windows.convolve,
+    "Pad": onnx_windows.pad,
+    "MaxPool": onnx_windows.max_pool,
+    "AveragePool": onnx_windows.average_pool,
+    **{f"Reduce{name}": partial(_reduce, name) for name in ("Sum", "Mean", "Max", "Min", "L1")},
+    "GlobalAveragePool": partial(_pool_globally, "Mean"),
+    "GlobalMaxPool": partial(_pool_globally, "Max"),
+    **{name: partial(onnx_choices.compare, name) for name in ("Greater", "GreaterOrEqual", "Less", "LessOrEqual")},
+    "Not": onnx_choices.negate,
+    "Where": onnx_choices.where,
+    **{name: partial(_squash, name) for name in ("Tanh", "Sigmoid", "Softmax")},
     "BatchNormalization": _batch_normalization,
     "Scaler": _scaler,
     "Add": lambda call: add(*call.pair()),
@@ -259,5 +235,3 @@ OPERATORS: dict[str, Callable[[Call], Any]] = {
     "Gather": _gather,
     "Split": _split,
 }
-RESCALING = {"Identity", "Cast", "Flatten", "Reshape", "Squeeze", "Unsqueeze", "Constant", "Add", "Sub", "Mul", "Div"}
-"""Operators that may follow a last layer without making it an inner one."""

@@ -12,7 +12,15 @@ _USED: dict[str, tuple[int, str]] = {
     "Conv": (3, "auto_pad dilations group kernel_shape pads strides"),
     "BatchNormalization": (5, "epsilon is_test training_mode"),
     "Scaler": (1, "offset scale"),
+    "Pad": (4, "mode pads value"),
+    "MaxPool": (1, "auto_pad ceil_mode dilations kernel_shape pads strides"),
+    "AveragePool": (1, "auto_pad ceil_mode count_include_pad dilations kernel_shape pads strides"),
+    **{f"Reduce{name}": (2, "axes keepdims noop_with_empty_axes") for name in ("Sum", "Mean", "Max", "Min", "L1")},
+    **dict.fromkeys(("GlobalAveragePool", "GlobalMaxPool", "Not", "Tanh", "Sigmoid"), (1, "")),
+    "Softmax": (1, "axis"),
+    "Where": (3, ""),
     **dict.fromkeys(("Add", "Sub", "Mul", "Div"), (2, "axis broadcast")),
+    **dict.fromkeys(("Greater", "GreaterOrEqual", "Less", "LessOrEqual"), (2, "axis broadcast")),
     **dict.fromkeys(("Sum", "Min", "Max"), (_ANY, "")),
     **dict.fromkeys(("Neg", "Sqrt", "Relu", "Abs", "Identity"), (1, "")),
     "LeakyRelu": (1, "alpha"),
@@ -37,6 +45,7 @@ _WITHOUT_EFFECT = {
     "Gemm": "broadcast",
     "BatchNormalization": "momentum spatial",
     "Dropout": "ratio seed",
+    "MaxPool": "storage_order",
     "Cast": "saturate round_mode",
 }
 
@@ -52,5 +61,5 @@ def check_signature(node: onnx.NodeProto) -> None:
         raise InputError(f"it has {len(node.input)} inputs, but takes at most {most}")
     if node.op_type == "Constant" and len(names) != 1:
         raise InputError("it must have one value")
-    if node.op_type not in ("Split", "Dropout") and any(node.output[1:]):
+    if node.op_type not in ("Split", "Dropout", "MaxPool") and any(node.output[1:]):
         raise InputError("it has more than one output, as in training: export the model in evaluation mode")

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from pipeline.errors import InputError
-from pipeline.network.circuit import Circuit, Signal
+from pipeline.network.circuit import Circuit
 from pipeline.network.network import check_size
+from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import Array, Floats
 
 
@@ -109,3 +110,37 @@ def matmul(circuit: Circuit, left: Value, right: Value) -> Value:
     if rows.ndim > 1 and columns.ndim > 1:
         rows, columns = rows[..., :, None, :], columns[..., None, :, :]
     return combine(circuit, tensor, *((rows, columns) if tensor is left else (columns, rows)))
+
+
+def lines_along(shape: tuple[int, ...], axes: Sequence[int]) -> Array:
+    """The entries' indices, with some axes made into one, which comes last."""
+    moved = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axes, range(-len(axes), 0))
+    return moved.reshape(*moved.shape[: moved.ndim - len(axes)], -1)
+
+
+def squashed(circuit: Circuit, tensor: Tensor, name: str, place: str, axes: Sequence[int]) -> Tensor:
+    """A softmax runs along `axes`."""
+    lines = lines_along(tensor.shape, axes)
+    return Tensor(
+        circuit.squash(tensor.signal, name, place, np.argsort(lines.ravel()) // lines.shape[-1]), tensor.shape
+    )
+
+
+def as_tensor(value: Value) -> Tensor:
+    return Tensor(as_signal(value), value.shape)
+
+
+def settled(value: Value) -> Value:
+    """A tensor that has turned out not to depend on the input, as a constant."""
+    is_constant = isinstance(value, Tensor) and not len(value.signal.sources())
+    return as_signal(value).constants.reshape(value.shape) if is_constant else value
+
+
+def extreme_of(tensor: Tensor, sources: Array, pairwise: Callable[[Signal, Signal], Signal]) -> Tensor:
+    """The greatest or least, over the last axis, of the entries at `sources`. A tournament keeps it shallow."""
+    signal, table = tensor.signal, sources.reshape(-1, sources.shape[-1])
+    while (half := table.shape[1] // 2) > 0:
+        winners = pairwise(signal.take(table[:, :half].ravel()), signal.take(table[:, half : 2 * half].ravel()))
+        table = np.hstack([len(signal) + np.arange(len(winners)).reshape(-1, half), table[:, 2 * half :]])
+        signal = Signal.stack([signal, winners])
+    return Tensor(signal.take(table[:, 0]), sources.shape[:-1])

@@ -38,7 +38,8 @@ class Evidence:
 
 class Claim:
     def __init__(self, terrain: Terrain, states: StateSet, evidence: Evidence) -> None:
-        self._network, self._frame, self._states, self._evidence = terrain.network, terrain.frame, states, evidence
+        self._network, self._frame = terrain.network.before_squash, terrain.frame
+        self._states, self._evidence = states, evidence
         self._shapes, self._domain = (
             shapes_of(states, states.dimension),
             Polyhedra.of([terrain.domain], terrain.frame.scale),

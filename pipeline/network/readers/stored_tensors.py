@@ -1,0 +1,51 @@
+"""Tensors as PyTorch and safetensors lay them out in bytes. They are decoded only when they are used."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import ml_dtypes
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.network.network import check_size
+from pipeline.numerics.arrays import Floats, as_floats
+
+_FLOATS = {"float64": np.float64, "float32": np.float32, "float16": np.float16, "bfloat16": ml_dtypes.bfloat16}
+_FLOATS |= {
+    name: getattr(ml_dtypes, name) for name in ("float8_e4m3fn", "float8_e4m3fnuz", "float8_e5m2", "float8_e5m2fnuz")
+}
+_MAX_REPEATS = 2**20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StoredTensor:
+    data: Callable[[], bytes | memoryview]
+    kind: str
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int = 0
+    is_big_endian: bool = False
+
+    def __post_init__(self) -> None:
+        numbers = (*self.shape, *self.strides, self.offset)
+        if (
+            len(self.shape) != len(self.strides)
+            or len(numbers) > 65
+            or not all(type(n) is int and 0 <= n < 2**48 for n in numbers)
+        ):
+            raise InputError("the file is damaged: a tensor has an impossible shape")
+
+    def floats(self, role: str) -> Floats:
+        if self.kind not in _FLOATS:
+            raise InputError(f"{role} is of the type {self.kind}, and only floating-point types are supported")
+        kind, size = np.dtype(_FLOATS[self.kind]), math.prod(self.shape)
+        check_size(0, size)
+        entries = np.frombuffer(self.data(), f"{'>' if self.is_big_endian else '<'}u{kind.itemsize}")
+        last = self.offset + sum((extent - 1) * stride for extent, stride in zip(self.shape, self.strides, strict=True))
+        if not size or last >= len(entries) or size > max(len(entries), _MAX_REPEATS):
+            raise InputError(f"{role} is empty, or reaches beyond its data")
+        steps = [stride * kind.itemsize for stride in self.strides]
+        view = np.lib.stride_tricks.as_strided(entries[self.offset :], self.shape, steps, writeable=False)
+        with np.errstate(invalid="ignore"):
+            return as_floats(view.astype(f"=u{kind.itemsize}").view(kind).astype(np.float64), role)
