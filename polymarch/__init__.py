@@ -29,9 +29,9 @@ if TYPE_CHECKING:
     from pipeline.marching.atlas import Atlas
     from pipeline.marching.memory import enumerate_regions, march
     from pipeline.marching.regions import Region, RegionBatch
-    from pipeline.network.closed_loop import closed_loop
     from pipeline.network.network import Network
     from pipeline.network.readers import load_network
+    from pipeline.plant.loop import closed_loop
     from pipeline.sets.state_set import StateSet
     from pipeline.sets.union import PolyhedralSet
     from polymarch._analyses import region_of_attraction, verify
@@ -92,7 +92,8 @@ _HOMES = {
     "pipeline.marching.memory": "enumerate_regions march",
     "pipeline.marching.atlas": "Atlas",
     "pipeline.marching.regions": "Region RegionBatch",
-    "pipeline.network.closed_loop": "closed_loop",
+    "pipeline.plant.loop": "Loop closed_loop",
+    "pipeline.plant.plant": "Plant",
     "pipeline.network.network": "Network",
     "pipeline.network.readers": "load_network",
     "polymarch._analyses": "region_of_attraction verify",

@@ -17,10 +17,10 @@ from pipeline.analysis.backward import before_squash
 from pipeline.analysis.forward import has_only_outputs
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.terrain import Terrain
-from pipeline.network.closed_loop import closed_loop
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 from pipeline.network.reading import blaming
+from pipeline.plant.loop import closed_loop
 from pipeline.sets.preconditions import require_few_inputs, state_count
 
 StudyLike = str | os.PathLike[str]

@@ -17,6 +17,8 @@ from pipeline.numerics.arrays import Floats, Integers, power_of_two, unit_length
 MAX_DIMENSION = 8
 """Beyond this, only the hull of a few more points than a simplex has is within reach."""
 _FEW_MORE = 16
+_PREFERRED = 2.0**10
+"""A facet is laid through its rays before its points."""
 
 
 def spanned(points: Floats, rays: Floats) -> Polyhedron:
@@ -36,12 +38,13 @@ def spanned(points: Floats, rays: Floats) -> Polyhedron:
     normals = [np.zeros((0, size))]
     for axis in np.setdiff1d(np.arange(size + 1), axes):
         normals.append(np.outer([1, -1], _normal(exact[basis], np.append(axes, axis))))
-    for members, outward in _facets(scaled[:, axes]):
+    for members, outward in _facets(scaled[:, axes], _PREFERRED ** (1 - heights)):
         if heights[members].any():  # else it is the face at infinity
             normal = _normal(exact[members], axes)
             normals.append(normal[None] * np.sign((normal * scale)[axes[1:] - 1] @ outward[1:]))
     rows = np.vstack(normals)
     rows[np.abs(rows * scale) < tolerance.ROUNDING * np.abs(rows * scale).max(axis=1, keepdims=True)] = 0.0
+    rows = rows[(rows @ rays.T <= tolerance.DOUBT * np.abs(rows) @ np.abs(rays.T)).all(axis=1)]  # Qhull may be misled
     return Polyhedron(rows + 0.0, np.array([(points @ row).max() for row in rows]) + 0.0)
 
 
@@ -64,7 +67,7 @@ def _independent(rows: Floats, count: int | None = None) -> Integers:
     return order[: (sizes > tolerance.SET * sizes[0]).sum() if count is None else count]
 
 
-def _facets(generators: Floats) -> Iterator[tuple[Integers, Floats]]:
+def _facets(generators: Floats, weights: Floats) -> Iterator[tuple[Integers, Floats]]:
     """Generators that span each facet of a solid cone, and its rough outward normal. Qhull sees even a sliver round."""
     rank = generators.shape[1]
     if rank > MAX_DIMENSION + 1 and len(generators) > rank + _FEW_MORE:
@@ -81,7 +84,7 @@ def _facets(generators: Floats) -> Iterator[tuple[Integers, Floats]]:
     corners = hull.simplices[is_side][np.argsort(owners)]
     for side, own in zip(sides, np.split(corners, np.bincount(owners).cumsum()), strict=False):
         members = np.unique(own[own < len(rounded)])
-        yield members[_independent(rounded[members], rank - 1)], side / spreads @ turn
+        yield members[_independent(rounded[members] * weights[members], rank - 1)], side / spreads @ turn
 
 
 def _normal(generators: Floats, axes: Integers) -> Floats:
@@ -117,7 +120,8 @@ def split_generators(shapes: Shapes, index: int) -> tuple[Floats, Floats]:
             shares
             <= 4 * tolerance.ROUNDING * shares.max(axis=None if part is vertices else 1, keepdims=True, initial=0)
         ] = 0.0
-    return vertices, unit_length(rays)
+    fractions, exponents = np.frexp(rays / np.abs(rays).max(axis=1, keepdims=True))
+    return vertices, unit_length(np.ldexp(np.round(fractions / tolerance.SET) * tolerance.SET, exponents))
 
 
 def generators_of_each(polyhedra: Polyhedra) -> list[tuple[Floats, Floats]]:

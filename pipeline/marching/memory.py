@@ -16,6 +16,7 @@ from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.network.network import Network
 from pipeline.numerics.arrays import Array, Integers, as_floats, gather, starts_of
+from pipeline.plant.loop import Loop
 
 
 class MemoryAtlas(Atlas):
@@ -49,7 +50,7 @@ class MemoryAtlas(Atlas):
 
 
 def march(
-    network: Network,
+    network: Network | Loop,
     domain: Polyhedron | None = None,
     *,
     workers: int | None = 1,
@@ -66,7 +67,7 @@ def march(
 
 
 def enumerate_regions(
-    network: Network,
+    network: Network | Loop,
     domain: Polyhedron | None = None,
     *,
     workers: int | None = 1,
@@ -93,7 +94,7 @@ def enumerate_regions(
 
 
 def _begin(
-    network: Network, domain: Polyhedron | None, workers: int | None, engine: str, start: ArrayLike | None
+    network: Network | Loop, domain: Polyhedron | None, workers: int | None, engine: str, start: ArrayLike | None
 ) -> Walk:
     terrain = Terrain(network, domain, engine)
     terrain.warn_beyond_limits()

@@ -21,13 +21,25 @@ from pipeline.marching.vertex_engine import MAX_DIMENSION, VertexEngine
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Bytes, Floats, Integers, starts_of
+from pipeline.plant.loop import Loop
 
 ENGINES = {"vertex": VertexEngine, "lp": LinearProgramEngine}
 _MAX_HULL_DIMENSION = 7
 
 
 class Terrain:
-    def __init__(self, network: Network, domain: Polyhedron | None = None, engine: str = "auto") -> None:
+    def __init__(
+        self,
+        network: Network | Loop,
+        domain: Polyhedron | None = None,
+        engine: str = "auto",
+        *,
+        is_marched: bool = True,
+    ) -> None:
+        self.loop = network if isinstance(network, Loop) else None
+        """The dynamics, if they are more than the network."""
+        if isinstance(network, Loop):
+            network = (network.charted if is_marched else None) or network.stand_in
         if not isinstance(network, Network):
             raise InputError(f"network must be a Network, not {type(network).__name__}")
         domain = Polyhedron.space(network.inputs) if domain is None else domain
@@ -48,6 +60,20 @@ class Terrain:
         self.seeds = seeds_of(self.id)
         self._engine_name = engine
         self._pattern_starts = network.pattern_starts
+
+    @property
+    def is_enclosed(self) -> bool:
+        """Whether the dynamics are not piecewise affine, so that the regions are only the controller's."""
+        return self.loop is not None and not self.loop.is_affine
+
+    @property
+    def has_regions(self) -> bool:
+        """False for the stand-in that only keeps results."""
+        return self.loop is None or self.network.sha256 != self.loop.stand_in.sha256
+
+    @property
+    def dynamics(self) -> Network | Loop:
+        return self.loop or self.network
 
     def to_arrays(self) -> dict[str, Array]:
         return self.network.to_arrays() | {"domain_A": self.domain.A, "domain_b": self.domain.b}

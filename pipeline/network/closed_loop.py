@@ -26,51 +26,32 @@ def linear_plant(A: ArrayLike, B: ArrayLike, c: ArrayLike | None = None) -> Netw
     return Network([(np.hstack([state, control]), shift)])
 
 
-def closed_loop(
-    controller: Network,
-    plant: Network | None = None,
-    *,
-    A: ArrayLike | None = None,
-    B: ArrayLike | None = None,
-    c: ArrayLike | None = None,
-    inputs: Sequence[str] = ("state", "control"),
-    gain: ArrayLike | None = None,
-    control_lower: ArrayLike | None = None,
-    control_upper: ArrayLike | None = None,
+def actuation(
+    outputs: int, gain: ArrayLike | None, control_lower: ArrayLike | None, control_upper: ArrayLike | None
+) -> tuple[Floats, Floats, Floats]:
+    """The matrix that turns a controller's outputs into controls, and their limits."""
+    mixing = np.eye(outputs) if gain is None else as_floats(gain, "gain", 2)
+    if mixing.shape[1] != outputs:
+        raise InputError(f"gain must have {outputs} columns, one for each output, but has shape {mixing.shape}")
+    lower = _limits(control_lower, "control_lower", len(mixing), -np.inf)
+    upper = _limits(control_upper, "control_upper", len(mixing), np.inf)
+    if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
+        raise InputError("control_lower must not be above control_upper")
+    return mixing, lower, upper
+
+
+def affine_loop(
+    controller: Network, plant: Network, inputs: Sequence[str], mixing: Floats, lower: Floats, upper: Floats
 ) -> Network:
-    """The map x ↦ plant(x, clip(gain @ controller(x))), for a plant network or for x⁺ = A x + B u + c.
-
-    `inputs` is the order in which a plant network takes the state and the control.
-
-    >>> loop = closed_loop(Network([([[-2.0]], [0.0])]), A=[[1.0]], B=[[1.0]], control_lower=[-1], control_upper=[1])
-    >>> loop([[0.25], [3.0]]).tolist()
-    [[-0.25], [2.0]]
-    """
-    if (plant is None) == (A is None and B is None and c is None) or (plant is None and (A is None or B is None)):
-        raise InputError("a plant is either a network or both of A and B")
-    if sorted(inputs) != ["control", "state"] or (plant is None and inputs[0] != "state"):
-        raise InputError(
-            f'inputs must be "state" and "control", in the order that a plant network takes, not {inputs!r}'
-        )
-    plant = linear_plant(A, B, c) if plant is None else plant  # type: ignore[arg-type]
-    mixing = np.eye(controller.outputs) if gain is None else as_floats(gain, "gain", 2)
+    """The map x ↦ plant(x, clip(mixing @ controller(x))), where the plant takes its `inputs` in that order."""
     states, controls = controller.inputs, len(mixing)
-    if mixing.shape[1] != controller.outputs:
-        raise InputError(
-            f"gain must have {controller.outputs} columns, one for each output, but has shape {mixing.shape}"
-        )
     if (plant.inputs, plant.outputs) != (states + controls, states):
         raise InputError(
             f"the controller has {states} states and {controls} controls, but the plant has {plant.outputs} states and "
             f"{plant.inputs - plant.outputs} controls"
         )
-    lower = _limits(control_lower, "control_lower", controls, -np.inf)
-    upper = _limits(control_upper, "control_upper", controls, np.inf)
-    if (lower > upper).any() or np.isposinf(lower).any() or np.isneginf(upper).any():
-        raise InputError("control_lower must not be above control_upper")
-
     for part in controller, plant:
-        part.require_affine("a closed loop")
+        part.require_affine("a loop with a learned plant")
     circuit = Circuit(states)
     control = circuit.clip(circuit.weigh(circuit.apply(controller, circuit.input), mixing), lower, upper)
     joined = Signal.stack([circuit.input if name == "state" else control for name in inputs])

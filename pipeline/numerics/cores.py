@@ -1,10 +1,14 @@
 """How many threads to work with."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from pipeline.errors import InputError
 
 MAX_WORKERS = 1024
+_chosen: ContextVar[int | None] = ContextVar("workers", default=None)
 
 
 def worker_count(workers: int | None) -> int:
@@ -14,3 +18,17 @@ def worker_count(workers: int | None) -> int:
     if type(workers) is not int or not 1 <= workers <= MAX_WORKERS:
         raise InputError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}")
     return workers
+
+
+def cores() -> int:
+    """How many threads an analysis works with."""
+    return worker_count(_chosen.get())
+
+
+@contextmanager
+def working_with(workers: int | None) -> Iterator[None]:
+    token = _chosen.set(workers or _chosen.get())
+    try:
+        yield
+    finally:
+        _chosen.reset(token)

@@ -30,10 +30,25 @@ def require_few_inputs(terrain: Terrain, *, outputs_only: bool = False) -> None:
 
 
 def require_square(graph: Atlas, what: str) -> None:
+    if graph.terrain.is_enclosed:
+        require_paveable(graph.terrain)
+        return
     network = graph.network
     network.require_affine(what)
     if network.inputs != network.outputs:
         raise InputError(f"{what} needs as many outputs as inputs, not {network.outputs} and {network.inputs}")
+
+
+def require_paveable(terrain: Terrain) -> None:
+    if terrain.frame.flat or not terrain.frame.bounded:
+        raise InputError(
+            "a loop that needs enclosures is analysed on cells, so the domain must be bounded and not flat"
+        )
+
+
+def require_exact(terrain: Terrain, what: str, *, may_be_disturbed: bool = False) -> None:
+    if terrain.is_enclosed or (terrain.loop is not None and not may_be_disturbed):
+        raise InputError(f"{what} needs a piecewise affine loop{'' if may_be_disturbed else ' without a disturbance'}")
 
 
 def state_count(network: Network, controls: int) -> int:

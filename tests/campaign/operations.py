@@ -23,7 +23,7 @@ def body(random, size, may_be_open=True):
 
 
 def assert_spans(found, points, rays, units, random, what, is_sliver=False):
-    """The rounding of its rows may lengthen the tips of what comes of a sliver."""
+    """The rounding of its rows may lengthen the tips of what comes of a sliver, or keep a ray from vanishing."""
     size = len(units)
     for direction in random.normal(size=(6, size)):
         expected = np.inf if (rays @ direction > 1e-12).any() else (points @ direction).max()
@@ -57,7 +57,15 @@ def operations(random):
     assert_spans(first.minkowski_sum(other), sums, np.vstack([rays, more]), units, random, "a sum", is_sliver)
     matrix, shift = random.integers(-2, 3, (rows := random.integers(1, 5), size)), random.integers(-2, 3, rows)
     mapped = first.affine_map(matrix / units, shift)
-    assert_spans(mapped, points @ matrix.T + shift, rays @ matrix.T, np.ones(rows), random, "a map", is_sliver)
+    assert_spans(
+        mapped,
+        points @ matrix.T + shift,
+        rays @ matrix.T,
+        np.ones(rows),
+        random,
+        "a map",
+        is_sliver or not (rays @ matrix.T).any(axis=1).all(),
+    )
 
     # Unit cubes on a grid, and a box: it fits where all the cubes that it meets are there.
     size = min(size, 3)

@@ -5,8 +5,8 @@ import json
 import math
 import os
 import pickle
+import resource
 import time
-import tracemalloc
 import warnings
 import zipfile
 from pathlib import Path
@@ -144,7 +144,6 @@ def test_a_damaged_file_gives_a_network_or_one_error(shared):
     names = "checkpoint.pth", "sequential_whole.pt", "sequential.safetensors", "sac_pendulum.zip", "dqn_cartpole.zip"
     files = [*(shared / "trained" / name for name in names), OURS / "legacy.pt", OURS / "vec_normalize.pkl"]
     refused, slowest = 0, 0.0
-    tracemalloc.start()
     for seed in range(MUTATIONS):
         file, started = files[seed % len(files)], time.monotonic()
         Path(path := "damaged" + file.suffix).write_bytes(mutated(file.read_bytes(), np.random.default_rng(seed)))
@@ -154,9 +153,8 @@ def test_a_damaged_file_gives_a_network_or_one_error(shared):
             assert str(error).startswith(path) and len(str(error)) < 2000
             refused += 1
         slowest = max(slowest, time.monotonic() - started)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    print(f"{refused} of {MUTATIONS} refused; at most {slowest:.2f} s and {peak >> 20} MiB")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(f"{refused} of {MUTATIONS} refused; at most {slowest:.2f} s and {peak >> 10} MiB")
     assert 0 < refused < MUTATIONS
 
 

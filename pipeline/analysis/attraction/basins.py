@@ -6,10 +6,14 @@ proved. Only regions that map into a region whose labels have just changed are w
 
 import logging
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
-from pipeline.analysis.attraction.seed import NoSeedError, automatic_seed
+from pipeline.analysis.attraction.boxed_seed import boxed_seed
+from pipeline.analysis.attraction.enclosed import Division
+from pipeline.analysis.attraction.seed import NoSeedError, Seed, automatic_seed
 from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.transitions import successors
 from pipeline.errors import InputError, UnprovedError
@@ -21,6 +25,8 @@ from pipeline.marching.atlas import Atlas
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance as tolerances
 from pipeline.numerics.arrays import gather, reduce_each, starts_of
+from pipeline.plant.loop import Loop
+from pipeline.sets import paving
 from pipeline.sets.cells import Cells, all_cells
 from pipeline.sets.checker import Evidence, confirm, wrong_partition
 from pipeline.sets.journal import Journal, Snapshot
@@ -32,6 +38,9 @@ from pipeline.sets.union import INNER, OUTER, PolyhedralSet
 
 MAX_STEPS = 20_000
 MAX_NODES = 3_000_000
+MAX_ENCLOSED_STATES = 6
+_FEW_REGIONS, _FEW_NODES = 64, 4_000
+Found = TypeVar("Found")
 _WINDOW = 20
 """Progress is judged over this many steps."""
 _NEGLIGIBLE, _PATIENCE = 1e-3, 200
@@ -54,14 +63,82 @@ def basins(atlas: Atlas, *, tolerance: float = 1e-3) -> dict[str, StateSet]:
 def divide_domain(
     atlas: Atlas, points: dict[int, FixedPoint], tolerance: float, journal: Journal
 ) -> dict[str, StateSet]:
-    started, seeds = time.perf_counter(), {}
+    """Exact preimages multiply with the dimension, so above two states they are tried only while they stay few."""
+    started, terrain, size = time.perf_counter(), atlas.terrain, atlas.network.inputs
+    sets = None
+    if terrain.loop is None and not 2 < size <= MAX_ENCLOSED_STATES:
+        sets = _exactly(atlas, points, tolerance, journal, MAX_NODES)
+    elif (
+        terrain.loop is None
+        and len(atlas) <= _FEW_REGIONS
+        and len(seeds := _seeds(automatic_seed, atlas, points, quietly=True)) == len(points)
+    ):
+        sets = _exactly(atlas, points, tolerance, Journal(), _FEW_NODES, seeds)
+    sets = sets or _by_enclosures(atlas, terrain.loop or Loop(atlas.network), points, tolerance, journal)
+    for problem in wrong_partition(terrain, list(sets.values())):
+        raise UnprovedError(f"the basins that were found failed their check: {problem}")
+    seconds = (time.perf_counter() - started) / len(sets)
+    for states in sets.values():
+        confirm(atlas, states, Evidence(), seconds)
+    return sets
+
+
+def _seeds(
+    find: Callable[[Atlas, FixedPoint], Found], atlas: Atlas, points: dict[int, FixedPoint], *, quietly: bool = False
+) -> dict[int, Found]:
+    seeds = {}
     for number, fixed in points.items():
         try:
-            seeds[number] = automatic_seed(atlas, fixed)
+            seeds[number] = find(atlas, fixed)
         except NoSeedError as error:
-            logging.getLogger("polymarch").warning("There is no roa-%d: %s.", number, error)
+            logging.getLogger("polymarch").log(
+                logging.DEBUG if quietly else logging.WARNING, "There is no roa-%d: %s.", number, error
+            )
+    return seeds
+
+
+def _by_enclosures(
+    atlas: Atlas, loop: Loop, points: dict[int, FixedPoint], tolerance: float, journal: Journal
+) -> dict[str, StateSet]:
+    seeds, saved = _seeds(lambda atlas, fixed: boxed_seed(atlas, loop, fixed), atlas, points), journal.recall()
+    boxes = np.reshape([seed[:2] for seed in seeds.values()], (-1, 2, loop.inputs))
+    division = Division(atlas, loop, boxes, tolerance, saved if saved and "horizon" in saved else None)
+    while (reason := division.reason_to_stop()) is None:
+        division.advance()
+        journal.record(f"{len(division.paving) // 2:,} cells: {division.share:.3%} undecided", division.snapshot())
+    paved, sets = division.paving, {}
+    facts = {"side": INNER, "steps": int(paved.tree.steps.max()), "method": "enclosures"}
+    for label, (number, seed) in enumerate(seeds.items(), paving.MEMBER):
+        sets[f"roa-{number}"] = paved.as_set(
+            atlas, label, "roa", facts | seed.facts, seed.polyhedra(atlas.terrain.frame.scale)
+        )
+    about = {
+        "side": OUTER,
+        "share": division.share,
+        "converged": division.share <= tolerance,
+        "reason": reason,
+        "parts": len(sets) + 2,
+    }
+    return sets | {
+        "escapes": paved.as_set(atlas, paving.OUT, "escapes", facts),
+        "undecided": paved.as_set(atlas, paving.OPEN, "undecided", facts | about),
+    }
+
+
+def _exactly(
+    atlas: Atlas,
+    points: dict[int, FixedPoint],
+    tolerance: float,
+    journal: Journal,
+    most_nodes: int,
+    seeds: dict[int, Seed] | None = None,
+) -> dict[str, StateSet] | None:
+    """With fewer nodes than the limit, None once they are used up."""
+    seeds = _seeds(automatic_seed, atlas, points) if seeds is None else seeds
     division = _Division(atlas, [seed.shapes for seed in seeds.values()], tolerance, journal.recall())
     while (reason := division.reason_to_stop()) is None:
+        if len(division.labelling.children) > most_nodes:
+            return None
         division.advance()
         journal.record(f"step {division.step}: {division.share:.3%} undecided", division.snapshot())
 
@@ -81,13 +158,7 @@ def divide_domain(
         sets[f"roa-{number}"] = labelled(BASINS - place, "roa", seed.shapes.polyhedra, **about)
     about = {"share": division.share, "converged": division.share <= tolerance, "reason": reason}
     rest = labelled(UNDECIDED, "undecided", **about, parts=len(sets) + 2)
-    sets |= {"escapes": labelled(ESCAPES, "escapes"), "undecided": rest}
-    for problem in wrong_partition(atlas.terrain, list(sets.values())):
-        raise UnprovedError(f"the basins that were found failed their check: {problem}")
-    seconds = (time.perf_counter() - started) / len(sets)
-    for states in sets.values():
-        confirm(atlas, states, Evidence(), seconds)
-    return sets
+    return sets | {"escapes": labelled(ESCAPES, "escapes"), "undecided": rest}
 
 
 def check_convergible(terrain: Terrain, tolerance: float, method: str = "complete") -> None:
@@ -97,6 +168,8 @@ def check_convergible(terrain: Terrain, tolerance: float, method: str = "complet
         raise InputError(
             '"converge" leaves a share of the domain undecided, so the domain must be bounded and not flat'
         )
+    if terrain.loop is not None and terrain.loop.inputs > MAX_ENCLOSED_STATES:
+        raise InputError(f"basins by enclosures may have {MAX_ENCLOSED_STATES} states, not {terrain.loop.inputs}")
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must be a share between 0 and 1, not {tolerance!r}")
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pipeline.analysis.equilibria.enclosed import equilibria
 from pipeline.analysis.equilibria.stability import judge, judge_matrix, star_at
 from pipeline.errors import PolymarchWarning
 from pipeline.geometry.boxes import BoxIndex
@@ -45,6 +46,9 @@ def fixed_points(atlas: Atlas) -> list[FixedPoint]:
     regions it has, with a warning.
     """
     require_square(atlas, "a fixed point")
+    if atlas.terrain.loop is not None and atlas.terrain.is_enclosed:
+        found = [FixedPoint(*about, _regions_at(atlas, about[0])) for about in equilibria(atlas, atlas.terrain.loop)]
+        return _sorted(found, atlas.terrain.frame.scale)
     if not atlas.complete:
         warnings.warn("the atlas is incomplete, so there may be more fixed points", PolymarchWarning, stacklevel=2)
     terrain, scale = atlas.terrain, atlas.terrain.frame.scale
@@ -57,7 +61,15 @@ def fixed_points(atlas: Atlas) -> list[FixedPoint]:
     for members in (np.flatnonzero(labels == label) for label in np.unique(labels)):
         group = regions.take(members), solutions.take(members)
         found.append(_continuum(*group) if group[1].dimension.any() else _isolated(terrain, *group, blurs[members]))
+    return _sorted(found, scale)
+
+
+def _sorted(found: list[FixedPoint], scale: Floats) -> list[FixedPoint]:
     return sorted(found, key=lambda fixed: tuple(np.round(fixed.point / scale / tolerance.MARGIN)))
+
+
+def _regions_at(atlas: Atlas, point: Floats) -> tuple[str, ...]:
+    return _ids(atlas.regions.take(atlas.regions.polyhedra.holding(point, tolerance.POINT)))
 
 
 def _gaps(regions: Regions, scale: Floats) -> Floats:

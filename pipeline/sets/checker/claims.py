@@ -38,7 +38,12 @@ class Evidence:
 
 class Claim:
     def __init__(self, terrain: Terrain, states: StateSet, evidence: Evidence) -> None:
-        self._network, self._frame = terrain.network.before_squash, terrain.frame
+        self._loop, self._frame = terrain.loop, terrain.frame
+        self._network, self._pushes = (
+            terrain.network.before_squash,
+            len(terrain.loop.disturbance) if terrain.loop else 0,
+        )
+        self._random = np.random.default_rng(1)
         self._states, self._evidence = states, evidence
         self._shapes, self._domain = (
             shapes_of(states, states.dimension),
@@ -90,7 +95,7 @@ class Claim:
 
     def _unreached_bounds(self) -> Iterator[str]:
         starts, states = self._evidence.extremes, self._states
-        if starts is None or states.side == OUTER or self._controls or states.is_empty:
+        if starts is None or states.side == OUTER or self._controls or self._loop or states.is_empty:
             return
         ends, worst = self._follow(starts, np.zeros((len(starts), self._steps, 0)))
         room = (
@@ -116,7 +121,7 @@ class Claim:
         lost = self._beyond(starts) > _CLEAR
         lost[lost] = self._is_steady(starts[lost], controls[lost], target.scale)
         yield from _named(starts[lost], "reaches the target, but is missing")
-        if not self._controls:
+        if not self._controls and self._loop is None:
             members = self._members(random, count)
             ends, worst = self._follow(members, np.zeros((len(members), self._steps, 0)))
             misses = np.maximum(worst, beyond(target, ends, target.scale)) > tolerance.MARGIN
@@ -127,18 +132,24 @@ class Claim:
         starts = present = self._members(random, count)
         seed, goal, scale = self._states.source, self._states.facts["fixed_point"], self._frame.scale
         seeded, is_long = np.zeros(len(starts), bool), self._evidence.steps > 0
+        calm = np.zeros(len(starts), np.int64)
         for step in range(self._steps + max(self._evidence.steps, _SETTLING_STEPS)):
             checkpoint()
             if seed is not None and step <= self._steps and not seeded.all():
                 seeded[~seeded] = beyond(seed, present[~seeded], seed.scale) <= tolerance.MARGIN
             left, following = ~(self._outside(present) <= tolerance.MARGIN), self._next(present)
             arrived = np.abs((present - goal) / scale).max(axis=1, initial=0) <= tolerance.DOUBT
-            stuck = ~arrived & (following == present).all(axis=1)
+            calm += seeded
+            # A disturbed state never rests, and one in continuous time not to the last digits.
+            arrived = arrived if self._loop is None else calm > _SETTLING_STEPS * (1 + 8 * is_long)
+            stuck = (
+                ~arrived & (following == present).all(axis=1) & (self._loop is None or ~seeded & (self._pushes == 0))
+            )
             late = ~seeded & ~arrived & (seed is not None and step >= self._steps)
             yield from _named(starts[left], "leaves the domain")
             yield from _named(starts[(stuck | late) & ~left], "does not converge")
             going = ~(left | arrived | stuck | late)
-            starts, present, seeded = starts[going], following[going], seeded[going]
+            starts, present, seeded, calm = starts[going], following[going], seeded[going], calm[going]
             if not len(starts):
                 return
         yield from _named(starts[~seeded & is_long], "does not converge")
@@ -160,7 +171,7 @@ class Claim:
 
     def _control_invariant(self, random: np.random.Generator, count: int) -> Iterator[str]:
         states, steer = self._states, self._evidence.steer
-        if states.side != INNER:
+        if states.side != INNER and not self._pushes:
             inputs = self._probes(random, count)
             inputs = inputs[self._outside(inputs) <= 0]
             held = inputs[self._beyond(self._next(inputs)) < -tolerance.THIN, : states.dimension]
@@ -204,20 +215,28 @@ class Claim:
         points = np.vstack([anywhere, border + (anywhere - border) * 10.0 ** random.uniform(-4, 0, (len(border), 1))])
         return points[self._beyond(points) < (_CLEAR if self._frame.flat else -tolerance.MARGIN)]
 
-    def _next(self, inputs: Floats) -> Floats:
-        return np.nan_to_num(self._network(inputs), nan=_HUGE).clip(-_HUGE, _HUGE)
+    def _next(self, inputs: Floats, pushes: Floats | None = None) -> Floats:
+        """Under given disturbances, or else random ones."""
+        if self._loop is None:
+            following = self._network(inputs)
+        else:
+            following = self._loop(
+                inputs, self._loop.disturbance.drawn(self._random, len(inputs)) if pushes is None else pushes
+            )
+        return np.nan_to_num(following, nan=_HUGE).clip(-_HUGE, _HUGE)
 
     def _follow(self, starts: Floats, controls: Floats, jitter: float = 0.0) -> tuple[Floats, Floats]:
         """The outputs after all steps, and how far each trajectory was outside the domain before that."""
         present, worst, random = starts, np.full(len(starts), -np.inf), np.random.default_rng(0)
         for step in range(self._steps):
             checkpoint()
-            inputs = np.hstack([present, controls[:, step]])
+            inputs = np.hstack([present, controls[:, step, : self._controls]])
             if jitter:
                 inputs = inputs + jitter * random.choice([-1, 1], inputs.shape) * np.maximum(
                     np.abs(inputs), self._noise
                 )
-            present, worst = self._next(inputs), np.maximum(worst, self._outside(inputs))
+            present = self._next(inputs, controls[:, step, self._controls :])
+            worst = np.maximum(worst, self._outside(inputs))
         return present, worst
 
     def _is_steady(self, starts: Floats, controls: Floats, scale: Floats) -> Flags:
@@ -228,13 +247,20 @@ class Claim:
         return (np.abs(shaken - ends) - _CLEAR * np.maximum(np.abs(ends), scale)).max(axis=1) <= 0
 
     def _random_controls(self, random: np.random.Generator, count: int) -> Floats:
-        """For each trajectory and step. Many are at their bounds, and some are held."""
-        if not self._controls:
-            return np.zeros((count, self._steps, 0))
-        shares = random.uniform(-0.5, 1.5, (count, self._steps, self._controls)).clip(0, 1)
-        shares[::2] = shares[::2, :1]
-        lower, upper = self._control_bounds
-        return lower + shares * (upper - lower)
+        """For each trajectory and step, with the disturbances after them. Many are at their bounds, and some are held."""
+        drawn = (
+            np.zeros((count, self._steps, 0))
+            if self._loop is None
+            else self._loop.disturbance.drawn(random, count, self._steps)
+        )
+        if self._controls:
+            shares, (lower, upper) = (
+                random.uniform(-0.5, 1.5, (count, self._steps, self._controls)).clip(0, 1),
+                self._control_bounds,
+            )
+            drawn = np.concatenate([lower + shares * (upper - lower), drawn], axis=2)
+        drawn[::2] = drawn[::2, :1]
+        return drawn
 
     @cached_property
     def _control_bounds(self) -> Floats:
@@ -271,7 +297,7 @@ class Claim:
 
 def wrong_partition(terrain: Terrain, parts: list[StateSet]) -> Iterator[str]:
     """The volumes of sets that tile the domain must add up to its own."""
-    total = sum(float(shapes_of(part, part.dimension).volume.sum()) for part in parts)
+    total = sum(vars(part).get("volume") or float(shapes_of(part, part.dimension).volume.sum()) for part in parts)
     if abs(total - terrain.volume) > tolerance.THIN * terrain.volume:
         yield f"their volumes add up to {total!r}, but the domain's is {terrain.volume!r}"
 

@@ -1,0 +1,94 @@
+"""A box around a stable equilibrium from which enclosures need go no further, also under a disturbance."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pipeline.analysis.attraction.seed import NoSeedError, automatic_seed
+from pipeline.analysis.equilibria.contraction import contracting_box
+from pipeline.analysis.equilibria.fixed_points import FixedPoint
+from pipeline.geometry.difference import covered
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import describe
+from pipeline.marching.atlas import Atlas
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats
+from pipeline.numerics.plain import spell
+from pipeline.plant.following import CLEAR, Forbidden, follow, halves, outside
+from pipeline.plant.loop import Loop
+from pipeline.sets.paving import bounding_box
+
+_MOST_STEPS, _MOST_HALVINGS = 2_000, 8
+
+
+class BoxedSeed(NamedTuple):
+    lower: Floats
+    upper: Floats
+    facts: dict[str, Any]
+
+    def polyhedra(self, scale: Floats) -> Polyhedra:
+        return Polyhedra.boxes(self.lower[None], self.upper[None], scale)
+
+
+def boxed_seed(atlas: Atlas, loop: Loop, fixed: FixedPoint) -> BoxedSeed:
+    facts = {"fixed_point": fixed.point.tolist(), "method": "enclosures", "invariant": False}
+    if len(loop.disturbance):
+        return _settling(atlas, loop, fixed, facts)
+    half = _contracting(atlas, loop, fixed.point)
+    if half is None and loop.is_affine:
+        half = _inscribed(atlas, fixed)
+    if half is None:
+        raise NoSeedError(f"no set around the fixed point {spell(fixed.point)} could be proved to stay in the domain")
+    return BoxedSeed(fixed.point - half, fixed.point + half, facts)
+
+
+def _contracting(atlas: Atlas, loop: Loop, point: Floats) -> Floats | None:
+    """The largest of some growing boxes."""
+    lower, upper, walls = bounding_box(atlas)
+    units, best = (upper - lower) / 2, None
+    room = ((walls.b - walls.A @ point) / (np.abs(walls.A) @ units)).min() * (1 - tolerance.THIN)
+    for share in room * 0.25 ** np.arange(10, -1, -1) if room > tolerance.THIN else ():
+        if (found := contracting_box(loop, point, share * units, units)) is None and best is not None:
+            break
+        best = best if found is None else found[0]
+    return best
+
+
+def _inscribed(atlas: Atlas, fixed: FixedPoint) -> Floats | None:
+    """A box in the exact seed, which needs no one norm for all the regions that meet."""
+    shapes = automatic_seed(atlas, fixed).shapes
+    for half in np.outer(0.5 ** np.arange(1, 20), shapes.upper.max(axis=0) - shapes.lower.min(axis=0)):
+        box = Polyhedra.boxes((fixed.point - half)[None], (fixed.point + half)[None], shapes.scale)
+        if covered(describe(box), shapes).all():
+            return half * (1 - tolerance.THIN)
+    return None
+
+
+def _settling(atlas: Atlas, loop: Loop, fixed: FixedPoint, facts: dict[str, Any]) -> BoxedSeed:
+    """A box that all disturbances bring back into itself in T steps.
+
+    Then what it reaches from step T on is invariant, and is all reached by step 2T. That set's bounds are `settles`.
+    """
+    lower, upper, walls = bounding_box(atlas)
+    units, point = (upper - lower) / 2, fixed.point[None]
+    steps = int(np.clip(6 / (1 - min(np.nan_to_num(fixed.spectral_radius), 0.999)), 8 * len(units), _MOST_STEPS))
+    forbidden = Forbidden.of(len(units), (*outside(Polyhedra.of([walls], units)), 0, 2 * steps, False))
+    first = follow(loop, point, point, steps, units, forbidden, with_tubes=True, symbols=64)
+    least, most = first.tubes[0, -1]
+    room = np.maximum(most - least, ((most - least) / units).max() * units / 64) / 2 + tolerance.THIN * units
+    for factor in (0.5, 0.05) if first.verdicts[0] == CLEAR else ():
+        box = least - factor * room, most + factor * room
+        low, high = box[0][None], box[1][None]
+        for halving in range(_MOST_HALVINGS + 1):
+            found = follow(loop, low, high, 2 * steps, units, forbidden, with_tubes=True, symbols=64)
+            late = found.tubes[:, 2 * steps :: 2]
+            if (found.verdicts == CLEAR).all() and (late[:, 0, 0] >= box[0]).all() and (late[:, 0, 1] <= box[1]).all():
+                settles = {
+                    "lower": late[:, :, 0].min(axis=(0, 1)).tolist(),
+                    "upper": late[:, :, 1].max(axis=(0, 1)).tolist(),
+                }
+                return BoxedSeed(*box, facts | {"settles": settles})
+            low, high = halves(low, high, np.full(len(low), halving % len(units)))
+    raise NoSeedError(
+        f"no set around the fixed point {spell(fixed.point)} could be proved to withstand the disturbance"
+    )

@@ -1,0 +1,166 @@
+"""Basins by enclosures: cells are tried, and those that leave most undecided are halved and tried again."""
+
+import numpy as np
+
+from pipeline.analysis.attraction.trials import Arena, Scratch, Trials, try_cells
+from pipeline.marching.atlas import Atlas
+from pipeline.numerics import tolerance as tolerances
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.cores import cores
+from pipeline.plant.following import in_threads
+from pipeline.plant.intervals import UNDEFINED
+from pipeline.plant.loop import Loop
+from pipeline.plant.machine import Work, compiled
+from pipeline.sets.journal import Snapshot
+from pipeline.sets.paving import INNER, OPEN, OUT, OUTER, Paving, bounding_box
+
+MAX_STEPS = 20_000
+_MOST_NUMBERS = 2**25
+"""Nodes times the corners of each, which bounds the memory of the sets."""
+_FIRST_HALVINGS, _SCOUTS, _LEAST_BATCH = 8, 64, 256
+_NEAR = 0.25
+"""Within this share of the domain from a seed, cells count by their size relative to their distance."""
+_PATIENCE = 2
+"""Halvings along each axis after which a cell whose centre goes nowhere is left alone."""
+
+
+class Division:
+    def __init__(self, atlas: Atlas, loop: Loop, seeds: Floats, tolerance: float, saved: Snapshot | None) -> None:
+        lower, upper, walls = bounding_box(atlas)
+        self.paving = Paving.over(lower, upper, _FIRST_HALVINGS) if saved is None else Paving.restored(saved)
+        self._tolerance, self._size = tolerance, len(lower)
+        self._of_domain = (upper - lower).prod() / atlas.terrain.volume
+        self._machine = compiled(loop).machine(self.paving.units, 2.0**-20)
+        self._rooms = [(compiled(loop).work(4 * self._size), Scratch.new(self._size)) for _ in range(cores())]
+        self._arena = Arena(walls.A, walls.b, seeds, MAX_STEPS)
+        self._history: list[tuple[int, float]] = []
+        self._notes = {name: np.zeros(len(self.paving), kind) for name, kind in _NOTES.items()}
+        if saved is None:
+            self._arena = self._arena._replace(horizon=self._scouted_horizon())
+            self._prove(self.paving.open_cells())
+        else:
+            self._arena = self._arena._replace(horizon=int(saved["horizon"]))
+            self._notes = {name: np.array(saved[name]) for name in _NOTES}
+
+    @property
+    def share(self) -> float:
+        return min(float(self._notes["missing"][self.paving.open_cells()].sum() * self._of_domain), 1.0)
+
+    def snapshot(self) -> Snapshot:
+        arrays = self.paving.snapshot() | self._notes
+        return {name: array.copy() for name, array in arrays.items()} | {"horizon": np.array(self._arena.horizon)}
+
+    def reason_to_stop(self) -> str | None:
+        cells, share = self.paving.open_cells(), self.share
+        missing, idle = self._notes["missing"][cells] * self._of_domain, self._notes["idle"][cells] > 0
+        if share <= self._tolerance:
+            return "that is within the tolerance"
+        self._history.append((len(self.paving), share))
+        earlier = [old for nodes, old in self._history if 20_000 < nodes <= len(self.paving) / 3]
+        is_full = len(self.paving) << self._size > _MOST_NUMBERS or not self._scores(cells).any()
+        has_stalled = bool(earlier) and earlier[-1] - share < min(share, 1 - share) / 20
+        if not (
+            is_full
+            or has_stalled
+            or (missing[idle].sum() > self._tolerance and missing[~idle].sum() < self._tolerance / 2)
+        ):
+            return None
+        if missing[self._notes["flags"][cells] & UNDEFINED > 0].sum() > share / 4:
+            return "a formula is undefined there or on the way, as log, sqrt, tan and 1/x may be"
+        if missing[idle].sum() > share / 2:
+            return (
+                f"its states were not seen to reach a seed or to leave in {self._arena.horizon:,} steps, so it may hold "
+                "a limit cycle, chaos or an equilibrium that has no seed"
+            )
+        if self._rooms[0][0].pushes.shape[1]:
+            return "its fate may depend on the disturbance"
+        return "the enclosures are too wide there, and finer cells would take too much memory or gain too little"
+
+    def advance(self) -> None:
+        notes, cells = self._notes, self.paving.open_cells()
+        scores = self._scores(cells)
+        count = min(max(len(cells) // 3, _LEAST_BATCH), np.count_nonzero(scores > scores.max() / 64))
+        chosen = cells[np.sort(np.argpartition(-scores, count - 1)[:count])]
+        stale = chosen[self.paving.tree.parts[chosen] == OPEN]
+        fates, before = self._try(stale, is_proof=False), notes["missing"][chosen]
+        notes["arrival"][stale], notes["flags"][stale] = fates.steps, fates.flags
+        notes["idle"][stale] = (notes["idle"][stale] + 1) * (fates.labels == OPEN)
+        self._prove(stale[fates.labels != OPEN])  # more has been labelled since their last trial
+        chosen = chosen[notes["missing"][chosen] > before * 0.6]
+        halves = self.paving.split(chosen, notes["axis"][chosen])
+        self._notes = {name: np.concatenate([array, np.repeat(array[chosen], 2)]) for name, array in notes.items()}
+        self._prove(halves)
+
+    def _scores(self, cells: Integers) -> Floats:
+        tree, notes, units = self.paving.tree, self._notes, self.paving.units
+        lower, upper, nearness = tree.lower[cells], tree.upper[cells], np.full(len(cells), _NEAR)
+        for low, high in self._arena.seeds:
+            nearness = np.minimum(nearness, (np.maximum(upper - low, high - lower) / units).max(axis=1))
+        is_divisible = ((upper - lower) / (units + np.abs(upper)))[
+            np.arange(len(cells)), notes["axis"][cells]
+        ] > tolerances.MARGIN
+        idle = notes["idle"][cells]
+        return (
+            notes["missing"][cells]
+            / nearness**self._size
+            * 0.5**idle
+            * (is_divisible & (idle <= _PATIENCE * self._size))
+        )
+
+    def _scouted_horizon(self) -> int:
+        """Some states are simulated at length, so that a slow loop is given the steps that it needs."""
+        cells = self.paving.open_cells()
+        scouts = self._try(np.random.default_rng(0).permutation(cells)[:_SCOUTS], is_proof=False)
+        corners = self._arena.seeds[:, 0] + np.diff(self._arena.seeds, axis=1)[:, 0] * np.array([[[-3]], [[4]]])
+        near = self._run(*[corners.reshape(-1, self._size)] * 2, is_proof=False)
+        slowest = max(
+            found.steps[found.labels != OPEN].max(initial=0) * factor for found, factor in ((scouts, 3), (near, 8))
+        )
+        return int(min(slowest + 200, MAX_STEPS))
+
+    def _try(self, cells: Integers, *, is_proof: bool) -> Trials:
+        return self._run(self.paving.tree.lower[cells], self.paving.tree.upper[cells], is_proof=is_proof)
+
+    def _run(self, lower: Floats, upper: Floats, *, is_proof: bool) -> Trials:
+        count = len(lower)
+        out = Trials(
+            *[*np.zeros((3, count), np.int64), np.zeros((count, self._size + 2)), np.zeros((count, self._size))]
+        )
+
+        def run(room: tuple[Work, Scratch], items: Integers) -> None:
+            try_cells(self._machine, *[*room, self.paving.tree, self._arena, lower, upper, is_proof, items, out])
+
+        in_threads(run, self._rooms, np.arange(count))
+        return out
+
+    def _prove(self, cells: Integers) -> None:
+        """In the order of arrival, so that later batches can end in earlier ones. Threads do not change the result."""
+        paving, tree, notes = self.paving, self.paving.tree, self._notes
+        cells = cells[np.argsort(notes["arrival"][cells], kind="stable")]
+        for batch in np.array_split(cells, min(len(cells) // _LEAST_BATCH + 1, 8)):
+            known = paving.shares_below(batch, tree.cuts[batch])
+            is_worth = (known[:, 0] < 1) & (known[:, 1] > 0) & (notes["idle"][batch] < 3)
+            tried = batch[is_worth]
+            found = self._try(tried, is_proof=True)
+            found.cuts[found.labels <= OUT, INNER] = -np.inf
+            found.cuts[found.labels == OUT, OUTER] = -np.inf
+            shares = paving.shares_below(tried, found.cuts)
+            is_better = np.diff(shares)[:, 0] < np.diff(known[is_worth])[:, 0]
+            better = tried[is_better]
+            tree.cuts[better], tree.steps[better] = found.cuts[is_better], found.steps[is_better]
+            tree.parts[better] = np.where(found.labels > OUT, found.labels, OPEN)[is_better]
+            known[np.flatnonzero(is_worth)[is_better]] = shares[is_better]
+            notes["axis"][batch] = ((tree.upper[batch] - tree.lower[batch]) / paving.units).argmax(axis=1)
+            notes["axis"][tried] = found.blame.argmax(axis=1)
+            notes["missing"][batch] = np.diff(known)[:, 0] * paving.volumes(batch)
+            terms = tree.cuts[batch, :INNER] * np.array([tree.lower[batch], tree.upper[batch]])
+            is_in, is_out = (
+                terms.max(axis=0).sum(axis=1) <= tree.cuts[batch, INNER],
+                terms.min(axis=0).sum(axis=1) >= tree.cuts[batch, OUTER],
+            )
+            paving.label(batch, np.where(is_in, tree.parts[batch], np.where(is_out, OUT, OPEN)))
+
+
+# For each cell: its undecided volume, the axis to halve, its centre's steps and flags, and for how many generations
+# its centre has gone nowhere.
+_NOTES = {"missing": np.float64, "axis": np.int64, "arrival": np.int32, "flags": np.int8, "idle": np.int8}

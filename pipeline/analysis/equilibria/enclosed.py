@@ -1,0 +1,129 @@
+"""The equilibria of a loop that is not piecewise affine. Boxes are dropped only where it is proved that none is in them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pipeline.analysis.equilibria.contraction import FLOOR, contracting_box, is_isolated, is_repelling
+from pipeline.analysis.equilibria.jacobians import jacobians
+from pipeline.geometry.boxes import BoxIndex
+from pipeline.geometry.components import linked
+from pipeline.marching.atlas import Atlas
+from pipeline.marching.regions import spectral_radii
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats
+from pipeline.numerics.plain import spell
+from pipeline.plant.following import CLEAR, follow, halves
+from pipeline.plant.intervals import NOWHERE_DEFINED
+from pipeline.plant.loop import Loop
+from pipeline.sets.paving import bounding_box
+
+MAX_BOXES = 30_000
+UNSETTLED = "equilibria could be neither proved nor ruled out"
+_FINEST = 2.0**-24
+
+
+def equilibria(atlas: Atlas, loop: Loop) -> Iterator[tuple[Floats, str, float, str]]:
+    """For each cluster of the boxes that are left: a point, its stability, its spectral radius and the reason."""
+    lower, upper, _ = bounding_box(atlas)
+    units = (upper - lower) / 2
+    lower, upper = _candidates(atlas, loop, lower[None], upper[None], units)
+    room = np.maximum(upper - lower, _FINEST * units)
+    labels = linked(len(lower), *BoxIndex(lower - room, upper + room, units).overlapping(lower, upper))
+    for members in (labels == label for label in np.unique(labels)):
+        low, high = lower[members].min(axis=0), upper[members].max(axis=0)
+        middles = (lower[members] + upper[members]) / 2
+        gaps = np.nan_to_num(
+            np.abs((loop(middles[:: 1 + len(middles) // 500]) - middles[:: 1 + len(middles) // 500]) / units).max(
+                axis=1
+            ),
+            nan=np.inf,
+        )
+        point = _polished(loop, middles[:: 1 + len(middles) // 500][gaps.argmin()], low, high, units)
+        yield point, *_judged(loop, point, low, high, units)
+
+
+def _candidates(atlas: Atlas, loop: Loop, lower: Floats, upper: Floats, units: Floats) -> tuple[Floats, Floats]:
+    walls, done = bounding_box(atlas)[2], []
+    while 0 < len(lower) <= MAX_BOXES:
+        widths = upper - lower
+        lower, upper = _narrowed(loop, lower, upper, units)
+        least = np.minimum(lower[:, None] * walls.A, upper[:, None] * walls.A).sum(axis=2)
+        kept = (lower <= upper).all(axis=1) & (least <= walls.b + tolerance.SET * np.abs(walls.A) @ units).all(axis=1)
+        lower, upper, widths = lower[kept], upper[kept], widths[kept]
+        sizes = ((upper - lower) / units).max(axis=1)
+        is_done, is_stuck = sizes < _FINEST, sizes > (widths / units).max(axis=1) / 2
+        done.append((lower[is_done], upper[is_done]))
+        stuck, going = is_stuck & ~is_done, ~is_stuck & ~is_done
+        parts = halves(lower[stuck], upper[stuck], ((upper - lower) / units)[stuck].argmax(axis=1))
+        lower, upper = np.vstack([lower[going], parts[0]]), np.vstack([upper[going], parts[1]])
+    return np.vstack([lower, *(part[0] for part in done)]), np.vstack([upper, *(part[1] for part in done)])
+
+
+def _narrowed(loop: Loop, lower: Floats, upper: Floats, units: Floats) -> tuple[Floats, Floats]:
+    """Interval Newton. With x = centre + half · ε, the step is gap + slopes @ ε + errors, which must be zero."""
+    size, centre, half = len(units), lower / 2 + upper / 2, (upper - lower) / 2
+    found = follow(
+        loop,
+        lower,
+        upper,
+        1,
+        units,
+        pushes=loop.disturbance.nominal,
+        floor=FLOOR,
+        stops_in_doubt=True,
+        with_ends=True,
+        symbols=0,
+    )
+    ends = np.where(((found.verdicts == CLEAR) | (loop.period == 0))[:, None, None], found.ends, np.nan)
+    with np.errstate(all="ignore"):
+        gaps, slopes = (
+            (ends[..., 2] - centre) / units,
+            (ends[..., 4 : 4 + size] - half[..., None] * np.eye(size)) / units[:, None],
+        )
+        rests = ends[..., 3] + tolerance.ROUNDING * (np.abs(centre) + half + np.abs(ends[..., 2]))
+        errors = np.concatenate([ends[..., 4 + size :], rests[..., None] * np.eye(size)], axis=2) / units[:, None]
+        reach = (np.abs(slopes).sum(axis=2) + np.abs(errors).sum(axis=2)) * (1 + tolerance.SET)
+        is_empty = ((np.abs(gaps) > reach) | (ends[..., 0] > upper) | (ends[..., 1] < lower)).any(axis=1)
+        inverse = np.linalg.pinv(np.where(np.isfinite(reach).all(axis=1)[:, None, None], slopes, 0.0))
+        spread = np.abs(np.eye(size) - inverse @ slopes).sum(axis=2) + np.abs(inverse @ errors).sum(axis=2)
+        spread += tolerance.SET * (1 + (np.abs(inverse) @ (reach + np.abs(gaps))[..., None])[..., 0])
+        middle = centre - half * (inverse @ gaps[..., None])[..., 0]
+        spread = half * spread + tolerance.ROUNDING * np.abs(centre) + FLOOR * units
+        lower, upper = np.fmax(lower, middle - spread), np.fmin(upper, middle + spread)
+    return np.where((is_empty | (found.flags & NOWHERE_DEFINED > 0))[:, None], np.inf, lower).clip(None, 1e300), upper
+
+
+def _polished(loop: Loop, point: Floats, lower: Floats, upper: Floats, units: Floats) -> Floats:
+    """Newton's method on the simulation, for as long as that helps."""
+    steps = np.vstack([0 * units, tolerance.DOUBT * np.diag(units)])
+    for _ in range(4):
+        gaps = (loop(point + steps) - (point + steps)) / units
+        if not np.isfinite(gaps).all():
+            break
+        moved = point - units * np.linalg.lstsq((gaps[1:] - gaps[0]).T / tolerance.DOUBT, gaps[0])[0]
+        moved = moved.clip(lower, upper)
+        point = moved if np.abs((loop(moved) - moved) / units).max() < np.abs(gaps[0]).max() else point
+    return np.where(np.abs(point) < tolerance.ROUNDING * units, 0.0, point)
+
+
+def _judged(loop: Loop, point: Floats, lower: Floats, upper: Floats, units: Floats) -> tuple[str, float, str]:
+    extent, radius, exists = (np.maximum(upper - point, point - lower) / units).max(), np.nan, False
+    for share in max(extent, _FINEST) * 4.0 ** np.arange(1, 7, 2) if extent < 1 / tolerance.WIDE else ():
+        if (slopes := jacobians(loop, point - share * units, point + share * units, units)) is None:
+            break
+        radius = float(spectral_radii(slopes.middle).max()) if np.isnan(radius) else radius
+        is_single = is_isolated(loop, point, share * units, units, slopes)
+        found = contracting_box(loop, point, share * units, units)
+        if found is not None and (is_single or (found[0] > extent * units).all()):
+            return "stable", radius, "the loop contracts around it"
+        if is_single and is_repelling(slopes):
+            return "unstable", radius, "the loop pushes states away from it"
+        exists |= is_single
+    if exists:
+        return "undecided", radius, "the loop was shown neither to contract around it nor to push states away"
+    return (
+        "undecided",
+        radius,
+        f"{UNSETTLED} from {spell(lower)} to {spell(upper)}: there may be many, or a formula may be undefined",
+    )

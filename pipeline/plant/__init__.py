@@ -1,0 +1,1 @@
+"""Plants from formulas, and enclosures of what a closed loop does to a set of states."""
