@@ -10,7 +10,7 @@ demo: .venv/product
 test: .venv/dev
 	$(BIN)/pytest --numprocesses 2
 
-test-full: .venv/dev
+test-full: .venv/dev .venv/trained
 	$(BIN)/pytest --numprocesses 2 -m ""
 
 test-lowest:
@@ -20,7 +20,9 @@ test-lowest:
 	.venv/lowest/bin/pytest --numprocesses 2
 
 campaign: .venv/dev
-	$(BIN)/python -m tests.campaign 5000
+	$(BIN)/python -m tests.campaign sets 5000
+	$(BIN)/python -m tests.campaign formulas 1000
+	$(BIN)/python -m tests.campaign checks 1000
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -44,6 +46,6 @@ $(BIN)/python:
 	$(INSTALL) --editable .
 	touch $@
 
-.venv/dev .venv/bench .venv/exact: .venv/%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/dev .venv/bench .venv/exact .venv/trained: .venv/%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[$*]'
 	touch $@ .venv/product

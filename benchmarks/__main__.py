@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks import cases, enumerators, product
 from benchmarks.measure import Measure, measure, table
+from benchmarks.plants import checks, plants
 from flows.enumeration import enumerate_study
 from graphstore.local import neo4j_server, servers
 from graphstore.local.home import Home
@@ -148,7 +149,9 @@ def startup() -> None:
         del os.environ["NUMBA_CACHE_DIR"]
 
 
-SECTIONS = {section.__name__: section for section in (peers, threads, storage, scale, analyses, verify, startup)}
+SECTIONS = {
+    section.__name__: section for section in (peers, threads, storage, scale, analyses, plants, checks, verify, startup)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from flows.prefect_flows import (
         backward_flow,
+        check_flow,
         control_invariant_flow,
         enumerate_flow,
         fixed_points_flow,
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "backward_flow",
+    "check_flow",
     "control_invariant_flow",
     "enumerate_flow",
     "fixed_points_flow",

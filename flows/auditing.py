@@ -8,6 +8,7 @@ from flows.study.sets import read_set
 from flows.study.study import Study, StudyLike
 from graphstore import results
 from graphstore.atlas import StoredAtlas
+from graphstore.loops import under
 from pipeline.analysis.audit import Check, audit_atlas
 from pipeline.errors import PolymarchWarning
 from pipeline.geometry.polyhedra import Polyhedra
@@ -25,7 +26,8 @@ def audit_stored(
     for name, states in sets.items():
         if not states.has_known_source:
             _find_source(atlas, name, states, loaded)
-    return audit_atlas(atlas, sets, rational=rational, starting=starting)
+    views = {name: under(atlas, states.facts.get("loop")) for name, states in sets.items()}
+    return audit_atlas(atlas, sets, views, rational=rational, starting=starting)
 
 
 def _find_source(atlas: StoredAtlas, name: str, states: StateSet, study: Study | None) -> None:

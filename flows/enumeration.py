@@ -7,9 +7,11 @@ from typing import Any
 from flows.progress import tell
 from flows.study.study import Study
 from graphstore.atlas import StoredAtlas
+from graphstore.loops import save_loop
 from graphstore.opening import open_store
 from graphstore.writer import BatchWriter
 from pipeline.errors import INTERRUPTED, OUT_OF_REGIONS, OUT_OF_TIME, InputError, PolymarchError, StoppedError
+from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.numerics.cores import worker_count
 from pipeline.numerics.deadline import seconds_left, time_limit
@@ -39,12 +41,14 @@ def enumerate_study(
     loaded = Study(study)
     with time_limit(max_seconds), open_store(store, create=True) as opened, opened.writing(loaded.terrain.id):
         atlas, started = StoredAtlas.open_or_create(opened, loaded.terrain, loaded.name), time.perf_counter()
+        atlas.study = loaded.key
+        save_loop(atlas, loaded.terrain.loop)
         reused, found_before, stopped, storing = atlas.complete, len(atlas), None, 0.0
         marched = started
         if not reused:
             writer = BatchWriter(atlas)
             try:
-                if dask:
+                if dask and loaded.terrain.has_regions:
                     from flows.tiles import march_tiles
 
                     march_tiles(atlas, dask)
@@ -64,12 +68,18 @@ def enumerate_study(
                 raise PolymarchError(f"atlas {atlas.id} failed its closing check and is not complete: {defect}")
             storing = writer.seconds
         summary = {"id": atlas.id, **atlas.totals, "complete": atlas.complete, "reused": reused}
+        summary |= {} if loaded.terrain.loop is None else {"of": _subject(loaded.terrain)}
         seconds = {"march": marched - started, "store": storing}
         return {
             "atlas": plain(summary | {"marched": len(atlas) - found_before}),
             "seconds": seconds,
             "stopped": stopped,
         }
+
+
+def _subject(terrain: Terrain) -> str:
+    """What the regions are those of."""
+    return "nothing" if not terrain.has_regions else "controller" if terrain.is_enclosed else "undisturbed loop"
 
 
 def _walk(atlas: StoredAtlas, workers: int) -> Walk:

@@ -34,6 +34,7 @@ forward_flow = _as_flow(stages.reach_forward, "forward")
 backward_flow = _as_flow(stages.reach_backward, "backward")
 control_invariant_flow = _as_flow(stages.find_control_invariant_set, "control-invariant")
 transitions_flow = _as_flow(stages.store_transitions, "transitions")
+check_flow = _as_flow(stages.check_specification, "check")
 
 
 @flow(name="polymarch-study", persist_result=False)

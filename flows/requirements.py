@@ -20,7 +20,8 @@ class RequirementError(PolymarchError):
 
 def unmet(required: RequireTable, summary: dict[str, Any]) -> list[str]:
     """What is not proved counts as unmet."""
-    sets, problems = summary["sets"], []
+    sets, checks = summary["sets"], summary.get("checks", {}).items()
+    problems = [f"the check {name} is {check['verdict']}" for name, check in checks if check["verdict"] != "holds"]
     if required.homeomorphism and summary["homeomorphism"]["verdict"] != "yes":
         problems.append(f"homeomorphism is required, but the verdict is {summary['homeomorphism']['verdict']!r}")
     for name, least in required.min_volume.items():

@@ -12,19 +12,23 @@ from flows import stages
 from flows.enumeration import check_limits, enumerate_study
 from flows.progress import tell
 from flows.requirements import unmet
+from flows.study.schema import RequireTable
 from flows.study.sets import read_set
 from flows.study.study import Study
 from graphstore import catalogue
 from graphstore.atlas import StoredAtlas
 from graphstore.files import check_writable, write_text
+from graphstore.loops import hash_of_study, under
 from graphstore.opening import open_store, resolve_address
 from graphstore.results import save_run
 from graphstore.store import Store
 from pipeline.errors import INTERRUPTED, OUT_OF_TIME, StoppedError, UnprovedError
+from pipeline.numerics.cores import working_with
 from pipeline.numerics.deadline import seconds_left, time_limit
 
 Caller = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Gives, for a stage, what to call: the stage itself, or its flow."""
+_WHY_MISSING = {"roa": "no seed was found around its fixed point", "check": "no enclosure lasted to the last step"}
 
 
 def default_folder(name: str) -> Path:
@@ -50,17 +54,24 @@ def run_study(
     if out is not None:
         check_writable(Path(out) / "summary.json")
     with open_store(address, create=True) as opened, opened.writing(loaded.terrain.id):
-        with time_limit(None if max_seconds is None else max_seconds - (time.monotonic() - started)):
+        with (
+            time_limit(None if max_seconds is None else max_seconds - (time.monotonic() - started)),
+            working_with(workers),
+        ):
             marched = caller(enumerate_study)(str(loaded.path), address, workers, max_regions, seconds_left(), dask)
             summary = _first_summary(loaded, marched)
             if not summary["stopped"]:
                 try:
-                    _analyse(loaded, _Stages(caller, summary, opened, loaded))
+                    _analyse(loaded, _Stages(caller, summary, opened, loaded), dask)
                 except (StoppedError, KeyboardInterrupt) as stop:
                     summary["stopped"] = getattr(stop, "cause", INTERRUPTED)
             seconds = seconds_left()
-        if loaded.file.require:
-            problems = ["the run stopped early"] if summary["stopped"] else unmet(loaded.file.require, summary)
+        if loaded.file.require or loaded.checks:
+            problems = (
+                ["the run stopped early"]
+                if summary["stopped"]
+                else unmet(loaded.file.require or RequireTable(), summary)
+            )
             summary["requirements"] = {"met": not problems, "unmet": problems}
         save_run(opened, summary, loaded.path)
         if out is not None:
@@ -71,6 +82,7 @@ def run_study(
                 tell("report")
                 atlas = StoredAtlas.open(opened, summary["atlas"]["id"])
                 atlas.study = loaded.key
+                atlas = under(atlas, hash_of_study(atlas))
                 with time_limit(seconds):
                     write_report(Path(out) / "report.html", loaded, atlas, summary)
     return summary
@@ -82,11 +94,12 @@ def _first_summary(study: Study, marched: dict[str, Any]) -> dict[str, Any]:
         "study": study.name,
         "atlas": marched["atlas"],
         "fixed_points": [],
-        "homeomorphism": undecided if study.is_autonomous else None,
+        "homeomorphism": undecided if study.is_autonomous and not study.terrain.is_enclosed else None,
         "sets": {},
         "unknown": {},
         "seconds": marched["seconds"],
         "stopped": marched["stopped"],
+        **({"checks": dict.fromkeys(study.checks, undecided | {"witness": None})} if study.checks else {}),
     } | study.terrain.network.about_squash()
 
 
@@ -112,20 +125,21 @@ class _Stages:
         except UnprovedError as error:
             found, reason = {}, str(error)
             logging.getLogger("polymarch").warning("There is no %s: %s.", ", ".join(names), reason)
-        sets = found["sets"] if stage is stages.store_transitions and found else found
+        sets = found["sets"] if stage in (stages.store_transitions, stages.check_specification) and found else found
         self.summary["sets"] |= sets
         if missing := [name for name in names if name not in sets]:
-            self.summary["unknown"] |= dict.fromkeys(missing, reason or "no seed was found around its fixed point")
+            self.summary["unknown"] |= dict.fromkeys(missing, reason or _WHY_MISSING.get(timer))
             atlas = StoredAtlas.open(self._store, self.summary["atlas"]["id"])
             atlas.study = self._study.key
             catalogue.assign(atlas, dict.fromkeys(missing))
         return found
 
 
-def _analyse(study: Study, run: _Stages) -> None:
+def _analyse(study: Study, run: _Stages, dask: str | None) -> None:
     file, summary, controls = study.file, run.summary, study.controls
     if study.is_autonomous:
-        summary["fixed_points"] = run.call("fixed_points", stages.find_fixed_points)
+        summary["fixed_points"] = run.call("fixed_points", stages.find_fixed_points, study=str(study.path.resolve()))
+    if study.is_autonomous and not study.terrain.is_enclosed:
         summary["homeomorphism"] = run.call("homeomorphism", stages.check_homeomorphism)
     if file.roa:
         stable = [number for number, fixed in enumerate(summary["fixed_points"]) if fixed["stability"] == "stable"]
@@ -156,6 +170,11 @@ def _analyse(study: Study, run: _Stages) -> None:
         found := run.make(["recurrent", "leaving"], "transitions", stages.store_transitions, controls=controls)
     ):
         summary["transitions"] = {"edges": found["edges"]}
+    for name, settings in study.checks.items():
+        if found := run.make([name], "check", stages.check_specification, dask=dask, **settings):
+            summary["checks"][name] = found["check"]
+            if found["stopped"]:
+                raise StoppedError(found["stopped"])
 
 
 def _is_in_seed(study: Study, point: list[float]) -> bool:

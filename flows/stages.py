@@ -12,15 +12,18 @@ from functools import partial
 from typing import Any, Literal
 
 from flows.progress import StoredJournal, tell
-from flows.study.sets import SetSource, read_set
+from flows.study.sets import SetSource, read_set, specification
 from flows.study.study import study_key
 from graphstore import results
 from graphstore.atlas import StoredAtlas
+from graphstore.loops import hash_of_study, under
 from graphstore.opening import open_store
 from pipeline.analysis.attraction.basins import check_convergible, divide_domain
 from pipeline.analysis.attraction.seed import NoSeedError, proved_seed
 from pipeline.analysis.attraction.stepwise import choose_fixed_point, grow_roa, seed_shapes
 from pipeline.analysis.backward import backward_reach
+from pipeline.analysis.checks.refinement import Spreader
+from pipeline.analysis.checks.verdict import UNKNOWN, run_check
 from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.forward import forward_reach
 from pipeline.analysis.homeomorphism import homeomorphism
@@ -51,7 +54,7 @@ def _opened(
             require_complete(graph)
             graph.upgrade()
             graph.study = None if study is None else study_key(study)
-            yield graph
+            yield under(graph, hash_of_study(graph))
 
 
 def recipe_of(*settings: object, given: list[Polyhedron] | None = None, revision: int = REVISION) -> str:
@@ -59,22 +62,30 @@ def recipe_of(*settings: object, given: list[Polyhedron] | None = None, revision
     return fingerprint(json.dumps([revision, given is None, *settings]), *arrays)
 
 
+def _recipe(graph: StoredAtlas, *settings: object, given: list[Polyhedron] | None = None) -> str:
+    return recipe_of(*settings, *([graph.terrain.loop.sha256] if graph.terrain.loop else []), given=given)
+
+
 def _ensure(graph: StoredAtlas, name: str, recipe: str, make: Callable[[], StateSet]) -> Sets:
     return results.reuse_sets(graph, {name: recipe}) or {name: results.save_set(graph, name, recipe, make())}
 
 
 def _fixed_points(graph: StoredAtlas) -> list[FixedPoint]:
-    if "fixed points" not in graph.derived:
+    """The graph holds those of one plant at a time."""
+    recipe = _recipe(graph) if graph.terrain.is_enclosed else recipe_of()
+    if graph.derived.get("fixed points", [None])[0] != recipe:
         tell("fixed points")
-        if results.load_fixed_points(graph, recipe_of()) is None:
-            results.save_fixed_points(graph, recipe_of(), fixed_points(graph))
-        graph.derived["fixed points"] = results.load_fixed_points(graph, recipe_of())
-    return graph.derived["fixed points"]
+        if results.load_fixed_points(graph, recipe) is None:
+            results.save_fixed_points(graph, recipe, fixed_points(graph))
+        graph.derived["fixed points"] = recipe, results.load_fixed_points(graph, recipe)
+    return graph.derived["fixed points"][1]
 
 
-def find_fixed_points(atlas: str, store: str | None = None, max_seconds: float | None = None) -> list[dict[str, Any]]:
+def find_fixed_points(
+    atlas: str, store: str | None = None, max_seconds: float | None = None, study: str | None = None
+) -> list[dict[str, Any]]:
     """Store an atlas's fixed points with their stability."""
-    with _opened(atlas, store, max_seconds) as graph:
+    with _opened(atlas, store, max_seconds, study) as graph:
         shown = ("point", "stability", "spectral_radius", "reason", "dimension")
         return [
             {key: plain(getattr(fixed, key)) for key in shown} | {"continuum": fixed.dimension > 0}
@@ -117,7 +128,7 @@ def grow_regions_of_attraction(
         sets: Sets = {}
         for fixed in chosen:
             name = f"roa-{points.index(fixed)}"
-            recipe = recipe_of(name, method, given=given)
+            recipe = _recipe(graph, name, method, given=given)
             try:
                 with StoredJournal(graph, name, recipe) as journal:
                     grow = partial(grow_roa, graph, fixed, steps, method, shapes, journal)
@@ -138,11 +149,11 @@ def _converge(
 ) -> Sets:
     check_convergible(graph.terrain, tolerance, method)
     numbers = [points.index(fixed) for fixed in chosen]
-    recipe = recipe_of("converge", numbers, tolerance)
+    recipe = _recipe(graph, "converge", numbers, tolerance)
     names = [*(f"roa-{number}" for number in numbers), "escapes", "undecided"]
     if len(sets := results.reuse_sets(graph, dict.fromkeys(names, recipe))) == len(names):
         return sets
-    with StoredJournal(graph, "basins", recipe_of("converge", numbers)) as journal:
+    with StoredJournal(graph, "basins", _recipe(graph, "converge", numbers)) as journal:
         found = divide_domain(graph, {number: points[number] for number in numbers}, tolerance, journal)
     return {name: results.save_set(graph, name, recipe, states) for name, states in found.items()}
 
@@ -159,8 +170,8 @@ def reach_forward(
 ) -> Sets:
     """Store under `name` the image of `initial`, by default the domain, after `steps`."""
     with _opened(atlas, store, max_seconds, study) as graph:
-        given = None if initial is None else read_set(initial, graph.network.inputs - controls)
-        recipe = recipe_of("forward", steps, controls, given=given)
+        given = None if initial is None else read_set(initial, graph.terrain.dynamics.inputs - controls)
+        recipe = _recipe(graph, "forward", steps, controls, given=given)
         with StoredJournal(graph, name, recipe) as journal:
             return _ensure(
                 graph, name, recipe, lambda: forward_reach(graph, given, steps, controls=controls, journal=journal)
@@ -180,12 +191,12 @@ def reach_backward(
     with _opened(atlas, store, max_seconds, study) as graph:
         sets: Sets = {}
         for name, source in (targets or {}).items():
-            given = read_set(source, graph.network.outputs)
+            given = read_set(source, graph.terrain.dynamics.outputs)
             with StoredJournal(graph, name, "") as journal:
                 find: Callable[[], Any] = partial(
                     backward_reach, graph, given, steps, controls=controls, journal=journal
                 )
-                sets |= _ensure(graph, name, recipe_of("backward", steps, controls, given=given), find)
+                sets |= _ensure(graph, name, _recipe(graph, "backward", steps, controls, given=given), find)
         return sets
 
 
@@ -199,9 +210,12 @@ def find_control_invariant_set(
 ) -> Sets:
     """Store the largest control invariant set as `control-invariant`."""
     name = "control-invariant"
-    with _opened(atlas, store, max_seconds, study) as graph, StoredJournal(graph, name, recipe_of(name)) as journal:
+    with (
+        _opened(atlas, store, max_seconds, study) as graph,
+        StoredJournal(graph, name, _recipe(graph, name)) as journal,
+    ):
         find = partial(control_invariant_set, graph, controls, max_steps, journal=journal)
-        return _ensure(graph, name, recipe_of(name, max_steps), find)
+        return _ensure(graph, name, _recipe(graph, name, max_steps), find)
 
 
 def store_transitions(
@@ -210,7 +224,7 @@ def store_transitions(
     """Store the MAPS_TO edges, and the sets `recurrent` and `leaving`. Returns `edges`, a count, and `sets`."""
     with _opened(atlas, store, max_seconds, study) as graph:
         tell("transitions")
-        recipe = recipe_of("transitions", controls)
+        recipe = _recipe(graph, "transitions", controls)
         summary = results.load_finding(graph, "transitions", recipe)
         if summary is None or len(results.reuse_sets(graph, dict.fromkeys(summary["sets"], recipe))) < 2:
             found = transitions(graph, controls=controls)
@@ -218,3 +232,42 @@ def store_transitions(
             summary = {"edges": len(found), "sets": {n: results.save_set(graph, n, recipe, s) for n, s in made.items()}}
             results.save_transitions(graph, recipe, found.sources, found.targets, summary)
         return dict(summary)
+
+
+def check_specification(
+    atlas: str,
+    store: str | None = None,
+    name: str = "check",
+    initial: SetSource | None = None,
+    steps: int = 1,
+    after: int = 0,
+    always: SetSource | None = None,
+    avoid: SetSource | None = None,
+    end: SetSource | None = None,
+    dask: str | None = None,
+    max_seconds: float | None = None,
+    study: str | None = None,
+) -> dict[str, Any]:
+    """Store a verdict, and its tube under `name`. Returns `check`, `sets`, and what `stopped` it, if anything."""
+    with _opened(atlas, store, max_seconds, study) as graph:
+        goal = specification(graph.terrain.dynamics, steps, after, initial=initial, always=always, avoid=avoid, end=end)
+        recipe = _recipe(graph, "check", steps, goal.failures, fingerprint(*goal.forbidden), given=list(goal.start))
+        known = results.load_finding(graph, f"check-{name}", recipe)
+        if known and known["verdict"] != UNKNOWN and (sets := results.reuse_sets(graph, {name: recipe})):
+            return {"check": known, "sets": sets, "stopped": None}
+        with StoredJournal(graph, name, recipe) as journal, _spreading(dask) as spread:
+            verdict = run_check(goal, journal, spread)
+        results.save_finding(graph, f"check-{name}", recipe, verdict.summary())
+        sets = {} if verdict.tube is None else {name: results.save_set(graph, name, recipe, verdict.tube)}
+        return {"check": verdict.summary(), "sets": sets, "stopped": verdict.stopped}
+
+
+@contextmanager
+def _spreading(dask: str | None) -> Iterator[Spreader | None]:
+    if dask is None:
+        yield None
+        return
+    from distributed import Client
+
+    with Client(dask) as client:
+        yield lambda function, items: client.gather(client.map(function, items, pure=False))

@@ -1,7 +1,8 @@
 """Which stored set a name stands for.
 
 Studies that share an atlas may each have a set of one name. A study sees its own, and for the other names, as an atlas
-id does for all, the latest. Studies that ask for the very same set share one node.
+id does for all, the latest. Studies that ask for the very same set share one node. A study never sees the
+sets of another plant or disturbance.
 """
 
 import json
@@ -26,6 +27,8 @@ def set_records(atlas: StoredAtlas) -> dict[str, Record]:
         # A study that has been moved is known by its text.
         moved = [entry for entry in catalogue["studies"].values() if entry["text"] == atlas.study.text]
         chosen |= catalogue["studies"].get(atlas.study.place, moved[-1] if moved else {"sets": {}})["sets"]
+        loop = atlas.terrain.loop and atlas.terrain.loop.sha256
+        records = {identity: record for identity, record in records.items() if record["summary"].get("loop") == loop}
     return {name: records[chosen[name]] for name in sorted(chosen) if chosen[name] in records}
 
 

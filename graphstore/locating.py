@@ -30,9 +30,13 @@ def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:
             raise InputError(f"the state {spell(point)} is {where}")
         answer |= {"region": region.id, "output": region.C @ point + region.d, "C": region.C, "d": region.d}
         answer |= {"output": network(point), **network.about_squash()} if network.squash else {}
+        if atlas.terrain.loop is not None and atlas.terrain.loop.inputs == atlas.terrain.loop.outputs:
+            answer = answer if atlas.terrain.has_regions else {"state": point, "region": None}
+            answer["next"] = atlas.terrain.loop(point)
         answer["neighbors"] = atlas.neighbors(region.id)
         # Only a set that fills part of the region has to be read.
         met = {row["id"]: row["whole"] for row in atlas.store.rows("sets-of-region", region=region.id)}
+        met |= {row["id"]: False for row in records.values() if row["summary"]["kind"] == "tube"}
         answer["sets"] = [
             name for name, row in records.items() if row["id"] in met and (met[row["id"]] or _holds(atlas, row, point))
         ]

@@ -18,6 +18,7 @@ import pyarrow as pa
 from graphstore import catalogue, tables
 from graphstore.atlas import StoredAtlas
 from graphstore.catalogue import Record
+from graphstore.loops import under
 from graphstore.store import Store
 from pipeline.analysis.equilibria.fixed_points import FixedPoint
 from pipeline.analysis.invariance import ControlInvariantSet
@@ -26,7 +27,6 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe
 from pipeline.numerics.arrays import Array, fingerprint
 from pipeline.numerics.plain import plain
-from pipeline.sets.cells import all_cells
 from pipeline.sets.journal import pack_polyhedra, unpack_polyhedra
 from pipeline.sets.state_set import Membership, StateSet
 from pipeline.sets.union import shapes_of
@@ -83,8 +83,13 @@ def load_fixed_points(atlas: StoredAtlas, recipe: str) -> list[FixedPoint] | Non
     """All but the extent of a continuum, which is not stored."""
     rows = load_finding(atlas, "fixed-points", recipe)
     return rows and [
-        FixedPoint(**row | {"point": np.array(row["point"]), "regions": tuple(row["regions"])}) for row in rows
+        FixedPoint(**row | {"point": np.array(row["point"]), "regions": tuple(row["regions"])} | _radius(row))
+        for row in rows
     ]
+
+
+def _radius(row: dict[str, Any]) -> dict[str, float]:
+    return {"spectral_radius": np.nan if row["spectral_radius"] is None else row["spectral_radius"]}
 
 
 def save_transitions(atlas: StoredAtlas, recipe: str, sources: Array, targets: Array, summary: Any) -> None:
@@ -113,6 +118,7 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
     measures |= {"infinite_volume": True} if states.volume == np.inf else {}
     if states.volume is None:
         measures |= dict(zip(("volume_estimate", "volume_error"), states.volume_estimate, strict=True))
+    states.facts |= {"loop": atlas.terrain.loop.sha256} if atlas.terrain.loop else {}
     summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
     store, identity = atlas.store, f"{atlas.id}-s{fingerprint(name, recipe)[:16]}"
     atlas.delete_set(identity)
@@ -175,10 +181,14 @@ def load_set(atlas: StoredAtlas, record: Record) -> StateSet:
     shapes = describe(unpack_polyhedra(arrays))
     kind, is_disjoint = record["summary"]["kind"], bool(arrays["disjoint"])
     if kind == "control-invariant":
-        states: StateSet = ControlInvariantSet(shapes, facts, membership, is_disjoint, lambda: all_cells(atlas))
+        states: StateSet = ControlInvariantSet(shapes, facts, membership, is_disjoint, under(atlas, facts.get("loop")))
     else:
         source = unpack_polyhedra(arrays, _SOURCE) if f"{_SOURCE}scale" in arrays else None
         states = StateSet(shapes, kind, facts, membership, is_disjoint=is_disjoint, source=source)
+    if states.dimension > 3 and not record["summary"].get(
+        "infinite_volume"
+    ):  # it was dear, or was known from the cells
+        states.volume = record["summary"]["volume"]
     states.recipe, states.has_known_source = record["recipe"], "side" in facts
     atlas.derived["set", record["id"]] = states
     return states

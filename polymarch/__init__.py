@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from flows.launch import run
     from pipeline.analysis.attraction.basins import basins
     from pipeline.analysis.backward import backward_reach
+    from pipeline.analysis.checks.verdict import Verdict
     from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
     from pipeline.analysis.forward import forward_reach
     from pipeline.analysis.homeomorphism import Homeomorphism, homeomorphism
@@ -31,10 +32,11 @@ if TYPE_CHECKING:
     from pipeline.marching.regions import Region, RegionBatch
     from pipeline.network.network import Network
     from pipeline.network.readers import load_network
-    from pipeline.plant.loop import closed_loop
+    from pipeline.plant.loop import Loop, closed_loop, disturbed
+    from pipeline.plant.plant import Plant
     from pipeline.sets.state_set import StateSet
     from pipeline.sets.union import PolyhedralSet
-    from polymarch._analyses import region_of_attraction, verify
+    from polymarch._analyses import check, region_of_attraction, verify
     from polymarch._stored import audit, export, open_atlas, query, stored_sets
 
 __version__ = "0.1.0"
@@ -44,7 +46,9 @@ __all__ = [
     "FixedPoint",
     "Homeomorphism",
     "InputError",
+    "Loop",
     "Network",
+    "Plant",
     "PolyhedralSet",
     "Polyhedron",
     "PolymarchError",
@@ -53,12 +57,15 @@ __all__ = [
     "RegionBatch",
     "StateSet",
     "UnprovedError",
+    "Verdict",
     "Verification",
     "audit",
     "backward_reach",
     "basins",
+    "check",
     "closed_loop",
     "control_invariant_set",
+    "disturbed",
     "enumerate_regions",
     "export",
     "fixed_points",
@@ -92,11 +99,12 @@ _HOMES = {
     "pipeline.marching.memory": "enumerate_regions march",
     "pipeline.marching.atlas": "Atlas",
     "pipeline.marching.regions": "Region RegionBatch",
-    "pipeline.plant.loop": "Loop closed_loop",
+    "pipeline.plant.loop": "Loop closed_loop disturbed",
     "pipeline.plant.plant": "Plant",
     "pipeline.network.network": "Network",
     "pipeline.network.readers": "load_network",
-    "polymarch._analyses": "region_of_attraction verify",
+    "polymarch._analyses": "check region_of_attraction verify",
+    "pipeline.analysis.checks.verdict": "Verdict",
     "polymarch._stored": "audit export open_atlas query stored_sets",
 }
 

@@ -44,7 +44,8 @@ def open_atlas(study: StudyLike, store: Address = None) -> OpenAtlas:
     Where studies on one atlas have sets of one name, a study gives its own, and an id those of the last run.
     """
     is_id = re.fullmatch("a[0-9a-f]{20}", str(study)) and not os.path.exists(study)
-    atlas = str(study) if is_id else Study(study).terrain.id
+    terrain = None if is_id else Study(study).terrain
+    atlas = str(study) if terrain is None else terrain.id
     with ExitStack() as resources:
         opened = resources.enter_context(open_store(store))
         if (record := find_record(opened, atlas)) is None and not is_id:
@@ -55,7 +56,7 @@ def open_atlas(study: StudyLike, store: Address = None) -> OpenAtlas:
                 warnings.warn(message, PolymarchWarning, stacklevel=2)
         if record is None:
             raise InputError(f"{opened.address}: there is no atlas of {study} here: run the study first")
-        return OpenAtlas(opened, record, load_terrain(opened, atlas)).hold(
+        return OpenAtlas(opened, record, load_terrain(opened, atlas).under(terrain.loop if terrain else None)).hold(
             resources.pop_all(), None if is_id else study
         )
 

@@ -19,6 +19,7 @@ from graphstore import results
 from graphstore.atlas import StoredAtlas
 from graphstore.catalogue import set_records
 from graphstore.files import replacing
+from pipeline.analysis.equilibria.fixed_points import fixed_points
 from pipeline.drawing import colors
 from pipeline.drawing.axes import draw_borders, draw_polygons, frame_axes
 from pipeline.errors import InputError
@@ -44,9 +45,15 @@ def write_figure(
     if names is None:
         names = [] if mode else [name for name in set_records(atlas) if study.file.may_make(name)]
     sets = results.load_sets(atlas, names)
-    panels = views(study, atlas, sets, results.load_finding(atlas, "fixed-points") or [])
+    points = results.load_finding(atlas, "fixed-points") or []
+    if atlas.terrain.is_enclosed and study.is_autonomous:  # the stored ones may be another plant's
+        points = [vars(fixed) for fixed in fixed_points(atlas)]
+    panels = views(study, atlas, sets, points)
     if not panels:
-        raise InputError(f"there is nothing to draw: the domain is one point, or has over {MAX_REGIONS:,} regions")
+        raise InputError(
+            f"there is nothing to draw: the study has only checks, or its domain is one point "
+            f"or has over {MAX_REGIONS:,} regions"
+        )
     mode = mode or ("plain" if any(view.layers and view.regions for view in panels) else "random")
     coloring, columns = colors.color_regions(atlas, mode), min(len(panels), 2 if len(panels) == 4 else 3)
     rows = -(-len(panels) // columns)

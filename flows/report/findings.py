@@ -1,5 +1,6 @@
 """A run's summary in plain words, with what is proved kept apart from what is not."""
 
+import math
 from typing import Any, NamedTuple
 
 from pipeline.numerics.plain import spell
@@ -27,9 +28,11 @@ def findings(summary: dict[str, Any]) -> list[Finding]:
     counts = f"{_count(atlas['regions'], 'region')}, with {_count(atlas['edges'], 'shared facet')}"
     if not atlas["complete"]:
         return [*result, Finding(OPEN, f"So far there are {counts}. They say nothing of the whole domain.")]
+    result += [_about_check(name, check) for name, check in summary.get("checks", {}).items()]
     result += _equilibria(summary)
-    for name, facts in summary["sets"].items():
-        result.append(_about_set(name, facts, atlas["volume"]))
+    result += [
+        _about_set(name, facts, atlas["volume"]) for name, facts in summary["sets"].items() if facts["kind"] != "tube"
+    ]
     result += [Finding(OPEN, f"“{name}” is unknown: {reason}.") for name, reason in summary["unknown"].items()]
     if verdict := summary["homeomorphism"]:
         claim = {"yes": "The map is one-to-one", "no": "The map is not one-to-one"}.get(verdict["verdict"])
@@ -38,8 +41,24 @@ def findings(summary: dict[str, Any]) -> list[Finding]:
             text += f" {' and '.join(map(spell, verdict['witness']))} have the same output."
         result.append(Finding(PROVED if claim else OPEN, text))
     last = " and ".join(sorted(set(summary.get("squash", {}).get("functions", ())) - {"linear"}))
-    subject = f"Before its last {last}, the network" if last else "The network"
+    if (subject := atlas.get("of", "network")) == "nothing":
+        return result
+    subject = f"Before its last {last}, the {subject}" if last else f"The {subject}"
     return [*result, Finding(PROVED, f"{subject} is affine on each of {counts}. They cover the domain.")]
+
+
+def _about_check(name: str, check: dict[str, Any]) -> Finding:
+    if check["verdict"] == "unknown":
+        share = (
+            f" It is proved for {math.floor(1e4 * check['share']) / 100:g}% of the starting set."
+            if "share" in check
+            else ""
+        )
+        return Finding(OPEN, f"Whether “{name}” holds is unknown: {check['reason']}.{share}")
+    is_met = check["verdict"] == "holds"
+    return Finding(
+        PROVED if is_met else WARNING, f"“{name}” {'holds' if is_met else 'is violated'}: {check['reason']}."
+    )
 
 
 def _count(number: int, noun: str) -> str:
@@ -56,6 +75,8 @@ def _equilibria(summary: dict[str, Any]) -> list[Finding]:
             result.append(
                 Finding(PROVED, f"There is a {fixed['dimension']}-dimensional continuum of equilibria through {where}.")
             )
+        elif fixed["reason"].startswith("equilibria"):
+            result.append(Finding(OPEN, f"Near {where}, {fixed['reason']}."))
         elif stability == "undecided":
             result.append(
                 Finding(OPEN, f"The stability of the equilibrium at {where} is undecided: {fixed['reason']}.")
@@ -87,6 +108,11 @@ def _size(facts: dict[str, Any], domain: float | None = None) -> str:
 def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Finding:
     kind, steps, empty = facts["kind"], _count(facts.get("steps", 0), "step"), not facts["polyhedra"]
     share = _size(facts, None if facts.get("controls") else domain)
+    if kind == "roa" and "settles" in facts:
+        ends = " to ".join(spell(facts["settles"][end]) for end in ("lower", "upper"))
+        return Finding(PROVED, f"Whatever the disturbance does, at least {share} settles within {ends}: {name}.")
+    if kind == "roa" and facts.get("method") == "enclosures":
+        return Finding(PROVED, f"The basin of {spell(facts['fixed_point'])} holds at least {share}: {name}.")
     if kind == "roa":
         text = f"The basin of {spell(facts['fixed_point'])} holds at least {share}: {name}, grown for {steps}."
         return Finding(PROVED, text + (" That set is invariant." if facts["invariant"] else ""))
@@ -105,7 +131,8 @@ def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Findin
         reached = (
             "nothing" if empty else f"{within}{_size(facts)}, from {spell(facts['lower'])} to {spell(facts['upper'])}"
         )
-        left = " Some states left the domain on the way, and are not followed." if facts["left_domain"] else ""
+        verb = "may have left" if within else "left"
+        left = f" Some states {verb} the domain on the way, and are not followed." if facts["left_domain"] else ""
         return Finding(PROVED, f"“{name}”: what is reached after {steps} is {reached}.{left}")
     if kind == "backward":
         return Finding(
@@ -117,6 +144,8 @@ def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Findin
 
 
 def _about_invariant_set(facts: dict[str, Any], size: str) -> Finding:
+    if not facts["polyhedra"] and facts["side"] == "inner":
+        return Finding(OPEN, "No state could be proved to stay in the domain forever.")
     if not facts["polyhedra"]:
         return Finding(PROVED, "No state can be kept in the domain forever: the control invariant set is empty.")
     if facts["invariant"]:

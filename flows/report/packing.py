@@ -12,7 +12,9 @@ from pipeline.drawing import colors
 from pipeline.drawing.planes import Polygons
 from pipeline.marching.atlas import Atlas, positions
 from pipeline.marching.keys import keys_from
+from pipeline.network.network import Network
 from pipeline.numerics.arrays import Array, Floats, Integers
+from pipeline.plant.loop import Loop
 
 GRID = 2**25
 """Corners are rounded to this many places across the view."""
@@ -31,11 +33,6 @@ def pack_scene(atlas: Atlas, views: list[View]) -> dict[str, Any]:
     is_square = atlas.network.inputs == atlas.network.outputs and not frame.flat
     colorings = {mode: colors.color_regions(atlas, mode) for mode in colors.MODES[: 4 if is_square else 2]}
     small = sum(layer.weights.size for layer in atlas.network.layers) <= MAX_WEIGHTS
-    layers = [
-        {"weights": _floats(x.weights), "bias": _floats(x.bias), "gain": _floats(x.off_gain)}
-        for x in atlas.network.layers
-        if small
-    ]
     return {
         "ids": _bytes(keys_from(regions.ids[order]).astype(">u8").view(np.uint8).reshape(-1, 16)[:, :12]),
         "edges": {"lesser": _integers(ends[0]), "gap": _integers(ends[1] - ends[0], differences=False)},
@@ -48,10 +45,37 @@ def pack_scene(atlas: Atlas, views: list[View]) -> dict[str, Any]:
             }
             for mode, coloring in colorings.items()
         },
-        "network": layers or None,
+        "network": _layers(atlas.network) if small else None,
+        "loop": _loop(atlas.terrain.loop) if small and any(view.is_dynamic for view in views) else None,
         "domain": {"A": _floats(atlas.domain.A), "b": _floats(atlas.domain.b)} if small else None,
         "grid": GRID,
         "views": [_view(view, numbers) for view in views],
+    }
+
+
+def _layers(network: Network) -> list[dict[str, Any]]:
+    return [
+        {"weights": _floats(x.weights), "bias": _floats(x.bias), "gain": _floats(x.off_gain)} for x in network.layers
+    ]
+
+
+def _loop(loop: Loop | None) -> dict[str, Any] | None:
+    """The formulas as a table of operations, which the page interprets."""
+    if loop is None:
+        return None
+    graph, equations = loop.equations.graph, loop.equations
+    parts = {"observed": equations.observed, "commands": loop.commands, "results": equations.results}
+    return {
+        **{
+            name: {
+                "outputs": nodes,
+                "steps": [[node, *graph.nodes[node], graph.numbers.get(node, 0)] for node in graph.ancestors(nodes)],
+            }
+            for name, nodes in parts.items()
+        },
+        "network": _layers(loop.network),
+        "nominal": loop.disturbance.nominal,
+        "period": loop.period,
     }
 
 

@@ -9,6 +9,7 @@ import jinja2
 from flows.report.findings import findings
 from flows.report.packing import pack_scene
 from flows.report.scene import MAX_PIECES, MAX_REGIONS, views
+from flows.report.tubes import tube_data
 from flows.study.study import Study
 from graphstore import results
 from graphstore.atlas import StoredAtlas
@@ -26,8 +27,15 @@ def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str
         for name, facts in summary["sets"].items()
         if facts["polyhedra"] <= MAX_PIECES and len(atlas) <= MAX_REGIONS
     ]
+    tubes = []
     try:
-        shown = views(study, atlas, results.load_sets(atlas, drawn), summary["fixed_points"])
+        sets = results.load_sets(atlas, drawn)
+        tubes = [
+            tube_data(study, name, sets[name], check["witness"])
+            for name, check in summary.get("checks", {}).items()
+            if name in sets
+        ]
+        shown = views(study, atlas, sets, summary["fixed_points"])
         checkpoint()
         scene, out_of_time = (
             json.dumps(plain(pack_scene(atlas, shown)), separators=(",", ":")) if shown else None,
@@ -42,7 +50,8 @@ def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str
     page = environment.get_template("report.html").render(
         summary=summary,
         findings=findings(summary),
-        network=atlas.network,
+        network=atlas.terrain.loop.network if atlas.terrain.loop else atlas.network,
+        tubes=tubes and json.dumps(plain(tubes), separators=(",", ":")).replace("<", "\\u003c"),
         scene=scene and scene.replace("<", "\\u003c"),  # so that no name can end the script element
         not_drawn=[name for name in summary["sets"] if name not in drawn],
         out_of_time=out_of_time,

@@ -49,12 +49,12 @@ class View:
 
 def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points: list[dict[str, Any]]) -> list[View]:
     """None for an atlas too large to draw, or a domain that is a single point."""
-    if len(atlas) > MAX_REGIONS or not atlas.terrain.frame.dimension:
+    if len(atlas) > MAX_REGIONS or not atlas.terrain.frame.dimension or study.file.has_only_checks:
         return []
     sets = {
         name: sets[name]
         for name in sorted(sets, key=lambda name: _rank(sets[name]))
-        if 0 < len(sets[name]) <= MAX_PIECES
+        if 0 < len(sets[name]) <= MAX_PIECES and sets[name].kind != "tube"
     }
     palette = _palette(sets)
     of_inputs = {name: states for name, states in sets.items() if _fits_the_inputs(study, states)}
@@ -119,7 +119,10 @@ def _slice_view(
     title = f"Slice at {plane.note}" if plane.note else "Graph of the network" if plane.is_graph else "Regions"
     paths = trajectories(atlas, plane) if is_dynamic and not plane.note else []
     curves = graph_curves(atlas, plane, regions) if plane.is_graph else []
-    return View(title, plane, regions, layers, equilibria, paths, curves, is_dynamic)
+    title = title if atlas.terrain.has_regions or plane.note else "States"
+    return View(
+        title, plane, regions if atlas.terrain.has_regions else None, layers, equilibria, paths, curves, is_dynamic
+    )
 
 
 def _shadow_view(sets: Mapping[str, StateSet], palette: dict[str, str], names: list[str]) -> Iterator[View]:

@@ -34,6 +34,8 @@ def polygons_by_step(
 ) -> tuple[Polygons, Integers | None]:
     """A set's polygons on a plane, and for a region of attraction the step of each."""
     polygons = plane.section(shapes_of(states, states.dimension).polyhedra)
+    if states.facts.get("method") == "enclosures" or "loop" in states.facts:  # cells do not record when they arrive
+        return polygons, None
     if not len(polygons.owners) or states.kind == "forward" or states.dimension != atlas.network.inputs:
         return polygons, None
     if len(regions.owners) > FINE_ATLAS and not plane.note:

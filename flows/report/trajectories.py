@@ -16,12 +16,18 @@ def trajectories(atlas: Atlas, plane: Plane) -> list[Floats]:
     starts = plane.lower + (plane.upper - plane.lower) * (
         0.5 + radii[:, None] * np.column_stack([np.cos(turns), np.sin(turns)])
     )
-    paths = []
-    for state in plane.inputs_at(starts):
-        states = [state]
-        while len(states) < _PATH_STEPS and atlas.domain.contains(states[-1]) and np.abs(states[-1]).max() < 1e30:
-            states.append(atlas.network(states[-1]))
-        path = plane.place(np.array(states))
+    history, lengths, paths = [plane.inputs_at(starts)], np.ones(len(starts), np.int64), []
+    going = atlas.domain.contains(history[0])
+    while len(history) < _PATH_STEPS and going.any():
+        history.append(history[-1].copy())
+        following = atlas.terrain.dynamics(history[-1][going])
+        is_finite = (np.abs(following) < 1e30).all(axis=1)
+        going[going] = is_finite
+        history[-1][going], lengths = following[is_finite], lengths + going
+        going &= atlas.domain.contains(history[-1])
+    for way, length in zip(np.swapaxes(history, 0, 1), lengths, strict=True):
+        states = way[:length]
+        path = plane.place(states)
         if len(states) > 1:
             doubled = np.repeat(path[:, 0], 2)
             paths.append(np.column_stack([doubled[:-1], doubled[1:]]) if plane.is_graph else path)

@@ -20,9 +20,16 @@ def _roa_steps(value: Any) -> Any:
     return value
 
 
+def _formula(value: Any) -> Any:
+    if type(value) not in (str, int, float):
+        raise ValueError("must be a formula in quotes, or a number")
+    return value
+
+
 Vector = list[float]
 Matrix = list[list[float]]
 Steps = Annotated[int, BeforeValidator(_whole), Field(ge=1, le=MAX_STEPS)]
+Formula = Annotated[str | float, BeforeValidator(_formula)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
@@ -54,13 +61,30 @@ class PlantTable(ModelFile):
     gain: Matrix | None = None
     control_lower: Vector | None = None
     control_upper: Vector | None = None
+    states: list[Name] | None = None
+    observe: list[Formula] | None = None
+    controls: list[Name] | None = None
+    let: dict[str, Formula] = {}
+    next: list[Formula] | None = None
+    rate: list[Formula] | None = None
+    period: float | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         for name in ModelFile.model_fields if self.path is None else ():
             if getattr(self, name):
                 raise ValueError(f"has the key {name}, but no path")
+        for name in ("observe", "let", "next", "rate", "period", "A", "B", "c") if self.path else ():
+            if getattr(self, name):
+                raise ValueError(f"is either a network or not, but has both path and {name}")
         return self
+
+
+class DisturbanceTable(Table):
+    names: list[Name] | None = None
+    matrix: Matrix | None = None
+    lower: Vector
+    upper: Vector
 
 
 class ConvexTable(Table):
@@ -103,6 +127,16 @@ class BackwardTable(Table):
     to: SetEntry
 
 
+class CheckTable(Table):
+    name: Name
+    initial: SetEntry = Field(alias="from")
+    steps: Steps
+    after: Annotated[int, BeforeValidator(_whole), Field(ge=0)] = 0
+    always: SetEntry | None = None
+    avoid: SetEntry | None = None
+    end: SetEntry | None = None
+
+
 class ControlInvariantTable(Table):
     max_steps: Steps = 500
 
@@ -117,17 +151,26 @@ class StudyFile(Table):
     name: Name | None = None
     network: NetworkTable
     plant: PlantTable | None = None
+    disturbance: DisturbanceTable | None = None
     domain: DomainTable = DomainTable()
     roa: RoaTable | None = None
     forward: list[ForwardTable] = []
     backward: list[BackwardTable] = []
+    check: list[CheckTable] = []
     control_invariant: ControlInvariantTable | None = None
     transitions: Table | None = None
     require: RequireTable | None = None
 
     @property
     def set_names(self) -> list[str]:
-        return [table.name for table in self.forward] + [table.name for table in self.backward]
+        tables: list[ForwardTable | BackwardTable | CheckTable] = [*self.forward, *self.backward, *self.check]
+        return [table.name for table in tables]
+
+    @property
+    def has_only_checks(self) -> bool:
+        """Then no region is marched."""
+        needs_regions = {"domain", "roa", "forward", "backward", "control_invariant", "transitions"}
+        return bool(self.check) and not self.model_fields_set & needs_regions
 
     def may_make(self, name: str) -> bool:
         """Whether a run can give a set of that name."""

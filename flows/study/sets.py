@@ -7,12 +7,15 @@ import numpy as np
 
 from flows.study.documents import read_json, validated
 from flows.study.schema import ConvexTable, SetTable
+from pipeline.analysis.checks.specification import Specification
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.network.network import Network
 from pipeline.network.reading import DECIMAL_COMMA, blaming
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import as_floats
+from pipeline.plant.loop import Loop
 
 SetSource = str | dict[str, Any]
 
@@ -69,3 +72,10 @@ def _polyhedra(table: SetTable, dimension: int) -> list[Polyhedron]:
     if table.model_fields_set != {"polyhedra"}:
         raise InputError("a set with polyhedra can have no other key")
     return [convex(part, dimension) for part in table.polyhedra]
+
+
+def specification(dynamics: Network | Loop, steps: int, after: int, **sources: SetSource | None) -> Specification:
+    """From the sets `initial`, `always`, `avoid` and `end`."""
+    loop = dynamics if isinstance(dynamics, Loop) else Loop(dynamics)
+    sets = {key: read_set(source, loop.outputs) for key, source in sources.items() if source is not None}
+    return Specification.of(loop, sets.pop("initial", []), steps, after, **sets)

@@ -3,16 +3,19 @@
 import hashlib
 import importlib.util
 import os
+import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import Any
 
 from flows.study.documents import line_of, read_toml
-from flows.study.schema import ModelFile, SetTable, StudyFile
-from flows.study.sets import SetSource, as_source, convex, read_set
+from flows.study.schema import CheckTable, ModelFile, SetTable, StudyFile
+from flows.study.sets import SetSource, as_source, convex, read_set, specification
 from graphstore.atlas import StudyKey
 from pipeline.analysis.attraction.basins import check_convergible
+from pipeline.analysis.attraction.stepwise import require_automatic
 from pipeline.analysis.backward import before_squash
 from pipeline.analysis.forward import has_only_outputs
 from pipeline.errors import InputError, nearest_hint
@@ -20,8 +23,9 @@ from pipeline.marching.terrain import Terrain
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 from pipeline.network.reading import blaming
-from pipeline.plant.loop import closed_loop
-from pipeline.sets.preconditions import require_few_inputs, state_count
+from pipeline.plant.loop import Loop, closed_loop
+from pipeline.plant.plant import Plant
+from pipeline.sets.preconditions import require_exact, require_few_inputs, require_paveable, state_count
 
 StudyLike = str | os.PathLike[str]
 
@@ -61,16 +65,21 @@ class Study:
         self.file, self._text = read_toml(self.path, StudyFile)
         self.key = study_key(self.path)
         self.name, self.controls = self.file.name or self.path.stem, self.file.domain.controls
-        network = self._network()
+        network, plant = self._dynamics(), self.file.plant
         self.states = network.inputs - self.controls
         with self._at("domain"):
-            self.terrain = Terrain(network, convex(self.file.domain, network.inputs))
-            self.names = self.file.domain.names or [f"x{number + 1}" for number in range(network.inputs)]
+            self.terrain = Terrain(
+                network, convex(self.file.domain, network.inputs), is_marched=not self.file.has_only_checks
+            )
+            numbered = [f"x{number + 1}" for number in range(network.inputs)]
+            self.names = self.file.domain.names or (plant and plant.states) or numbered
             if len(self.names) != network.inputs:
                 raise InputError(f"there are {len(self.names)} names for {network.inputs} inputs")
             if self.controls:
                 state_count(network, self.controls)
-        self.is_autonomous = network.inputs == network.outputs and network.squash is None
+        is_squashed = isinstance(network, Network) and network.squash is not None
+        self.is_autonomous = network.inputs == network.outputs and not is_squashed and not self.file.has_only_checks
+        """Whether its fixed points are sought."""
         self._check_analyses(network)
         roa = self.file.roa
         self.seed = self._set(roa.seed, network.inputs, "roa", "seed") if roa and roa.seed is not None else None
@@ -82,8 +91,10 @@ class Study:
             table.name: self._set(table.to, network.outputs, "backward", "to") for table in self.file.backward
         }
         with self._at("backward", "to"):
-            for target in self.targets.values() if network.squash else ():
-                before_squash(network, read_set(target, network.outputs))
+            for target in self.targets.values() if is_squashed else ():
+                before_squash(self.terrain.network, read_set(target, network.outputs))
+        self.checks = {table.name: self._check(table, network) for table in self.file.check}
+        """What the stage of each check takes."""
 
     def blaming_seed(self) -> AbstractContextManager[None]:
         """A seed can be refused only once there is an atlas, but the message still names its file."""
@@ -94,7 +105,9 @@ class Study:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self.path}: {line_of(self._text, *keys)}{'.'.join(keys)}: {error}") from None
+            place, formula = ".".join(keys), re.match(r"(next|rate|observe)\[|(let)\.(\w+)", str(error))
+            keys += tuple(filter(None, formula.groups() if formula else ()))
+            raise InputError(f"{self.path}: {line_of(self._text, *keys)}{place}: {error}") from None
 
     def _file(self, name: str) -> Path:
         """A path relative to the study, as Windows or macOS may have written it."""
@@ -106,15 +119,39 @@ class Study:
         options = {name: getattr(table, name) for name in ModelFile.model_fields if name != "normalization"}
         return load_network(self._file(path), table.normalization and self._file(table.normalization), **options)
 
-    def _network(self) -> Network:
-        table, plant = self.file.network, self.file.plant
-        network = self._load(table.path, table)
+    def _dynamics(self) -> Network | Loop:
+        file, plant = self.file, self.file.plant
+        network: Network | Loop = self._load(file.network.path, file.network)
+        assert isinstance(network, Network)
+        pushes: Any = file.disturbance and file.disturbance.model_dump()
         if plant is not None:
             learned = None if plant.path is None else self._load(plant.path, plant)
+            keys = plant.model_dump(exclude={"path", "inputs", *ModelFile.model_fields}) | {"disturbance": pushes}
             with self._at("plant"):
-                network = closed_loop(network, learned, **plant.model_dump(exclude={"path", *ModelFile.model_fields}))
+                actuation = {key: keys[key] for key in ("gain", "control_lower", "control_upper", "disturbance")}
+                network = closed_loop(network, learned or Plant(**keys), inputs=plant.inputs, **actuation)
+        elif pushes or (
+            network.squash and network.inputs == network.outputs and (file.roa or file.forward or file.check)
+        ):
+            with self._at("disturbance"):
+                network = Loop(network, None, pushes)
         with self._at("network", "steps"):
-            return network.repeat(table.steps)
+            if isinstance(network, Loop) and file.network.steps > 1:
+                raise InputError("only a piecewise affine loop without a disturbance can be composed with itself")
+            network = network if isinstance(network, Loop) else network.repeat(file.network.steps)
+        return Loop(network) if file.has_only_checks and isinstance(network, Network) else network
+
+    def _check(self, table: CheckTable, dynamics: Network | Loop) -> dict[str, Any]:
+        entries = {
+            key: getattr(table, key) for key in ("initial", "always", "avoid", "end") if getattr(table, key) is not None
+        }
+        sets = {
+            key: self._set(entry, dynamics.outputs, "check", key.replace("initial", "from"))
+            for key, entry in entries.items()
+        }
+        with self._at("check"):
+            specification(dynamics, table.steps, table.after, **sets)
+        return {"name": table.name, "steps": table.steps, "after": table.after, **sets}
 
     def _set(self, entry: SetTable | str, dimension: int, *keys: str) -> SetSource:
         if isinstance(entry, str):
@@ -123,7 +160,7 @@ class Study:
         with self._at(*keys):
             return as_source(read_set(entry.model_dump(exclude_unset=True), dimension))
 
-    def _check_analyses(self, network: Network) -> None:
+    def _check_analyses(self, network: Network | Loop) -> None:
         file = self.file
         iterated = {"forward": file.forward, "backward": file.backward}
         dynamic = {key: any(table.steps > 1 for table in tables) for key, tables in iterated.items()}  # type: ignore[attr-defined]
@@ -131,21 +168,34 @@ class Study:
         for key in filter(dynamic.get, dynamic):
             with self._at(key):
                 state_count(network, self.controls)
-        if any(dynamic.values()) or file.set_names:
+        if self.terrain.is_enclosed and not file.has_only_checks:
+            with self._at("domain"):
+                require_paveable(self.terrain)
+        if file.transitions is not None:
+            with self._at("transitions"):
+                require_exact(self.terrain, "the graph of transitions")
+        if any(dynamic.values()) or file.forward or file.backward:
             with self._at("domain"):
                 require_few_inputs(
                     self.terrain, outputs_only=has_only_outputs(self.terrain, self.controls) and not file.backward
                 )
-        if file.forward:
+        if file.forward and isinstance(network, Network):
             with self._at("forward"):
                 network.require_affine("a forward set")
         with self._at("roa"):
             if file.roa and self.controls:
                 raise InputError("a system with controls has no region of attraction: close the loop with [plant]")
+            if file.roa and self.terrain.loop is not None:
+                require_automatic(self.terrain, file.roa.method, file.roa.seed is not None)
+                require_paveable(self.terrain)
             if file.roa and file.roa.steps == "converge":
                 check_convergible(self.terrain, file.roa.tolerance, file.roa.method)
         with self._at("require"):
-            if file.require and file.require.homeomorphism is not None and not self.is_autonomous:
+            if (
+                file.require
+                and file.require.homeomorphism is not None
+                and (not self.is_autonomous or self.terrain.is_enclosed)
+            ):
                 raise InputError("homeomorphism needs a piecewise affine map with as many outputs as inputs")
             for name in [*file.require.min_volume, *file.require.empty] if file.require else ():
                 if not file.may_make(name):

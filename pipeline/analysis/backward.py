@@ -6,6 +6,7 @@ from typing import overload
 
 import numpy as np
 
+from pipeline.analysis.paved import paved_backward
 from pipeline.errors import UnprovedError
 from pipeline.geometry.difference import disjoint
 from pipeline.geometry.generators import Maps
@@ -22,6 +23,7 @@ from pipeline.numerics.arrays import Floats
 from pipeline.sets.cells import Cells, all_cells, without_repeats
 from pipeline.sets.checker import Evidence, confirmed
 from pipeline.sets.checker.probing import around
+from pipeline.sets.disturbed import pushed
 from pipeline.sets.journal import Journal
 from pipeline.sets.preconditions import require_steps, state_count
 from pipeline.sets.state_set import StateSet, check_count, membership_of
@@ -56,7 +58,7 @@ def backward_reach(
         return {
             name: backward_reach(atlas, to, steps, controls=controls, journal=journal) for name, to in target.items()
         }
-    before = before_squash(atlas.network, target)
+    before = target if atlas.terrain.is_enclosed else before_squash(atlas.network, target)
     return confirmed(atlas, partial(find_backward, atlas, before, steps, controls, journal or Journal()))
 
 
@@ -72,6 +74,10 @@ def find_backward(
     atlas: Atlas, target: SetLike, steps: int, controls: int, journal: Journal
 ) -> tuple[StateSet, Evidence]:
     require_steps(steps, 1)
+    if atlas.terrain.loop is not None and atlas.terrain.is_enclosed:
+        state_count(atlas.terrain.loop, controls)
+        given = zoomed(polyhedra_of(target, "the target", atlas.terrain.frame.scale))[0]
+        return paved_backward(atlas, atlas.terrain.loop, given, steps, journal)
     cells, grain, scale = all_cells(atlas), atlas.terrain.grain, atlas.terrain.frame.scale
     states = state_count(atlas.network, controls) if controls or steps > 1 else atlas.network.inputs
     given, zoom = zoomed(polyhedra_of(target, "the target", cells.output_scale), grain)
@@ -79,9 +85,12 @@ def find_backward(
     slack = 4 * tolerance.ROUNDING * (np.abs(given.offsets) + grain * np.abs(given.normals) @ given.scale) * (steps > 1)
     current = disjoint(describe(given.moved(slack)))[0]
     to_target = Maps.same(len(current), np.eye(given.dimension))
+    is_disturbed = atlas.terrain.loop is not None
     for step in range(1, steps + 1):
+        if is_disturbed:
+            current = disjoint(pushed(atlas.terrain, current, -1.0))[0]
         found = cells.preimage(current, keep_flat=True, zoom=zoom)
-        if step == 1:
+        if step == 1 and not is_disturbed:
             _require_resolved(given, cells, found)
         inputs, origins = without_repeats(found)
         if controls:
@@ -89,11 +98,11 @@ def find_backward(
         else:
             needed, is_disjoint = needed_pieces(inputs), True
             current, used = inputs.take(needed), origins[needed]
-            if steps > 1:
+            if steps > 1 and not is_disturbed:
                 to_target = to_target.take(found.seconds[used]).after(cells.maps.take(found.firsts[used]))
         zoom = _finer(zoom, current, scale[:states], grain)
         check_count(len(inputs), step, steps, journal)
-    is_exact = bool(controls) or steps == 1 or not _shows_slack(current, to_target, given, slack)
+    is_exact = bool(controls) or is_disturbed or steps == 1 or not _shows_slack(current, to_target, given, slack)
     facts = {"side": EXACT if is_exact else OUTER, "steps": int(steps), "controls": controls}
     membership = membership_of(cells, inputs, found.firsts[origins], steps)
     result = StateSet(current, "backward", facts, membership, is_disjoint=is_disjoint, source=given)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.analysis.paved import paved_forward
 from pipeline.geometry.generators import Maps
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.polyhedra import Polyhedra
@@ -18,6 +19,7 @@ from pipeline.numerics.arrays import Floats
 from pipeline.sets.cells import Cells, all_cells, state_domain
 from pipeline.sets.checker import Evidence, confirmed
 from pipeline.sets.checker.probing import around
+from pipeline.sets.disturbed import pushed
 from pipeline.sets.following import Front
 from pipeline.sets.journal import Journal
 from pipeline.sets.preconditions import require_complete, require_few_inputs, require_steps, state_count
@@ -46,17 +48,21 @@ def forward_reach(
 
 def has_only_outputs(terrain: Terrain, controls: int) -> bool:
     """Whether a forward set is no set of states, so that it needs no coordinates for the fixed inputs."""
-    return terrain.network.inputs - controls != terrain.network.outputs
+    return terrain.dynamics.inputs - controls != terrain.dynamics.outputs
 
 
 def find_forward(
     atlas: Atlas, initial: SetLike | None, steps: int, controls: int, journal: Journal
 ) -> tuple[StateSet, Evidence]:
     require_complete(atlas)
-    atlas.network.require_affine("a forward set")
     require_few_inputs(atlas.terrain, outputs_only=True)
     require_steps(steps, 1)
     terrain, scale = atlas.terrain, atlas.terrain.frame.scale
+    if terrain.loop is not None and terrain.is_enclosed:
+        state_count(terrain.loop, controls)
+        given = None if initial is None else zoomed(polyhedra_of(initial, "the initial set", scale))[0]
+        return paved_forward(atlas, terrain.loop, given, steps, journal)
+    atlas.network.require_affine("a forward set")
     states = state_count(atlas.network, controls) if controls or steps > 1 else atlas.network.inputs
     given = None if initial is None else zoomed(polyhedra_of(initial, "the initial set", scale[:states]))[0]
     facts: dict[str, Any] = {"steps": int(steps), "controls": controls}
@@ -72,7 +78,10 @@ def find_forward(
         if controls:
             front = front.with_controls(Polyhedra.of([atlas.domain], scale))
         front = front.advanced(cells, not has_only_outputs(terrain, controls))
-        if controls or step == steps or front.has_drifted:
+        if terrain.loop is not None:
+            shapes, front = front.restarted(is_last=True)
+            front = front.with_shapes(shapes := pushed(terrain, shapes))
+        elif controls or step == steps or front.has_drifted:
             shapes, front = front.restarted(is_last=step == steps)
         if controls and (step < steps or len(shapes) < _FEW_PIECES):
             shapes, is_disjoint = simplified(shapes)

@@ -15,7 +15,7 @@ from pipeline.marching.vertex_engine import MAX_DIMENSION
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers, owners_of
 from pipeline.sets.cells import Cells
-from pipeline.sets.preconditions import require_square
+from pipeline.sets.preconditions import require_exact, require_square
 
 MAX_PAIRS = 5_000_000
 _PAIRS_AT_ONCE, _REGIONS_AT_ONCE, _FOLDS_TRIED = 100_000, 256, 32
@@ -34,6 +34,7 @@ class Homeomorphism:
 
 def homeomorphism(atlas: Atlas) -> Homeomorphism:
     """Decide whether the map is one-to-one on the domain. A partial atlas can give "no", but never "yes"."""
+    require_exact(atlas.terrain, "a homeomorphism", may_be_disturbed=True)
     require_square(atlas, "the homeomorphism check")
     regions, size = atlas.regions, atlas.network.inputs
     if atlas.terrain.frame.flat:

@@ -5,7 +5,6 @@ nearly settled, each step aims a little inside the last one's set (Rungger and T
 holds all of its own target, with room to spare.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pipeline.analysis.paved import paved_invariant
+from pipeline.errors import InputError
 from pipeline.geometry.containment import holding
 from pipeline.geometry.difference import covered, thickened
 from pipeline.geometry.erosion import eroded
@@ -22,14 +23,16 @@ from pipeline.geometry.shapes import Shapes, describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers, power_of_two
-from pipeline.sets.cells import Cells, all_cells, state_domain
+from pipeline.plant.loop import Loop
+from pipeline.sets.cells import all_cells, state_domain
 from pipeline.sets.checker import Evidence, confirmed, problems_of
 from pipeline.sets.checker.probing import around
+from pipeline.sets.disturbed import withstanding
 from pipeline.sets.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
 from pipeline.sets.preconditions import require_steps, state_count
 from pipeline.sets.safety_filter import SafetyFilter, steering
 from pipeline.sets.state_set import Membership, StateSet, membership_of
-from pipeline.sets.union import EXACT, INNER, OUTER, PolyhedralSet
+from pipeline.sets.union import EXACT, INNER, OUTER, PolyhedralSet, shapes_of
 
 _NEARLY = 2.0**-18
 _CONVEX_MARGIN = 2.0**-7
@@ -46,10 +49,10 @@ class ControlInvariantSet(StateSet):
         facts: dict[str, Any],
         membership: Membership,
         is_disjoint: bool,
-        cells: Callable[[], Cells],
+        atlas: Atlas,
     ) -> None:
         super().__init__(shapes, "control-invariant", facts, membership, is_disjoint=is_disjoint)
-        self._cells = cells
+        self._atlas = atlas
 
     def admissible_controls(self, state: ArrayLike) -> PolyhedralSet:
         """All controls of the domain under which the next state is in this set. Empty for a state outside it."""
@@ -64,7 +67,9 @@ class ControlInvariantSet(StateSet):
 
     @cached_property
     def _filter(self) -> SafetyFilter:
-        return SafetyFilter(self._cells(), self._shapes)
+        if not self.facts["controls"]:
+            raise InputError("this system has no controls")
+        return SafetyFilter(all_cells(self._atlas), withstanding(self._atlas.terrain, self._shapes))
 
 
 def control_invariant_set(
@@ -76,10 +81,13 @@ def control_invariant_set(
     With none, this is the largest invariant set. The `side` is "inner" for a set that is invariant with a margin,
     "exact" for one that admits none, as under a rotation, and "outer" if `invariant` is false.
     """
-    network = atlas.network
+    network, journal = atlas.terrain.dynamics, journal or Journal()
     states = state_count(network, max(network.inputs - network.outputs, 0) if controls is None else controls)
     require_steps(max_steps, 1, "max_steps")
-    return confirmed(atlas, partial(_find, atlas, states, max_steps, journal or Journal()))
+    if isinstance(network, Loop) and atlas.terrain.is_enclosed:
+        found = confirmed(atlas, partial(paved_invariant, atlas, network, max_steps, journal))
+        return ControlInvariantSet(shapes_of(found, states), found.facts, found.membership, True, atlas)
+    return confirmed(atlas, partial(_find, atlas, states, max_steps, journal))
 
 
 @dataclass(frozen=True)
@@ -117,7 +125,7 @@ class _Recursion:
         self._cells, self._domain = all_cells(atlas), state_domain(atlas, states)
         self._max_steps, self._journal, self._saved = max_steps, journal, journal.recall()
         self._walls = next(iter(self._domain.polyhedra))
-        self._grain = atlas.terrain.grain
+        self._atlas, self._grain = atlas, atlas.terrain.grain
         self._states, self._controls = states, atlas.network.inputs - states
 
     def resumed(self) -> _Iterate:
@@ -130,7 +138,9 @@ class _Recursion:
     def from_outside(self, current: _Iterate, share: float) -> tuple[_Iterate, _Iterate]:
         """The last two sets of the plain recursion, which stops once a step loses no more than a share of the scale."""
         while True:
-            inputs, owners = self._cells.mapping_into(current.shapes, zoom=self._zoom(current.shapes))
+            inputs, owners = self._cells.mapping_into(
+                withstanding(self._atlas.terrain, current.shapes), zoom=self._zoom(current.shapes)
+            )
             shadows = simplified(projection(inputs, self._states), in_haste=True)
             following = _Iterate(current.step + 1, *shadows, inputs, owners)
             self._record(following.step, following.shapes, _snapshot(current) if share else None)
@@ -146,7 +156,9 @@ class _Recursion:
         if self._saved is not None and self._saved.get("inner_step", np.inf) < self._max_steps:
             step, target = int(self._saved["inner_step"]), describe(unpack_polyhedra(self._saved, "inner_"))
         while len(target) and step < self._max_steps:
-            inputs, owners = self._cells.mapping_into(target, keep_flat=False, zoom=zoom)
+            inputs, owners = self._cells.mapping_into(
+                withstanding(self._atlas.terrain, target), keep_flat=False, zoom=zoom
+            )
             shadows = projection(inputs, self._states)
             shadows = shadows.take(shadows.dimension == target.dimension.max())
             aim = {"inner_step": np.array(step)} | pack_polyhedra(target.polyhedra, "inner_")
@@ -165,7 +177,7 @@ class _Recursion:
         assert last.inputs is not None and last.owners is not None
         facts = {"side": side, "steps": last.step, "invariant": side != OUTER, "controls": self._controls}
         membership, cells = membership_of(self._cells, last.inputs, last.owners, last.step), self._cells
-        found = ControlInvariantSet(last.shapes, facts, membership, last.is_disjoint, lambda: cells)
+        found = ControlInvariantSet(last.shapes, facts, membership, last.is_disjoint, self._atlas)
         steer = steering(last.inputs, self._states) if self._controls else None
         return found, Evidence(around(cells.shapes, last.inputs), steer=steer)
 
@@ -183,7 +195,7 @@ class _Recursion:
         walls, images = self._domain.polyhedra, self._cells.shapes.generators.mapped(self._cells.maps)
         each = np.arange(len(self._cells))
         reach = np.array([images.support(np.tile(normal, (len(each), 1)), each).max() for normal in walls.normals])
-        return reach > walls.widened(tolerance.ROUNDING).offsets
+        return (reach > walls.widened(tolerance.ROUNDING).offsets) | (self._atlas.terrain.loop is not None)
 
 
 def _loses_under(current: _Iterate, following: _Iterate, share: float) -> bool:

@@ -15,7 +15,7 @@ from pipeline.numerics.arrays import Array, Integers
 from pipeline.sets.cells import Cells, all_cells, index_of, state_domain
 from pipeline.sets.checker import Evidence, confirmed
 from pipeline.sets.checker.probing import around
-from pipeline.sets.preconditions import state_count
+from pipeline.sets.preconditions import require_exact, state_count
 from pipeline.sets.state_set import Membership, StateSet, membership_of
 from pipeline.sets.union import EXACT, OUTER
 
@@ -84,6 +84,7 @@ class Transitions:
 
 def transitions(atlas: Atlas, *, controls: int = 0) -> Transitions:
     """With `controls`, a region maps to each one that its image meets under some choice of the next control."""
+    require_exact(atlas.terrain, "the graph of transitions")
     states, cells = state_count(atlas.network, controls), all_cells(atlas)
     return Transitions(atlas, cells, state_domain(atlas, states), *successors(cells, projection(cells.shapes, states)))
 

@@ -118,8 +118,8 @@ def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) ->
         )
     lower, upper = window_around(bounds[0], bounds[1], centers)
     if len(labels) == 1:
-        outputs = np.einsum("kij,kj->ki", regions.matrix, regions.center) + regions.shift
-        outputs = np.vstack([outputs, atlas.network.before_squash(origin + np.linspace(lower, upper, 2001) @ axes.T)])
+        outputs = _graphed(atlas, np.vstack([regions.center, origin + np.linspace(lower, upper, 2001) @ axes.T]))
+        outputs = outputs[np.isfinite(outputs)] if np.isfinite(outputs).any() else np.zeros(1)
         room = (np.ptp(outputs) or max(abs(outputs.max()), 1.0)) / 20
         window = np.array([lower[0], outputs.min() - room]), np.array([upper[0], outputs.max() + room])
         return [
@@ -127,7 +127,14 @@ def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) ->
                 origin,
                 np.column_stack([axes, 0 * axes]),
                 *window,
-                (labels[0], f"before {atlas.network.squash}" if atlas.network.squash else "output"),
+                (
+                    labels[0],
+                    "next state"
+                    if atlas.terrain.is_enclosed
+                    else f"before {atlas.network.squash}"
+                    if atlas.network.squash
+                    else "output",
+                ),
             )
         ]
     # A slice through round numbers would often lie in a facet, so it is moved off them imperceptibly.
@@ -148,5 +155,10 @@ def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) ->
 def graph_curves(atlas: Atlas, plane: Plane, strips: Polygons) -> list[Floats]:
     """With one free input, each output's graph through the ends of all regions."""
     ends = np.unique(strips.corners[:, 0])
-    outputs = atlas.network.before_squash(plane.inputs_at(np.column_stack([ends, ends])))
-    return [np.column_stack([ends, column]) for column in outputs.T]
+    ends = np.union1d(ends, np.linspace(ends[0], ends[-1], 501)) if atlas.terrain.is_enclosed else ends
+    outputs = _graphed(atlas, plane.inputs_at(np.column_stack([ends, ends])))
+    return [np.column_stack([ends, column])[np.isfinite(column)] for column in outputs.T]
+
+
+def _graphed(atlas: Atlas, inputs: Floats) -> Floats:
+    return (atlas.terrain.dynamics if atlas.terrain.is_enclosed else atlas.network.before_squash)(inputs)

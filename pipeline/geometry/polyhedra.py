@@ -125,6 +125,12 @@ class Polyhedra:
         """Polyhedron k over u, where x = sizes[k] * u."""
         return Polyhedra(self.normals * sizes[self.owners], self.offsets, self.starts, np.ones(self.dimension))
 
+    def largest_at_one(self) -> "Polyhedra":
+        """Each row divided by its largest entry, so that a bound on one coordinate can be compared without rounding."""
+        largest = np.abs(self.normals).max(axis=1, initial=0.0)
+        largest = np.where(largest > 0, largest, 1.0)
+        return Polyhedra(self.normals / largest[:, None], self.offsets / largest, self.starts, self.scale)
+
     def excess(self, points: Floats) -> Floats:
         """How far point k is outside polyhedron k, as a share of the rows' sizes. Negative inside."""
         each = np.repeat(points, self.counts, axis=0)
@@ -137,6 +143,19 @@ class Polyhedra:
         sizes = np.abs(self.normals) @ np.maximum(self.scale, np.abs(point)) + np.abs(self.offsets)
         broken = starts_of(self.normals @ point - self.offsets > share * sizes)
         return broken[self.starts[1:]] == broken[self.starts[:-1]]
+
+    def holds_boxes(self, lower: Floats, upper: Floats, share: float) -> Flags:
+        """Whether polyhedron k holds box k, give or take a share of its rows' sizes."""
+        return self._meets_corners(lower, upper, share, np.maximum)
+
+    def may_meet_boxes(self, lower: Floats, upper: Floats, share: float) -> Flags:
+        """False where a row of polyhedron k parts it from box k."""
+        return self._meets_corners(lower, upper, share, np.minimum)
+
+    def _meets_corners(self, lower: Floats, upper: Floats, share: float, extreme: np.ufunc) -> Flags:
+        terms = extreme(self.normals * lower[self.owners], self.normals * upper[self.owners])
+        is_beyond = terms.sum(axis=1) - self.offsets > share * (np.abs(terms).sum(axis=1) + np.abs(self.offsets))
+        return np.bincount(self.owners, is_beyond, len(self)) == 0
 
     def __repr__(self) -> str:
         return f"<{len(self):,} polyhedra in R^{self.dimension}>"

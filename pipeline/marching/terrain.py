@@ -1,5 +1,6 @@
 """A network over a domain, made ready to march: its id, its frame and its engine."""
 
+import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -60,6 +61,12 @@ class Terrain:
         self.seeds = seeds_of(self.id)
         self._engine_name = engine
         self._pattern_starts = network.pattern_starts
+
+    def under(self, loop: Loop | None) -> "Terrain":
+        """The same regions, with other dynamics."""
+        terrain = copy.copy(self)
+        terrain.loop = loop
+        return terrain
 
     @property
     def is_enclosed(self) -> bool:

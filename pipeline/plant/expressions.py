@@ -17,8 +17,8 @@ _ON_ARRAYS: dict[int, Callable[..., Any]] = {ADD: np.add, MULTIPLY: np.multiply,
 _ON_ARRAYS |= {NEGATE: np.negative, STEP: lambda x: np.heaviside(x, 0.5), SQUARE: np.square, SQRT: np.sqrt}
 _ON_ARRAYS |= {RECIPROCAL: np.reciprocal, EXP: np.exp, LOG: np.log, SIN: np.sin, COS: np.cos, TAN: np.tan}
 _ON_ARRAYS |= {ATAN: np.arctan, TANH: np.tanh}
-_ON_FRACTIONS: dict[int, Callable[..., Fraction]] = {ADD: operator.add, MULTIPLY: operator.mul, MAXIMUM: max, ABS: abs}
-_ON_FRACTIONS |= {NEGATE: operator.neg, SQUARE: lambda x: x * x, RECIPROCAL: lambda x: 1 / x}
+_ON_FRACTIONS: dict[int, Callable[..., Any]] = {ADD: operator.add, MULTIPLY: operator.mul, MAXIMUM: max, ABS: abs}
+_ON_FRACTIONS.update({NEGATE: lambda x: -x, SQUARE: lambda x: x * x, RECIPROCAL: lambda x: 1 / x})
 
 
 class Graph:

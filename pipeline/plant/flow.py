@@ -117,7 +117,7 @@ def _bound_deviation(machine: Machine, work: Work, length: float) -> float:
 
 @step
 def _plan(machine: Machine, work: Work, length: float, is_pushed: bool) -> tuple[int, float]:
-    """The order that a substep can have, or minus the flags of its failure; and its error as a share of that allowed."""
+    """A substep's order, or minus the flags of its failure; and its error as a share of that allowed."""
     size, first, bounds = len(machine.units), len(machine.units) + len(machine.commands), work.bounds
     for register in range(size, first + work.pushes.shape[1]):
         bounds[register, 0], bounds[register, 1] = work.facts[register, LOW], work.facts[register, HIGH]

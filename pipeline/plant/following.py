@@ -24,7 +24,7 @@ from pipeline.plant.stepping import advance
 from pipeline.plant.symbols import start
 
 CLEAR, CAUGHT, UNSURE, BETWEEN = range(4)
-"""No trajectory of a box meets a forbidden set; all do; neither is known; only the time between instants is in doubt."""
+"""No trajectory of a box meets a forbidden set; all do; neither is known; only between instants is it in doubt."""
 IS_OPEN, FIRST, LAST, IS_THROUGHOUT = range(4)
 
 
@@ -33,13 +33,13 @@ class Forbidden(NamedTuple):
     offsets: Floats
     starts: Integers
     rules: Integers
-    """For each polyhedron, whether it lacks its border, its FIRST and LAST step, and whether the time between counts."""
+    """For each polyhedron: whether it lacks its border, its FIRST and LAST step, and if the time between counts."""
 
     @classmethod
     def of(cls, size: int, *groups: tuple[Polyhedra, bool, int, int, bool]) -> "Forbidden":
         rows = Polyhedra.join([Polyhedra.of([], np.ones(size)), *(group[0] for group in groups)])
         rules = np.array([rule for parts, *rule in groups for _ in range(len(parts))], np.int64).reshape(-1, 4)
-        return cls(*map(kernel_array, (rows.normals, rows.offsets, rows.starts)), rules)
+        return cls._make(map(kernel_array, (rows.normals, rows.offsets, rows.starts, rules)))
 
 
 class Outcome(NamedTuple):
@@ -68,17 +68,18 @@ def follow(
     (count, size), program = lower.shape, compiled(loop)
     machine, works = program.machine(units, floor), [program.work(symbols) for _ in range(cores())]
     out = Outcome(
-        *np.zeros((2, count), np.int64), np.zeros((count, 3)), *np.zeros((2, count, size)),
+        np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros((count, 3)), np.zeros((count, size)),
+        np.zeros((count, size)),
         np.zeros((count, size, (4 + works[0].generators.shape[1]) * with_ends)),
         np.full((count, (2 * steps + 1) * with_tubes, 2, size), np.nan),
     )  # fmt: skip
     held = np.zeros((count, 0, 0)) if pushes is None else np.broadcast_to(pushes, (count, steps, len(loop.disturbance)))
-    given = [kernel_array(part) for part in (lower, upper, held, np.broadcast_to(levels, count).astype(np.int64))]
+    lower, upper, held, least = map(kernel_array, (lower, upper, held, np.broadcast_to(levels, count).astype(np.int64)))
     forbidden = forbidden or Forbidden.of(size)
 
     def run(work: Work, items: Integers) -> None:
         gaps = np.zeros(len(forbidden.offsets))
-        _follow(machine, work, forbidden, *[*given, items, steps, stops_in_doubt, gaps, out])
+        _follow(machine, work, forbidden, lower, upper, held, least, items, int(steps), stops_in_doubt, gaps, out)
 
     in_threads(run, works, np.arange(count))
     return out
@@ -94,11 +95,8 @@ def halves(lower: Floats, upper: Floats, axes: Integers) -> tuple[Floats, Floats
 def outside(region: Polyhedra) -> tuple[Polyhedra, bool]:
     """What a union of polyhedra leaves of all states, and whether those pieces are without their borders."""
     if len(region) == 1:
-        largest = np.abs(region.normals).max(axis=1, initial=0.0)
-        largest = np.where(largest > 0, largest, 1.0)
-        return Polyhedra(
-            -region.normals / largest[:, None], -region.offsets / largest, np.arange(len(largest) + 1), region.scale
-        ), True
+        rows = region.largest_at_one()
+        return Polyhedra(-rows.normals, -rows.offsets, np.arange(len(rows.offsets) + 1), rows.scale), True
     shapes = describe(fitted(region))
     return subtract(describe(Polyhedra.of([Polyhedron.space(region.dimension)], shapes.scale)), shapes)[
         0

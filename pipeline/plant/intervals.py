@@ -25,8 +25,9 @@ def outward(low: float, high: float, share: float) -> tuple[float, float]:
 @inlined
 def product(low: float, high: float, least: float, most: float) -> tuple[float, float]:
     one, two, three, four = low * least, low * most, high * least, high * most
-    if not abs(one + two + three + four) < math.inf:
-        return -math.inf, math.inf
+    if math.isnan(one + two + three + four):  # perhaps zero times an open end, which is zero
+        one, two = 0.0 if math.isnan(one) else one, 0.0 if math.isnan(two) else two
+        three, four = 0.0 if math.isnan(three) else three, 0.0 if math.isnan(four) else four
     bottom, top = outward(min(min(one, two), min(three, four)), max(max(one, two), max(three, four)), LAST_BITS)
     may_be_negative, may_be_positive = (low < 0 < most) or (least < 0 < high), (high > 0 < most) or (low < 0 > least)
     return bottom - TINY * may_be_negative, top + TINY * may_be_positive

@@ -21,7 +21,7 @@ _TOGETHER, _MOST_SWITCHES = 4, 256
 
 class Net(NamedTuple):
     sizes: Integers
-    """For each layer: its inputs, its units, those rounded up to whole vectors, and where its weights and units start."""
+    """For each layer: its inputs, its units, those padded to whole vectors, and where its weights and units start."""
     weights: Floats
     """Each layer's transpose, with the bias as a last row."""
     leaks: Floats
@@ -57,7 +57,10 @@ def new_columns(net: Net) -> Columns:
 
 
 @inlined
-def _multiply(weights: Floats, start: int, inputs: int, padded: int, before: Floats, after: Floats, live: Integers, alive: int, count: int) -> None:  # fmt: skip
+def _multiply(
+    weights: Floats, start: int, inputs: int, padded: int, before: Floats, after: Floats, live: Integers, alive: int,
+    count: int,
+) -> None:  # fmt: skip
     width, zero, rounding = after.shape[1], lanes.spread(0.0), lanes.spread((inputs + 8) * LAST_BITS)
     for block in range(0, padded, lanes.WIDTH):
         value = lanes.load(weights, start + inputs * padded + block)
@@ -84,7 +87,10 @@ def _multiply(weights: Floats, start: int, inputs: int, padded: int, before: Flo
 
 
 @inlined
-def _measure(table: Floats, sizes: Floats, padded: int, count: int, inputs: Integers, generators: Floats, facts: Floats, symbols: int) -> None:  # fmt: skip
+def _measure(
+    table: Floats, sizes: Floats, padded: int, count: int, inputs: Integers, generators: Floats, facts: Floats,
+    symbols: int,
+) -> None:  # fmt: skip
     """A rough distance from the centre, and the sharp one for the vectors in which that leaves a sign open."""
     width, one, own = table.shape[1], lanes.spread(1.0), min(FIRST + len(inputs), count)
     for block in range(0, padded, lanes.WIDTH):

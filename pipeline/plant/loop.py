@@ -52,7 +52,8 @@ class Loop:
                 )
             if len(self.commands) != len(self.equations.controls):
                 raise InputError(
-                    f"the network gives {len(self.commands)} controls, but `controls` names {len(self.equations.controls)}"
+                    f"the network gives {len(self.commands)} controls, "
+                    f"but `controls` names {len(self.equations.controls)}"
                 )
 
     @cached_property
@@ -61,7 +62,8 @@ class Loop:
             return Equations(self.plant, self.network.outputs)
         if self.inputs != self.outputs or self.inputs > MAX_STATES:
             raise InputError(
-                f"enclosures need a closed loop of at most {MAX_STATES} states, not {self.inputs} inputs and {self.outputs} outputs"
+                f"enclosures need a closed loop of at most {MAX_STATES} states, "
+                f"not {self.inputs} inputs and {self.outputs} outputs"
             )
         table = self._table["disturbance"] and self._table["disturbance"] | {"names": None}
         return Equations(Plant(A=np.zeros((self.inputs,) * 2), B=np.eye(self.inputs), disturbance=table), self.outputs)
@@ -242,3 +244,8 @@ def closed_loop(
     pushed = keys.pop("disturbance")
     network = affine_loop(controller, plant, inputs, *actuation(controller.outputs, **keys))
     return network if pushed is None else Loop(network, None, pushed)
+
+
+def disturbed(network: Network, matrix: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Loop:
+    """Dynamics, with or without controls among their inputs, whose next state gains matrix @ w for any w in bounds."""
+    return Loop(network, None, {"matrix": matrix, "lower": lower, "upper": upper})

@@ -92,10 +92,11 @@ class Compiled:
         facts[: len(self._constants), :2], state[ROOM] = self._constants, room
         facts[:, CENTRE] = facts[:, LOW] / 2 + facts[:, HIGH] / 2
         facts[:, REST] = (facts[:, HIGH] - facts[:, LOW]) * (1 + intervals.LIBRARY)
+        generators, pushes = np.zeros((registers, room)), np.array([loop.disturbance.lower, loop.disturbance.upper])
+        stray, table = np.zeros((6, max(rows, room))), np.zeros((rows, room + columns.tables.shape[1]))
         return Work(
-            np.zeros((registers, room)), facts, facts[:, :2].copy(), state, np.array([loop.disturbance.lower, loop.disturbance.upper]),
-            np.zeros((6, max(rows, room))), np.zeros((rows, room + columns.tables.shape[1])), np.zeros((rows, rows)), columns,
-        )  # fmt: skip
+            generators, facts, facts[:, :2].copy(), state, pushes, stray, table, np.zeros((rows, rows)), columns
+        )
 
 
 class Program:

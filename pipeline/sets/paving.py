@@ -8,7 +8,7 @@ import numpy as np
 
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.geometry.shapes import Shapes, describe
+from pipeline.geometry.shapes import describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Array, Flags, Floats, Integers, kernel_array, power_of_two
 from pipeline.numerics.compiled import kernel
@@ -49,8 +49,11 @@ class Paving:
     @classmethod
     def over(cls, lower: Floats, upper: Floats, halvings: int = 0) -> "Paving":
         """Halved so often along each axis in turn."""
-        numbers, cuts = np.zeros((6, 1), np.int64), np.append(np.zeros(len(lower)), [-np.inf, np.inf])[None]
-        paving = cls(Tree(*[*numbers[:2], np.zeros(1), lower[None], upper[None], *numbers[2:4], cuts, *numbers[4:]]))
+        root: Snapshot = {name: np.zeros(1, np.int64) for name in Tree._fields}
+        cuts = np.append(np.zeros(len(lower)), [-np.inf, np.inf])
+        paving = cls.restored(
+            root | {"middles": np.zeros(1), "lower": lower[None], "upper": upper[None], "cuts": cuts[None]}
+        )
         cells = np.zeros(1, np.int64)
         for count in range(halvings):
             cells = paving.split(cells, np.full(len(cells), count % len(lower)))
@@ -61,8 +64,7 @@ class Paving:
         return cls(Tree._make(np.array(snapshot[name]) for name in Tree._fields))
 
     def snapshot(self) -> Snapshot:
-        """`split` copies the tree, so this stays as it is if that comes next."""
-        return dict(self.tree._asdict())
+        return {name: array.copy() for name, array in self.tree._asdict().items()}
 
     def __len__(self) -> int:
         return len(self.tree.labels)
@@ -122,7 +124,7 @@ class Paving:
         shares = {OPEN: below[:, 1] - below[:, 0], OUT: 1 - below[:, 1]}.get(
             label, below[:, 0] * (tree.parts[leaves] == label)
         )
-        leaves, below, shares = (part[shares > 0] for part in (leaves, below, shares))
+        leaves, below, shares = leaves[shares > 0], below[shares > 0], shares[shares > 0]
         cuts, free = tree.cuts[leaves], np.full(len(leaves), np.inf)
         slab = {
             OPEN: (np.where(below[:, 0] > 0, -cuts[:, INNER], free), np.where(below[:, 1] < 1, cuts[:, OUTER], free))
@@ -150,25 +152,21 @@ class Paving:
     def _membership(self, atlas: Atlas, label: int) -> Membership:
         """A region counts as met unless its bounds or one of its rows part it from each cell."""
         tree, cells, leaves = self.tree, all_cells(atlas), self.open_cells()
-        steps = np.empty((2, len(cells)), np.int64)
+        steps, rows = np.empty((2, len(cells)), np.int64), cells.shapes.polyhedra
+        regions = tuple(
+            map(kernel_array, (rows.normals, rows.offsets, rows.starts, cells.shapes.lower, cells.shapes.upper))
+        )
         for is_wanted, found in zip((True, False), steps, strict=True):
             sides = np.zeros((len(self), 3), bool)  # below, within and above a slab
             sides[tree.labels != OPEN] = ((tree.labels[tree.labels != OPEN] == label) == is_wanted)[:, None]
             sides[leaves] = (np.column_stack(np.broadcast_arrays(tree.parts[leaves], OPEN, OUT)) == label) == is_wanted
             sides[leaves, ::2] &= np.isfinite(tree.cuts[leaves, INNER:])
-            shapes, holds = cells.shapes, sides.any(axis=1)
+            holds, stack = np.asarray(sides.any(axis=1)), np.zeros(MAX_DEPTH, np.int64)
             _mark_ancestors(tree.parents, holds)
             for some in paced(len(cells)):
-                _first_met(
-                    tree, sides, holds, *[*_arrays(shapes), some.start, some.stop, np.zeros(MAX_DEPTH, np.int64), found]
-                )
+                _first_met(tree, sides, holds, regions, some.start, some.stop, stack, found)
         met = steps[0] >= 0
         return Membership(cells.ids[met], steps[0, met], steps[1, met] < 0)
-
-
-def _arrays(shapes: Shapes) -> list[Array]:
-    rows = shapes.polyhedra
-    return list(map(kernel_array, (rows.normals, rows.offsets, rows.starts, shapes.lower, shapes.upper)))
 
 
 @kernel
@@ -179,10 +177,17 @@ def _mark_ancestors(parents: Integers, holds: Flags) -> None:
 
 @kernel
 def _first_met(
-    tree: Tree, sides: Flags, holds: Flags, normals: Floats, offsets: Floats, starts: Integers, lower: Floats,
-    upper: Floats, first: int, last: int, stack: Integers, found: Integers,
-) -> None:  # fmt: skip
+    tree: Tree,
+    sides: Flags,
+    holds: Flags,
+    regions: tuple[Array, ...],
+    first: int,
+    last: int,
+    stack: Integers,
+    found: Integers,
+) -> None:
     """For each region, the steps of some wanted cell that it may meet, or -1."""
+    normals, offsets, starts, lower, upper = regions
     size = lower.shape[1]
     for region in range(first, last):
         stack[0], depth, found[region] = 0, 1, -1
@@ -225,9 +230,8 @@ def _first_met(
 
 def bounding_box(atlas: Atlas) -> tuple[Floats, Floats, Polyhedron]:
     """The domain's bounds, to the last bit where rows give them, and its rows with the largest entry of each at ±1."""
-    domain, (lower, upper) = atlas.domain, atlas.terrain.frame.bounds()
-    largest = np.abs(domain.A).max(axis=1, initial=0.0)
-    walls = Polyhedron(domain.A[largest > 0] / largest[largest > 0, None], domain.b[largest > 0] / largest[largest > 0])
+    (lower, upper), rows = atlas.terrain.frame.bounds(), Polyhedra.of([atlas.domain], atlas.terrain.frame.scale)
+    (walls,) = rows.keep_rows(rows.normals.any(axis=1)).largest_at_one()
     is_plain = (np.count_nonzero(walls.A, axis=1) == 1)[:, None]
     ends = [
         np.where(is_plain & (side == walls.A), walls.b[:, None], np.inf).min(axis=0, initial=np.inf) for side in (-1, 1)

@@ -6,6 +6,7 @@ from pipeline.errors import InputError
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.terrain import Terrain
 from pipeline.network.network import Network
+from pipeline.plant.loop import Loop
 
 MAX_FREE_INPUTS, MAX_INPUTS = 12, 24
 
@@ -51,10 +52,11 @@ def require_exact(terrain: Terrain, what: str, *, may_be_disturbed: bool = False
         raise InputError(f"{what} needs a piecewise affine loop{'' if may_be_disturbed else ' without a disturbance'}")
 
 
-def state_count(network: Network, controls: int) -> int:
+def state_count(network: Network | Loop, controls: int) -> int:
     """The number of states of a system whose last `controls` inputs are controls."""
     require_steps(controls, 0, "controls")
-    network.require_affine("following its states")
+    if isinstance(network, Network):
+        network.require_affine("following its states")
     inputs, outputs = network.inputs, network.outputs
     if inputs - controls != outputs:
         raise InputError(

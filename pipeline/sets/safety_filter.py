@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.errors import InputError
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.merging import simplified
@@ -64,8 +63,6 @@ def steering(safe: Shapes, states: int) -> Callable[[Floats], Floats]:
 class SafetyFilter:
     def __init__(self, cells: Cells, target: Shapes) -> None:
         self._states, self._controls = len(target.scale), len(cells.shapes.scale) - len(target.scale)
-        if not self._controls:
-            raise InputError("this system has no controls")
         safe, owners = cells.mapping_into(
             target, zoom=min((target.scale / cells.shapes.scale[: self._states]).min(), 1.0)
         )

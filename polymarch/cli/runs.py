@@ -26,7 +26,9 @@ OutOption = Annotated[
 ]
 MaxRegionsOption = Annotated[int | None, typer.Option(help="Stop after this many new regions. The next run resumes.")]
 MaxSecondsOption = Annotated[float | None, typer.Option(help="Stop after about this long. The next run resumes.")]
-DaskOption = Annotated[str | None, typer.Option(metavar="ADDRESS", help="March on the Dask cluster of this scheduler.")]
+DaskOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="March and refine checks on the Dask cluster of this scheduler.")
+]
 ReportOption = Annotated[bool, typer.Option(help="Write report.html.")]
 
 
@@ -107,7 +109,7 @@ def history(study: StudyArgument, store: StoreOption = None, as_json: JsonOption
     if as_json:
         print_json(runs)
         return
-    sets = list(dict.fromkeys(name for past in runs for name in past["sets"]))
+    sets = list(dict.fromkeys(name for past in runs for name in (*past["sets"], *past.get("checks", ()))))
     columns = ["finished (UTC)", "atlas", "regions", "fixed points", "homeomorphism", *sets, "outcome"]
     print_table(columns, [_history_row(past, sets) for past in runs])
 
@@ -122,7 +124,10 @@ def _history_row(past: dict[str, Any], sets: list[str]) -> list[Any]:
         past["atlas"]["regions"],
         points or None,
         (past["homeomorphism"] or {}).get("verdict"),
-        *(past["sets"].get(name, {}).get("volume") for name in sets),
+        *(
+            past.get("checks", {}).get(name, {}).get("verdict") or past["sets"].get(name, {}).get("volume")
+            for name in sets
+        ),
         f"stopped: {past['stopped']}" if past["stopped"] else outcome,
     ]
 

@@ -1,4 +1,4 @@
-"""`python -m tests.campaign COUNT [FIRST [STRIDE]]` prints each draw that is not right, and then a tally."""
+"""`python -m tests.campaign FAMILY COUNT [FIRST [STRIDE]]` prints each draw that is not right, and then a tally."""
 
 import os
 import signal
@@ -17,14 +17,14 @@ def hang(*_):
 
 
 signal.signal(signal.SIGALRM, hang)
-count, first, stride = [*map(int, sys.argv[1:]), *(5000, 0, 1)[len(sys.argv) - 1 :]]
+family, count, first, stride = [sys.argv[1], *map(int, sys.argv[2:]), *(5000, 0, 1)[len(sys.argv) - 2 :]]
 tally = Counter()
 for seed in range(len(JUDGES)):  # so that no draw is blamed for compiling
-    outcome(seed)
+    outcome(seed, family)
 for seed in range(first, count, stride):
     started = time.monotonic()
     signal.alarm(SECONDS_TO_HANG)
-    verdict, detail = outcome(seed)
+    verdict, detail = outcome(seed, family)
     tally[verdict] += 1
     if verdict not in ("right", "outer bound") or time.monotonic() - started > 5:
         print(f"{seed}: {verdict}, {time.monotonic() - started:.1f} s: {detail}", flush=True)

@@ -7,11 +7,14 @@ import numpy as np
 
 import polymarch as pm
 from tests.campaign.judges import JUDGES, Unknown
+from tests.campaign.plants import checks, formulas
+
+FAMILIES = {"sets": JUDGES, "formulas": (formulas,), "checks": (checks,)}
 
 
-def outcome(seed):
+def outcome(seed, family="sets"):
     """One of right, outer bound, unknown, wrong, crash and hang, and what is known of it."""
-    judge = JUDGES[seed % len(JUDGES)]
+    judge = FAMILIES[family][seed % len(FAMILIES[family])]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pm.PolymarchWarning)

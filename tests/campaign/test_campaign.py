@@ -12,3 +12,10 @@ def test_no_draw_is_wrong_and_few_are_unknown(first):
     outcomes = {seed: outcome(seed) for seed in range(first, first + DRAWS)}
     assert {seed: found for seed, found in outcomes.items() if found[0] in ("wrong", "crash")} == {}
     assert sum(verdict == "unknown" for verdict, _ in outcomes.values()) < 0.02 * DRAWS
+
+
+@pytest.mark.parametrize("family", ["formulas", "checks"])
+def test_no_drawn_plant_is_wrong(family):
+    outcomes = {seed: outcome(seed, family) for seed in range(10, 35)}
+    assert {seed: found for seed, found in outcomes.items() if found[0] in ("wrong", "crash")} == {}
+    assert sum(verdict == "right" for verdict, _ in outcomes.values()) > 12

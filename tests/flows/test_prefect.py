@@ -4,7 +4,6 @@ import signal
 import socket
 import subprocess
 import sys
-import urllib.request
 from pathlib import Path
 
 import distributed
@@ -13,9 +12,11 @@ import pytest
 import polymarch as pm
 from tests.support.commands import (
     COMMAND,
+    ask,
     contents,
     polymarch,
     polymarch_json,
+    post,
     running,
     save_network,
     wait_until,
@@ -24,16 +25,6 @@ from tests.support.commands import (
 from tests.support.networks import contraction, cube, random_network
 
 NETWORK = contraction(0, 2)
-
-
-def ask(api, kind):
-    return post(api, f"{kind}/filter", {})
-
-
-def post(api, route, body):
-    request = urllib.request.Request(f"{api}/{route}", json.dumps(body).encode(), {"Content-Type": "application/json"})
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as answer:
-        return json.load(answer)
 
 
 def test_a_downstream_flow_runs_in_a_new_process_from_the_id_alone(store, prefect_api):

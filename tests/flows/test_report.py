@@ -143,3 +143,21 @@ def test_atlases_and_sets_draw_on_given_axes(size):
     assert len(ax.collections) > before
     np.testing.assert_allclose(ax.get_xlim(), [-2, 2])
     assert f"{len(atlas)} regions" in repr(atlas) and "steps=1" in repr(roa)
+
+
+def test_a_plant_from_formulas_is_simulated_on_click_and_its_check_is_drawn(open_report):
+    plant = '[plant]\nstates = ["a", "b"]\ncontrols = ["u"]\nrate = ["b", "sin(a) + 1 + u"]\nperiod = 0.2\n'
+    check = '[[check]]\nname = "</script>"\nfrom = { lower = [0.0, 0.0], upper = [0.1, 0.1] }\nsteps = 20\n'
+    check += "avoid = { lower = [0.3, -1.0], upper = [0.4, 1.0] }\nend = { lower = [0.0, -1.0], upper = [1.0, 1.0] }"
+    write_study(linear([[-3.0, -2.0]]), f'{plant}[roa]\nsteps = "converge"\ntolerance = 0.05\n{check}')
+    page = open_report()
+    page.mouse.click(*on_screen(page, [0.3, 0.2]))
+    assert "settles at (0.49" in page.inner_text("#trajectory") and "is violated" in page.inner_text("#findings")
+    assert page.inner_text(".check h2") == "</script>"
+    over_time = page.inner_html(".check figure")
+    page.locator(".check select").first.select_option(label="b")
+    assert page.inner_html(".check figure") != over_time
+    for kind in "tube", "avoid", "end", "from", "trajectory", "witness", "violation":
+        assert page.locator(f".check figure .{kind}").count() > 0
+    mark, obstacle = (page.locator(f".check figure .{kind}").bounding_box() for kind in ("violation", "avoid"))
+    assert obstacle["y"] - 10 < mark["y"] < obstacle["y"] + obstacle["height"] + 10

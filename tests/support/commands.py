@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -88,3 +89,13 @@ def tamper(store, text, **parameters):
 
 def contents(atlas):
     return {region.id for region in atlas}, sorted(atlas.edges)
+
+
+def ask(api, kind):
+    return post(api, f"{kind}/filter", {})
+
+
+def post(api, route, body):
+    request = urllib.request.Request(f"{api}/{route}", json.dumps(body).encode(), {"Content-Type": "application/json"})
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as answer:
+        return json.load(answer)

@@ -17,6 +17,32 @@ function evaluate(network, state, slopes = []) {
   return vectors;
 }
 
+// In the order of expressions.py, after inputs and numbers.
+const OPERATIONS = [() => Math.PI, (a, b) => a + b, (a, b) => a * b, Math.max, a => -a, Math.abs, a => Number(a > 0), a => a * a,
+  a => 1 / a, Math.sqrt, Math.exp, Math.log, Math.sin, Math.cos, Math.tan, Math.atan, Math.tanh];
+
+function compute({ steps, outputs }, inputs) {
+  const values = [...inputs];
+  for (const [node, operation, one, other, number] of steps) {
+    if (operation) values[node] = operation === 1 ? number : OPERATIONS[operation - 2](values[one], values[other]);
+  }
+  return outputs.map(node => values[node]);
+}
+
+// The undisturbed next state of a plant from formulas; in continuous time by Runge and Kutta's method.
+function advance(loop, state) {
+  const [outputs] = evaluate(loop.network, compute(loop.observed, state));
+  const held = [...compute(loop.commands, [...state, ...loop.commands.outputs, ...loop.nominal, ...outputs]), ...loop.nominal];
+  const result = at => compute(loop.results, [...at, ...held]), length = loop.period / 32;
+  if (!loop.period) return result(state);
+  for (let substep = 0; substep < 32; substep++) {
+    const slopes = [result(state)];
+    for (const share of [0.5, 0.5, 1]) slopes.push(result(state.map((x, i) => x + share * length * slopes.at(-1)[i])));
+    state = state.map((x, i) => x + length / 6 * (slopes[0][i] + 2 * slopes[1][i] + 2 * slopes[2][i] + slopes[3][i]));
+  }
+  return state;
+}
+
 function dot(one, other) {
   return one.reduce((total, value, i) => total + value * other[i], 0);
 }
@@ -44,7 +70,8 @@ function follow(scene, start) {
   for (let step = 0; step < 500; step++) {
     const state = states[step];
     if (!inDomain(scene.domain, state)) return { states, fate: `leaves the domain after ${step} steps` };
-    const [next] = evaluate(scene.network, state);
+    const next = scene.loop ? advance(scene.loop, state) : evaluate(scene.network, state)[0];
+    if (next.some(Number.isNaN)) return { states, fate: `meets an undefined formula after ${step} steps` };
     if (!next.every(value => Math.abs(value) < 1e30)) return { states, fate: "diverges" };
     if (next.every((value, i) => Math.abs(value - state[i]) <= 1e-8 * (Math.abs(value) + Math.abs(start[i])))) {
       return { states, fate: `settles at ${spell(next)} after ${step} steps` };

@@ -11,8 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from pipeline.analysis.attraction.boxed_seed import boxed_seed
 from pipeline.analysis.attraction.enclosed import Division
+from pipeline.analysis.attraction.round_seed import round_seed
 from pipeline.analysis.attraction.seed import NoSeedError, Seed, automatic_seed
 from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.transitions import successors
@@ -100,8 +100,8 @@ def _seeds(
 def _by_enclosures(
     atlas: Atlas, loop: Loop, points: dict[int, FixedPoint], tolerance: float, journal: Journal
 ) -> dict[str, StateSet]:
-    seeds, saved = _seeds(lambda atlas, fixed: boxed_seed(atlas, loop, fixed), atlas, points), journal.recall()
-    boxes = np.reshape([seed[:2] for seed in seeds.values()], (-1, 2, loop.inputs))
+    seeds, saved = _seeds(lambda atlas, fixed: round_seed(atlas, loop, fixed), atlas, points), journal.recall()
+    boxes = np.reshape([np.vstack(seed[:3]) for seed in seeds.values()], (-1, 2 + loop.inputs, loop.inputs))
     division = Division(atlas, loop, boxes, tolerance, saved if saved and "horizon" in saved else None)
     while (reason := division.reason_to_stop()) is None:
         division.advance()
@@ -110,7 +110,7 @@ def _by_enclosures(
     facts = {"side": INNER, "steps": int(paved.tree.steps.max()), "method": "enclosures"}
     for label, (number, seed) in enumerate(seeds.items(), paving.MEMBER):
         sets[f"roa-{number}"] = paved.as_set(
-            atlas, label, "roa", facts | seed.facts, seed.polyhedra(atlas.terrain.frame.scale)
+            atlas, label, "roa", facts | seed.facts, seed.box(atlas.terrain.frame.scale, is_inner=False)
         )
     about = {
         "side": OUTER,

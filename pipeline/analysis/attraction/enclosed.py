@@ -17,11 +17,22 @@ from pipeline.sets.paving import INNER, OPEN, OUT, OUTER, Paving, bounding_box
 MAX_STEPS = 20_000
 _MOST_NUMBERS = 2**25
 """Nodes times the corners of each, which bounds the memory of the sets."""
-_FIRST_HALVINGS, _SCOUTS, _LEAST_BATCH = 8, 64, 256
+_FIRST_HALVINGS, _SCOUTS, _LEAST_BATCH, _LEAST_STEPS = 8, 64, 256, 32
+_ROUGH = 2.0**-12
 _NEAR = 0.25
 """Within this share of the domain from a seed, cells count by their size relative to their distance."""
 _PATIENCE = 2
 """Halvings along each axis after which a cell whose centre goes nowhere is left alone."""
+_NOTES = {
+    "missing": np.float64,
+    "axis": np.int64,
+    "arrival": np.int32,
+    "taken": np.int32,
+    "flags": np.int8,
+    "idle": np.int8,
+}
+"""For each cell: its undecided volume, the axis to halve, its centre's steps and flags, and for how many generations
+its centre has gone nowhere."""
 
 
 class Division:
@@ -32,14 +43,16 @@ class Division:
         self._of_domain = (upper - lower).prod() / atlas.terrain.volume
         self._machine = compiled(loop).machine(self.paving.units, 2.0**-20)
         self._rooms = [(compiled(loop).work(4 * self._size), Scratch.new(self._size)) for _ in range(cores())]
-        self._arena = Arena(walls.A, walls.b, seeds, MAX_STEPS)
+        self._arena = Arena(walls.A, walls.b, seeds)
+        self._horizon = MAX_STEPS
+        self._usual_steps = 0
         self._history: list[tuple[int, float]] = []
         self._notes = {name: np.zeros(len(self.paving), kind) for name, kind in _NOTES.items()}
         if saved is None:
-            self._arena = self._arena._replace(horizon=self._scouted_horizon())
+            self._horizon = self._scouted_horizon()
             self._prove(self.paving.open_cells())
         else:
-            self._arena = self._arena._replace(horizon=int(saved["horizon"]))
+            self._horizon = int(saved["horizon"])
             self._notes = {name: np.array(saved[name]) for name in _NOTES}
 
     @property
@@ -47,8 +60,8 @@ class Division:
         return min(float(self._notes["missing"][self.paving.open_cells()].sum() * self._of_domain), 1.0)
 
     def snapshot(self) -> Snapshot:
-        arrays = self.paving.snapshot() | self._notes
-        return {name: array.copy() for name, array in arrays.items()} | {"horizon": np.array(self._arena.horizon)}
+        notes = {name: array.copy() for name, array in self._notes.items()}
+        return self.paving.snapshot() | notes | {"horizon": np.array(self._horizon)}
 
     def reason_to_stop(self) -> str | None:
         cells, share = self.paving.open_cells(), self.share
@@ -69,8 +82,8 @@ class Division:
             return "a formula is undefined there or on the way, as log, sqrt, tan and 1/x may be"
         if missing[idle].sum() > share / 2:
             return (
-                f"its states were not seen to reach a seed or to leave in {self._arena.horizon:,} steps, so it may hold "
-                "a limit cycle, chaos or an equilibrium that has no seed"
+                f"its states were not seen to reach a seed or to leave in {self._horizon:,} steps, so it may "
+                "hold a limit cycle, chaos or an equilibrium that has no seed"
             )
         if self._rooms[0][0].pushes.shape[1]:
             return "its fate may depend on the disturbance"
@@ -79,11 +92,11 @@ class Division:
     def advance(self) -> None:
         notes, cells = self._notes, self.paving.open_cells()
         scores = self._scores(cells)
-        count = min(max(len(cells) // 3, _LEAST_BATCH), np.count_nonzero(scores > scores.max() / 64))
+        count = min(max(len(cells) // 3, _LEAST_BATCH), int((scores > scores.max() / 64).sum()))
         chosen = cells[np.sort(np.argpartition(-scores, count - 1)[:count])]
         stale = chosen[self.paving.tree.parts[chosen] == OPEN]
         fates, before = self._try(stale, is_proof=False), notes["missing"][chosen]
-        notes["arrival"][stale], notes["flags"][stale] = fates.steps, fates.flags
+        notes["arrival"][stale], notes["flags"][stale], notes["taken"][stale] = fates.steps, fates.flags, fates.taken
         notes["idle"][stale] = (notes["idle"][stale] + 1) * (fates.labels == OPEN)
         self._prove(stale[fates.labels != OPEN])  # more has been labelled since their last trial
         chosen = chosen[notes["missing"][chosen] > before * 0.6]
@@ -94,7 +107,7 @@ class Division:
     def _scores(self, cells: Integers) -> Floats:
         tree, notes, units = self.paving.tree, self._notes, self.paving.units
         lower, upper, nearness = tree.lower[cells], tree.upper[cells], np.full(len(cells), _NEAR)
-        for low, high in self._arena.seeds:
+        for low, high in self._arena.seeds[:, :2]:
             nearness = np.minimum(nearness, (np.maximum(upper - low, high - lower) / units).max(axis=1))
         is_divisible = ((upper - lower) / (units + np.abs(upper)))[
             np.arange(len(cells)), notes["axis"][cells]
@@ -111,24 +124,33 @@ class Division:
         """Some states are simulated at length, so that a slow loop is given the steps that it needs."""
         cells = self.paving.open_cells()
         scouts = self._try(np.random.default_rng(0).permutation(cells)[:_SCOUTS], is_proof=False)
-        corners = self._arena.seeds[:, 0] + np.diff(self._arena.seeds, axis=1)[:, 0] * np.array([[[-3]], [[4]]])
-        near = self._run(*[corners.reshape(-1, self._size)] * 2, is_proof=False)
+        corners = self._arena.seeds[:, 0] + (self._arena.seeds[:, 1] - self._arena.seeds[:, 0]) * np.array(
+            [[[-3]], [[4]]]
+        )
+        corners = corners.reshape(-1, self._size)
+        near = self._run(corners, corners, MAX_STEPS, is_proof=False)
         slowest = max(
             found.steps[found.labels != OPEN].max(initial=0) * factor for found, factor in ((scouts, 3), (near, 8))
         )
         return int(min(slowest + 200, MAX_STEPS))
 
     def _try(self, cells: Integers, *, is_proof: bool) -> Trials:
-        return self._run(self.paving.tree.lower[cells], self.paving.tree.upper[cells], is_proof=is_proof)
-
-    def _run(self, lower: Floats, upper: Floats, *, is_proof: bool) -> Trials:
-        count = len(lower)
-        out = Trials(
-            *[*np.zeros((3, count), np.int64), np.zeros((count, self._size + 2)), np.zeros((count, self._size))]
+        """An enclosure that needs far longer than its centre, or than others have, is better halved."""
+        patience = (
+            2 * np.maximum(self._notes["taken"][cells], self._usual_steps) + _LEAST_STEPS if is_proof else MAX_STEPS
         )
+        return self._run(self.paving.tree.lower[cells], self.paving.tree.upper[cells], patience, is_proof=is_proof)
+
+    def _run(self, lower: Floats, upper: Floats, patience: Integers | int, *, is_proof: bool) -> Trials:
+        count, machine = len(lower), self._machine if is_proof else self._machine._replace(floor=_ROUGH)
+        (labels, steps, flags), taken = (
+            np.zeros((3, count), np.int64),
+            np.full(count, np.minimum(patience, self._horizon), np.int64),
+        )
+        out = Trials(labels, taken, steps, flags, np.zeros((count, self._size + 2)), np.zeros((count, self._size)))
 
         def run(room: tuple[Work, Scratch], items: Integers) -> None:
-            try_cells(self._machine, *[*room, self.paving.tree, self._arena, lower, upper, is_proof, items, out])
+            try_cells(machine, *room, self.paving.tree, self._arena, lower, upper, is_proof, items, out)
 
         in_threads(run, self._rooms, np.arange(count))
         return out
@@ -142,6 +164,9 @@ class Division:
             is_worth = (known[:, 0] < 1) & (known[:, 1] > 0) & (notes["idle"][batch] < 3)
             tried = batch[is_worth]
             found = self._try(tried, is_proof=True)
+            if len(taken := found.taken[found.labels > OUT]):
+                self._usual_steps = int(np.median(taken))
+            notes["taken"][tried[found.labels > OUT]] = taken
             found.cuts[found.labels <= OUT, INNER] = -np.inf
             found.cuts[found.labels == OUT, OUTER] = -np.inf
             shares = paving.shares_below(tried, found.cuts)
@@ -159,8 +184,3 @@ class Division:
                 terms.min(axis=0).sum(axis=1) >= tree.cuts[batch, OUTER],
             )
             paving.label(batch, np.where(is_in, tree.parts[batch], np.where(is_out, OUT, OPEN)))
-
-
-# For each cell: its undecided volume, the axis to halve, its centre's steps and flags, and for how many generations
-# its centre has gone nowhere.
-_NOTES = {"missing": np.float64, "axis": np.int64, "arrival": np.int32, "flags": np.int8, "idle": np.int8}

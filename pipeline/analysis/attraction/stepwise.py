@@ -6,21 +6,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pipeline.analysis.attraction.round_seed import round_seed
 from pipeline.analysis.attraction.seed import Seed, automatic_seed, proved_seed
 from pipeline.analysis.attraction.unrolled import march_unrolled
 from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
+from pipeline.analysis.paved import arriving
 from pipeline.errors import InputError, PolymarchError
 from pipeline.geometry.difference import covered
 from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.scales import zoomed
 from pipeline.geometry.shapes import Shapes, describe, describe_each
 from pipeline.marching.atlas import Atlas, positions
+from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Integers
 from pipeline.numerics.plain import spell
 from pipeline.sets.cells import Cells, Explorer, all_cells, index_of, without_repeats
 from pipeline.sets.checker import Evidence, confirmed
 from pipeline.sets.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
+from pipeline.sets.paving import MEMBER
 from pipeline.sets.preconditions import require_complete, require_square, require_steps
 from pipeline.sets.state_set import MAX_PIECES, FirstSteps, StateSet, membership_of
 from pipeline.sets.union import INNER, PolyhedralSet, SetLike, polyhedra_of
@@ -41,6 +45,12 @@ def _grow(
     require_steps(steps, 0)
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    if (loop := atlas.terrain.loop) is not None:
+        require_automatic(atlas.terrain, method, given is not None)
+        found = round_seed(atlas, loop, fixed)
+        box = found.box(atlas.terrain.frame.scale, is_inner=True)
+        paving = arriving(atlas, loop, box, steps, INNER, journal)
+        return paving.as_set(atlas, MEMBER, "roa", {"side": INNER, "steps": int(steps)} | found.facts, box), Evidence()
     seed = automatic_seed(atlas, fixed) if given is None else proved_seed(atlas, fixed, given)
     facts: dict[str, Any] = {"side": INNER, "fixed_point": fixed.point.tolist(), "steps": int(steps), "method": method}
     if method == "unrolled" and steps:
@@ -56,6 +66,11 @@ def _grow(
     facts["invariant"] = seed.invariant
     membership = membership_of(growth.cells, growth.pieces, growth.owners, growth.first_steps)
     return StateSet(growth.pieces, "roa", facts, membership, is_disjoint=True, source=seed.shapes.polyhedra), Evidence()
+
+
+def require_automatic(terrain: Terrain, method: str, has_seed: bool) -> None:
+    if terrain.loop is not None and (has_seed or method != "complete"):
+        raise InputError("a seed of your own, or another method, needs a piecewise affine loop without a disturbance")
 
 
 def choose_fixed_point(
@@ -88,6 +103,7 @@ def choose_fixed_point(
 def seed_shapes(atlas: Atlas, seed: SetLike | None) -> Shapes | None:
     if seed is None:
         return None
+    require_automatic(atlas.terrain, "complete", has_seed=True)
     return describe(zoomed(polyhedra_of(seed, "the seed", atlas.terrain.frame.scale), atlas.terrain.grain)[0])
 
 

@@ -28,8 +28,7 @@ class Arena(NamedTuple):
     offsets: Floats
     """The domain's walls."""
     seeds: Floats
-    """A box for each basin, as lower and upper bounds."""
-    horizon: int
+    """For each basin, as rows: the lower and upper bounds of its seed, and its chart."""
 
 
 class Scratch(NamedTuple):
@@ -46,10 +45,32 @@ class Scratch(NamedTuple):
 class Trials(NamedTuple):
     labels: Integers
     """Where the states go that do not leave on the way."""
+    taken: Integers
+    """On entry, the most steps to take."""
     steps: Integers
     flags: Integers
     cuts: Floats
     blame: Floats
+
+
+@step
+def _reach(seed: Floats, work: Work) -> float:
+    """A bound on the distance of the present states from a seed's middle, in its chart."""
+    states, reach = seed.shape[1], 0.0
+    for symbol in range(-2, work.state[SYMBOLS]):
+        square = 0.0
+        for row in range(2, 2 + states):
+            value = 0.0
+            for axis in range(states):
+                if symbol == -2:
+                    value += abs(seed[row, axis]) * work.facts[axis, REST]
+                elif symbol == -1:
+                    value += seed[row, axis] * (work.facts[axis, CENTRE] - (seed[0, axis] + seed[1, axis]) / 2)
+                else:
+                    value += seed[row, axis] * work.generators[axis, symbol]
+            square += value * value
+        reach += math.sqrt(square)
+    return reach
 
 
 @step
@@ -62,7 +83,7 @@ def _look_up(tree: Tree, arena: Arena, work: Work, stack: Integers) -> tuple[int
             is_inside &= (
                 arena.seeds[seed, 0, axis] <= facts[axis, LOW] and facts[axis, HIGH] <= arena.seeds[seed, 1, axis]
             )
-        if is_inside:
+        if is_inside and _reach(arena.seeds[seed], work) <= 1.0:
             return MEMBER + seed, 0
     stack[0], depth, common, steps = 0, 1, OPEN, 0
     for _ in range(_MOST_VISITS):
@@ -178,13 +199,13 @@ def try_cells(
                 blame(machine, work, out.blame[item])
             count = _cross(arena, work, scratch.crossings, count)
             label, steps = (OUT, 0) if count < 0 else _look_up(tree, arena, work, scratch.stack)
-            is_going = label == OPEN and done < arena.horizon and period(machine, work)
+            is_going = label == OPEN and done < out.taken[item] and period(machine, work)
             for axis in range(states):
                 is_going &= radius(work.facts, axis) < machine.units[axis]
             if not is_going:
                 break
             done += 1
         out.labels[item], out.steps[item], out.flags[item] = label, done + steps, work.state[FLAGS]
-        out.cuts[item, states], out.cuts[item, states + 1] = math.inf, math.inf
+        out.taken[item], out.cuts[item, states], out.cuts[item, states + 1] = done, math.inf, math.inf
         if is_proof and count > 0 and label != OUT:
             _cut(scratch.crossings, count, lower[item], upper[item], out.cuts[item])

@@ -24,10 +24,12 @@ class Check:
 def audit_atlas(
     atlas: Atlas,
     sets: Mapping[str, StateSet] | None = None,
+    views: Mapping[str, Atlas] | None = None,
     *,
     rational: bool = False,
     starting: Callable[[str], None] = lambda name: None,
 ) -> list[Check]:
+    """`views` gives the atlas with the loop that each set is of."""
     if rational:
         exact.require_cdd()
     tiles = tessellation.Tessellation(atlas)
@@ -40,7 +42,9 @@ def audit_atlas(
     if atlas.terrain.frame.bounded and 0 < atlas.terrain.frame.dimension <= 3:
         checks["volumes add up"] = tiles.wrong_volumes
     for name, states in (sets or {}).items():
-        checks[f"{name} agrees with simulation"] = partial(contradictions, atlas, name, states, sets or {})
+        checks[f"{name} agrees with simulation"] = partial(
+            contradictions, (views or {}).get(name, atlas), name, states, sets or {}
+        )
     if rational:
         checks["facets equal those of rational arithmetic"] = lambda: exact.wrong_facets(atlas)
     results = []

@@ -9,7 +9,7 @@ import scipy.optimize
 
 from pipeline.analysis.equilibria.jacobians import Spread, jacobians
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats
+from pipeline.numerics.arrays import Array, Floats
 from pipeline.numerics.deadline import checkpoint
 from pipeline.plant.following import follow
 from pipeline.plant.loop import Loop
@@ -26,11 +26,10 @@ def residual(loop: Loop, point: Floats, units: Floats) -> Floats:
     return np.where(found.flags[0], np.inf, np.abs(found.ends[0, :, :2] - point[:, None]).max(axis=1) / units)
 
 
-def contracting_box(loop: Loop, point: Floats, reach: Floats, units: Floats) -> tuple[Floats, float] | None:
-    """The half-widths of a box around a point whose states all converge, never leaving `reach`; and the rate.
+def contracting_chart(loop: Loop, point: Floats, reach: Floats, units: Floats) -> Floats | None:
+    """A chart such that all x with |chart @ (x - point)| ≤ 1 converge, and are within `reach`.
 
-    The box lies in an ellipsoid that the loop maps into itself, and in whose norm it contracts. By Banach's theorem
-    that holds one equilibrium.
+    The loop maps that ellipsoid into itself, and contracts in its norm. By Banach's theorem it holds one equilibrium.
     """
     slopes = jacobians(loop, point - reach, point + reach, units)
     if slopes is None or (chart := _best_chart(slopes)) is None:
@@ -40,11 +39,16 @@ def contracting_box(loop: Loop, point: Floats, reach: Floats, units: Floats) -> 
     radius = (reach / units / np.linalg.norm(inverse, axis=1)).min() * (1 - tolerance.THIN)
     if not np.linalg.norm(np.abs(chart) @ residual(loop, point, units)) < (1 - rate) * radius:
         return None
+    return chart / (radius * units)
+
+
+def box_within(chart: Floats) -> Floats:
+    """The half-widths of a box in the ellipsoid of a chart."""
     shape = 1 / np.linalg.norm(chart, axis=0)
-    return shape * units * radius / np.sqrt(np.abs((chart * shape).T @ (chart * shape)).sum()), rate
+    return shape / np.sqrt(np.abs((chart * shape).T @ (chart * shape)).sum())
 
 
-def _rate(slopes: Spread, chart: Floats, inverse: Floats) -> float:
+def _rate(slopes: Spread, chart: Array, inverse: Array) -> float:
     norms = np.linalg.norm(chart @ slopes.middle @ inverse, 2, axis=(1, 2))
     norms += np.linalg.norm(
         np.abs(chart) @ (slopes.radius + tolerance.SET * np.abs(slopes.middle)) @ np.abs(inverse), 2, axis=(1, 2)
@@ -61,7 +65,7 @@ def _form(matrix: Floats, growth: float) -> Floats | None:
     return None
 
 
-def _best_chart(slopes: Spread) -> Floats | None:
+def _best_chart(slopes: Spread) -> Array | None:
     """Lyapunov's equation for the mean Jacobian, and then a descent on the largest norm among the worst."""
     mean, size = slopes.middle.mean(axis=0), slopes.middle.shape[1]
     radius = np.abs(np.linalg.eigvals(slopes.middle)).max()

@@ -1,10 +1,10 @@
-"""The equilibria of a loop that is not piecewise affine. Boxes are dropped only where it is proved that none is in them."""
+"""The equilibria of a loop that is not piecewise affine. A box is dropped only if it is proved to hold none."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from pipeline.analysis.equilibria.contraction import FLOOR, contracting_box, is_isolated, is_repelling
+from pipeline.analysis.equilibria.contraction import FLOOR, box_within, contracting_chart, is_isolated, is_repelling
 from pipeline.analysis.equilibria.jacobians import jacobians
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import linked
@@ -114,8 +114,8 @@ def _judged(loop: Loop, point: Floats, lower: Floats, upper: Floats, units: Floa
             break
         radius = float(spectral_radii(slopes.middle).max()) if np.isnan(radius) else radius
         is_single = is_isolated(loop, point, share * units, units, slopes)
-        found = contracting_box(loop, point, share * units, units)
-        if found is not None and (is_single or (found[0] > extent * units).all()):
+        found = contracting_chart(loop, point, share * units, units)
+        if found is not None and (is_single or (box_within(found) > extent * units).all()):
             return "stable", radius, "the loop contracts around it"
         if is_single and is_repelling(slopes):
             return "unstable", radius, "the loop pushes states away from it"

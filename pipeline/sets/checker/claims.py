@@ -247,7 +247,7 @@ class Claim:
         return (np.abs(shaken - ends) - _CLEAR * np.maximum(np.abs(ends), scale)).max(axis=1) <= 0
 
     def _random_controls(self, random: np.random.Generator, count: int) -> Floats:
-        """For each trajectory and step, with the disturbances after them. Many are at their bounds, and some are held."""
+        """For each trajectory and step, then the disturbances. Many are at their bounds, and some are held."""
         drawn = (
             np.zeros((count, self._steps, 0))
             if self._loop is None

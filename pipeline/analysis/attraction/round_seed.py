@@ -1,14 +1,17 @@
-"""A box around a stable equilibrium from which enclosures need go no further, also under a disturbance."""
+"""An ellipsoid or a box around a stable equilibrium, from which enclosures need go no further."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline.analysis.attraction.seed import NoSeedError, automatic_seed
-from pipeline.analysis.equilibria.contraction import contracting_box
+from pipeline.analysis.equilibria.contraction import box_within, contracting_chart
 from pipeline.analysis.equilibria.fixed_points import FixedPoint
+from pipeline.analysis.equilibria.lyapunov import find_contraction
+from pipeline.analysis.equilibria.stability import star_at
 from pipeline.geometry.difference import covered
 from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
@@ -17,40 +20,62 @@ from pipeline.numerics.plain import spell
 from pipeline.plant.following import CLEAR, Forbidden, follow, halves, outside
 from pipeline.plant.loop import Loop
 from pipeline.sets.paving import bounding_box
+from pipeline.sets.preconditions import require_paveable
 
 _MOST_STEPS, _MOST_HALVINGS = 2_000, 8
+_ROOM = 2.0**-8
+"""The share by which an ellipsoid is shrunk, which covers the rounding of its middle and of tests against it."""
 
 
-class BoxedSeed(NamedTuple):
+class RoundSeed(NamedTuple):
+    """The states of a box with |chart @ (x - its middle)| ≤ 1."""
+
     lower: Floats
     upper: Floats
+    chart: Floats
     facts: dict[str, Any]
 
-    def polyhedra(self, scale: Floats) -> Polyhedra:
-        return Polyhedra.boxes(self.lower[None], self.upper[None], scale)
+    def box(self, scale: Floats, *, is_inner: bool) -> Polyhedra:
+        if not (is_inner and self.chart.any()):
+            return Polyhedra.boxes(self.lower[None], self.upper[None], scale)
+        middle, half = (self.lower[None] + self.upper) / 2, box_within(self.chart)
+        return Polyhedra.boxes(middle - half, middle + half, scale)
 
 
-def boxed_seed(atlas: Atlas, loop: Loop, fixed: FixedPoint) -> BoxedSeed:
-    facts = {"fixed_point": fixed.point.tolist(), "method": "enclosures", "invariant": False}
+def round_seed(atlas: Atlas, loop: Loop, fixed: FixedPoint) -> RoundSeed:
+    require_paveable(atlas.terrain)
+    point, facts = fixed.point, {"fixed_point": fixed.point.tolist(), "method": "enclosures", "invariant": False}
     if len(loop.disturbance):
         return _settling(atlas, loop, fixed, facts)
-    half = _contracting(atlas, loop, fixed.point)
-    if half is None and loop.is_affine:
-        half = _inscribed(atlas, fixed)
-    if half is None:
-        raise NoSeedError(f"no set around the fixed point {spell(fixed.point)} could be proved to stay in the domain")
-    return BoxedSeed(fixed.point - half, fixed.point + half, facts)
+    chart = _on_cones(atlas, fixed) if loop.is_affine and len(fixed.regions) > 1 else None
+    if (chart := _contracting(atlas, loop, point) if chart is None else chart) is not None:
+        half = np.linalg.norm(np.linalg.inv(chart), axis=1)
+        return RoundSeed(point - half, point + half, chart * (1 + _ROOM), facts)
+    if loop.is_affine and (box := _inscribed(atlas, fixed)) is not None:
+        return RoundSeed(point - box, point + box, np.zeros((len(box),) * 2), facts)
+    raise NoSeedError(f"no set around the fixed point {spell(point)} could be proved to stay in the domain")
+
+
+def _on_cones(atlas: Atlas, fixed: FixedPoint) -> Floats | None:
+    """Where regions meet, a norm has to shrink only on each one's own cone."""
+    star = star_at(atlas.terrain, fixed.point, fixed.blur)
+    if len(fixed.point) < 2 or (contraction := find_contraction(star.cones, star.matrices)) is None:
+        return None
+    domain = atlas.domain
+    allowed = star.surroundings & Polyhedron(domain.A * star.reach, domain.b - domain.A @ star.point)
+    radius = (allowed.b / np.linalg.norm(allowed.A @ np.linalg.inv(contraction.chart), axis=1)).min()
+    return contraction.chart / (radius * star.reach) if radius > tolerance.THIN else None
 
 
 def _contracting(atlas: Atlas, loop: Loop, point: Floats) -> Floats | None:
-    """The largest of some growing boxes."""
+    """The largest of some growing ellipsoids."""
     lower, upper, walls = bounding_box(atlas)
     units, best = (upper - lower) / 2, None
     room = ((walls.b - walls.A @ point) / (np.abs(walls.A) @ units)).min() * (1 - tolerance.THIN)
     for share in room * 0.25 ** np.arange(10, -1, -1) if room > tolerance.THIN else ():
-        if (found := contracting_box(loop, point, share * units, units)) is None and best is not None:
+        if (found := contracting_chart(loop, point, share * units, units)) is None and best is not None:
             break
-        best = best if found is None else found[0]
+        best = found
     return best
 
 
@@ -64,7 +89,7 @@ def _inscribed(atlas: Atlas, fixed: FixedPoint) -> Floats | None:
     return None
 
 
-def _settling(atlas: Atlas, loop: Loop, fixed: FixedPoint, facts: dict[str, Any]) -> BoxedSeed:
+def _settling(atlas: Atlas, loop: Loop, fixed: FixedPoint, facts: dict[str, Any]) -> RoundSeed:
     """A box that all disturbances bring back into itself in T steps.
 
     Then what it reaches from step T on is invariant, and is all reached by step 2T. That set's bounds are `settles`.
@@ -87,7 +112,7 @@ def _settling(atlas: Atlas, loop: Loop, fixed: FixedPoint, facts: dict[str, Any]
                     "lower": late[:, :, 0].min(axis=(0, 1)).tolist(),
                     "upper": late[:, :, 1].max(axis=(0, 1)).tolist(),
                 }
-                return BoxedSeed(*box, facts | {"settles": settles})
+                return RoundSeed(*box, np.zeros((len(units),) * 2), facts | {"settles": settles})
             low, high = halves(low, high, np.full(len(low), halving % len(units)))
     raise NoSeedError(
         f"no set around the fixed point {spell(fixed.point)} could be proved to withstand the disturbance"

@@ -1,0 +1,1 @@
+"""Whether a closed loop meets a specification from a set of starting states."""

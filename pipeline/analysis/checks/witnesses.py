@@ -1,0 +1,136 @@
+"""Looking for one trajectory that violates a specification. It counts only once its own enclosure shows that."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pipeline.analysis.checks.specification import Specification
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.plant.following import CAUGHT, CLEAR, Outcome, follow
+from pipeline.sets.checker.probing import around, beyond
+
+_SAMPLES, _CLIMBS, _MOST_SLOPES = 96, 4, 400
+_ROUGH_LEVEL, _FINE_LEVEL = 2, 7
+
+
+@dataclass(frozen=True)
+class Witness:
+    state: list[float]
+    time: float
+    """In the units of `period`, or in steps for discrete time."""
+    disturbances: list[list[float]]
+    """One for each step until then, held throughout it."""
+    failure: str
+
+    def summary(self) -> dict[str, Any]:
+        return {"state": self.state, "time": self.time, "disturbances": self.disturbances}
+
+
+class Hunt:
+    def __init__(self, specification: Specification) -> None:
+        self._goal, self._loop, self._random = specification, specification.loop, np.random.default_rng(0)
+        self.units = np.maximum(np.abs(specification.lower), np.abs(specification.upper)).max(axis=0)
+        self.units = np.where(self.units > 0, self.units, self.units.max() or 1.0)
+        """The range of each state over the sampled trajectories, once they are known."""
+        self._best = np.inf, np.zeros(0), self._loop.disturbance.drawn(self._random, specification.steps)
+
+    def sample(self) -> Witness | None:
+        goal = self._goal
+        states = np.vstack([goal.shapes.center[:_SAMPLES], around(goal.shapes)(self._random, _SAMPLES // 3)])
+        states = self._within(states.clip(goal.lower.min(axis=0), goal.upper.max(axis=0)))
+        if not len(states):
+            return None
+        pushes = self._loop.disturbance.drawn(self._random, len(states), goal.steps)
+        pushes[::2] = pushes[::2, :1]
+        tubes = follow(
+            self._loop, states[::4], states[::4], goal.steps, self.units, pushes=pushes[::4], with_tubes=True, symbols=0
+        ).tubes
+        low, high = np.nanmin(tubes[:, :, 0], axis=(0, 1)), np.nanmax(tubes[:, :, 1], axis=(0, 1))
+        ranges = np.maximum(high - low, (goal.upper - goal.lower).max(axis=0)).clip(
+            None, tolerance.WIDE * self.units.max()
+        )
+        self.units = np.maximum(ranges, self.units / tolerance.WIDE)
+        return self._try(states, pushes) or self._climb()
+
+    def try_states(self, states: Floats) -> Witness | None:
+        """Under the worst disturbances so far."""
+        states, before = self._within(states), self._best[0]
+        found = self._try(states, np.broadcast_to(self._best[2], (len(states), *self._best[2].shape)))
+        return found or (self._climb() if self._best[0] < before and len(self._loop.disturbance) else None)
+
+    def has_tie(self) -> bool:
+        """Whether the closest starting state cannot be proved under all disturbances, so that no box can."""
+        goal, state = self._goal, self._best[1][None]
+        if not state.size:
+            return False
+        found = follow(self._loop, state, state, goal.steps, self.units, goal.forbidden, levels=_FINE_LEVEL, symbols=64)
+        return bool(found.verdicts[0] != CLEAR)
+
+    def _within(self, states: Floats) -> Floats:
+        return states[beyond(self._goal.start, states, 0 * self.units) <= tolerance.ROUNDING]
+
+    def _run(self, states: Floats, pushes: Floats, level: Integers | int) -> Outcome:
+        goal, floor = self._goal, 2.0**-32 if np.max(level) == _FINE_LEVEL else 2.0**-20
+        return follow(
+            self._loop,
+            states,
+            states,
+            goal.steps,
+            self.units,
+            goal.forbidden,
+            pushes=pushes,
+            levels=level,
+            floor=floor,
+            symbols=8,
+        )
+
+    def _try(self, states: Floats, pushes: Floats) -> Witness | None:
+        """The closest is followed again in finer substeps, as it may miss only between them."""
+        if not len(states):
+            return None
+        found = self._run(states, pushes, _ROUGH_LEVEL)
+        best = int(np.lexsort((found.margins[:, 0], found.verdicts != CAUGHT))[0])
+        if found.margins[best, 0] < self._best[0] or not self._best[1].size:
+            self._best = found.margins[best, 0], states[best], pushes[best]
+        elif found.verdicts[best] != CAUGHT:
+            return None
+        return self.confirmed(states[best], pushes[best])
+
+    def confirmed(self, state: Floats, pushes: Floats) -> Witness | None:
+        for level in (_FINE_LEVEL, _ROUGH_LEVEL) if self._loop.period else (0,):
+            found = self._run(state[None], pushes[None], level)
+            margin, steps, piece = found.margins[0]
+            # The complement of a union has the borders that belong to the union.
+            if found.verdicts[0] == CAUGHT and (margin < 0 or "outside" not in self._goal.failures[int(piece)]):
+                used = pushes[: int(np.ceil(steps))].tolist() if pushes.size else []
+                return Witness(
+                    state.tolist(), float(steps * (self._loop.period or 1)), used, self._goal.failures[int(piece)]
+                )
+        return None
+
+    def _climb(self) -> Witness | None:
+        """Follow the margin's slope by the starting state and by the disturbances, which goes to their bounds."""
+        goal, disturbance, size = self._goal, self._loop.disturbance, self._loop.inputs
+        low = np.append(goal.lower.min(axis=0), np.tile(disturbance.lower, goal.steps))
+        high = np.append(goal.upper.max(axis=0), np.tile(disturbance.upper, goal.steps))
+        for _ in range(_CLIMBS if np.isfinite(self._best[0]) else 0):
+            margin, point = self._best[0], np.append(*self._best[1:])
+            free = self._random.permutation(np.flatnonzero(low < high))[:_MOST_SLOPES]
+            inward = np.where(point < (low + high) / 2, high - low, low - high)
+            nudged = np.tile(point, (len(free) + 1, 1))
+            nudged[np.arange(len(free)), free] += inward[free] / 256
+            shape = (-1, goal.steps, len(disturbance))
+            margins = self._run(
+                nudged[:, :size], nudged[:, size:].reshape(len(nudged), *shape[1:]), _ROUGH_LEVEL
+            ).margins[:, 0]
+            direction = np.zeros(len(point))
+            direction[free] = np.sign(np.nan_to_num(margins[-1] - margins[:-1])) * inward[free]
+            moved = (point + np.outer(0.5 ** np.arange(7), direction)).clip(low, high)
+            stuck = beyond(goal.start, moved[:, :size], 0 * self.units) > tolerance.ROUNDING
+            moved[stuck, :size] = point[:size]
+            found = self._try(moved[:, :size], moved[:, size:].reshape(len(moved), *shape[1:]))
+            if found or not self._best[0] < margin:
+                return found
+        return None

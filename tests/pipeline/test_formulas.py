@@ -1,0 +1,126 @@
+"""Formulas: their syntax, and their enclosures against Arb and a high-precision solver."""
+
+import flint
+import numpy as np
+import pytest
+
+import polymarch as pm
+from pipeline.plant.following import follow
+from tests.campaign.plants import simulator
+from tests.support.plants import loop_of
+
+ARB = {name: getattr(flint.arb, name) for name in ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt")}
+ARB |= {"abs": abs, "max": flint.arb.max, "min": flint.arb.min, "clip": lambda x, a, b: x.max(a).min(b)}
+FORMULAS = [f"{name}(x)" for name in list(ARB)[:9]] + ["1 / x", "x^2", "x^5", "x^-2", "x^1.5", "x^y", "x * y", "x / y"]
+FORMULAS += ["max(x, y)", "min(x, 0.25)", "clip(x, -1, y)", "sin(pi * x) - x / 3", "tanh(x * y) * abs(x - y)"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "value"),
+    [
+        ("-x^2", -9),
+        ("2^-1 * x", 1.5),
+        ("2 ** x ** 2", 512),
+        ("x - 1 - 1", 1),
+        ("x / 2 / 3", 0.5),
+        ("1e1 − .5 · x", 8.5),
+        ("max(1, x, 2) * cos(pi)", -3),
+        (7, 7),
+    ],
+)
+def test_precedence(formula, value):
+    assert loop_of(formula)([3.0]) == pytest.approx([value])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("x + sine(x)", r"next\[0\], column 5: the function 'sine' .* did you mean 'sin'"),
+        ("xx + 1", "column 1: the name 'xx' .* did you mean 'x'"),
+        ("2 x", "column 3: an operator"),
+        ("(x + 1", r"column 7: '\)' is missing"),
+        ("x +", "ends too soon"),
+        ("clip(x, 1)", "takes 3 arguments"),
+        ("x.real", "'.' cannot stand here"),
+        ("__import__('os')", "is not known"),
+        ("1e999", "too large"),
+        ("(" * 100 + "x" + ")" * 100, "limit of 64"),
+        ("x" + "+x" * 5000, "limit of 10,000"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_a_mistake_is_shown_at_its_place(formula, message):
+    with pytest.raises(pm.InputError, match=message):
+        loop_of(formula)
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_enclosures_hold_what_arb_gives(formula, monkeypatch):
+    monkeypatch.setattr(flint.ctx, "prec", 300)
+    random, count = np.random.default_rng(0), 400
+    centers = random.normal(size=(count, 2)) * 10.0 ** random.choice([-9, -1, 0, 0, 1, 2, 6], (count, 1))
+    centers[::3] = random.integers(-8, 9, (len(centers[::3]), 2)) * random.choice([np.pi / 2, 0.25])
+    halves = random.choice([0, 1e-15, 1e-8, 1e-3, 0.25, 1, 5], (count, 2))
+    lower, upper = centers - halves, centers + halves
+    found = follow(loop_of(formula, "y"), lower, upper, 1, np.ones(2), with_ends=True)
+    assert (found.flags == 0).sum() > count / 5
+    for box in np.flatnonzero(found.flags == 0):
+        (low, high, centre, rest, *generators), middle = found.ends[box, 0], lower[box] / 2 + upper[box] / 2
+        for point in lower[box], upper[box], random.uniform(lower[box], upper[box]).clip(lower[box], upper[box]):
+            x, y = map(flint.arb, point)
+            value = eval(formula.replace("^", "**"), ARB | {"x": x, "y": y, "pi": flint.arb.pi()})
+            assert value.is_finite() and not value < low and not value > high
+            shares = [
+                (flint.arb(p) - m) / ((b - a) / 2) if a < b else flint.arb(0)
+                for p, m, a, b in zip(point, middle, lower[box], upper[box], strict=True)
+            ]
+            line = centre + sum(
+                flint.arb(g) * share.max(-1).min(1) for g, share in zip(generators, shares, strict=False)
+            )
+            assert not abs(value - line) > sum(map(flint.arb, np.abs([rest, *generators[2:]])))
+
+
+@pytest.mark.parametrize(
+    "formula", ["log(x)", "sqrt(x)", "1 / x", "0 * log(x)", "sin(1 / x)", "tan(x + pi / 2)", "log(x)^0"]
+)
+def test_what_may_be_undefined_is_flagged(formula):
+    assert follow(loop_of(formula), np.array([[-0.1]]), np.array([[0.1]]), 1, np.ones(1)).flags[0]
+
+
+def test_a_period_holds_what_a_solver_gives():
+    tried = 0
+    for seed in range(60):
+        random = np.random.default_rng(seed)
+        size = int(random.integers(1, 4))
+        if not (drawn := simulator(random, size)).period:
+            continue
+        center, half = random.uniform(-1, 1, size), random.choice([0, 1e-6, 0.01, 0.2], size)
+        found = follow(
+            drawn.loop(),
+            (center - half)[None],
+            (center + half)[None],
+            1,
+            np.ones(size),
+            with_tubes=True,
+            floor=2.0**-34,
+        )
+        path, (_, between, end) = (
+            drawn.path(center + half * random.uniform(-2, 2, (20, size)).clip(-1, 1), random, 4),
+            found.tubes[0],
+        )
+        assert (path[-1] >= end[0] - 1e-11).all() and (path[-1] <= end[1] + 1e-11).all()
+        assert (np.vstack(path) >= between[0] - 1e-11).all() and (np.vstack(path) <= between[1] + 1e-11).all()
+        tried += 1
+    assert tried > 10
+
+
+def test_a_period_is_sharp_where_the_solution_is_known():
+    one = np.ones((1, 1))
+    for rate, period, exact in (
+        ("-x^2", 3.0, 0.25),
+        ("-200 * x + 1", 1.0, 0.005),
+        ("-abs(x) - 1", 1.0, 1 - np.exp(1 - np.log(2))),
+    ):
+        low, high = follow(loop_of(rate, key="rate", period=period), one, one, 1, one[0], with_ends=True).ends[0, 0, :2]
+        assert low <= exact <= high < low + 1e-4
+    assert follow(loop_of("x^2", key="rate", period=1.5), one, one, 1, one[0]).flags[0]

@@ -1,0 +1,129 @@
+"""Equilibria, basins and sets of loops with formulas or disturbances."""
+
+import os
+
+import numpy as np
+import pytest
+
+import polymarch as pm
+from tests.support.networks import cube, linear
+from tests.support.plants import Simulator, assert_labels_hold, loop_of
+
+STATES = int(os.environ.get("POLYMARCH_SIMULATED_STATES", 1000))
+TRUE_BASINS = {
+    "lyapunov/pendulum": 495.9,
+    "lyapunov/pendulum-weak": 561.8,
+    "lyapunov/path": 28.94,
+    "lyapunov/path-weak": 24.28,
+    "lyapunov/path-off-centre": 28.98,
+    "lyapunov/cartpole": 2.37,
+    "lyapunov/pendulum-continuous": 509.9,
+    "lyapunov/pendulum-pushed": 494.4,
+    "learned/swing-up-sac": 225.8,
+    "linear/triple-integrator": 34.76,
+    "linear/cartpole-16": 14.95,
+    "linear/cartpole-fast-sampling": 15.03,
+}
+SLOW = {"linear/triple-integrator-no-bias": 34.77, "linear/cartpole-32": 14.96}
+
+
+@pytest.mark.parametrize("name", [*TRUE_BASINS, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
+def test_published_basins(shared, name):
+    simulator, study = Simulator.of_study(shared / "plants" / f"{name}.toml")
+    (lower, upper), tolerance = study["domain"].values(), study["roa"].get("tolerance", 1e-3)
+    sets = pm.basins(pm.enumerate_regions(simulator.loop(), pm.Polyhedron.box(lower, upper)), tolerance=tolerance)
+    whole, basins = np.prod(np.subtract(upper, lower)), [states for key, states in sets.items() if "roa" in key]
+    assert sets["undecided"].converged and len(basins) == (6 if "sac" in name else 1)
+    assert -0.003 < ((TRUE_BASINS | SLOW)[name] - sum(states.volume for states in basins)) / whole < tolerance + 0.003
+    assert_labels_hold(
+        simulator, sets, lower, upper, STATES, 150 if "pushed" in name else 3000, np.random.default_rng(0)
+    )
+    if "pushed" in name:
+        assert 0.044 < basins[0].settles["upper"][0] < 0.047
+
+
+def equilibria(loop, half):
+    return [
+        (round(f.point[0], 8), f.stability)
+        for f in pm.fixed_points(pm.enumerate_regions(loop, cube(loop.inputs, half)))
+    ]
+
+
+def test_no_equilibrium_is_missed():
+    turns = [(round(k * np.pi, 8), "unstable" if k % 2 else "stable") for k in range(-3, 4)]
+    assert equilibria(loop_of("x - sin(x) / 2"), 10) == turns
+    assert equilibria(loop_of("y", "-sin(x) - y", key="rate", period=0.25), 10) == turns
+    assert equilibria(loop_of("x + (x - 0.5) * (x - 0.5001)"), 1) == [(0.5, "stable"), (0.5001, "unstable")]
+    assert equilibria(loop_of("x + x^2 + 1e-12"), 1) in ([], [(0, "undecided")])
+    assert equilibria(loop_of("x - log(x) / 2"), 2) == [(1, "stable")]
+    assert equilibria(loop_of("x^2"), 1) == [(0, "stable"), (1, "unstable")]
+    for formula in "x - x^3", "x", "min(2 * x, x / 2)", "-x":
+        assert [stability for _, stability in equilibria(loop_of(formula), 1)] == ["undecided"]
+
+
+def basins(loop, half, tolerance=1e-3):
+    return pm.basins(pm.enumerate_regions(loop, cube(loop.inputs, half)), tolerance=tolerance)
+
+
+def test_a_basin_of_known_width():
+    sets = basins(loop_of("-x + x^3", key="rate", period=0.1), 1.5)
+    assert 1.997 < sets["roa-1"].volume < 2 and 0.997 < sets["escapes"].volume < 1
+
+
+def test_what_stays_undecided_has_its_reason():
+    sets = basins(loop_of("sqrt(x) / 2 + 0.25"), 1)
+    assert "undefined" in sets["undecided"].reason and 0.99 < sets["roa-0"].volume <= 1 and sets["escapes"].is_empty
+    cycle = loop_of("x + 0.1 * (y + x * (1 - x^2 - y^2))", "y + 0.1 * (y * (1 - x^2 - y^2) - x)")
+    assert "limit cycle" in basins(cycle, 2)["undecided"].reason
+    assert basins(loop_of("0.999 * sin(x)"), 1)["undecided"].converged
+
+
+def test_saturation_at_a_wall_stays_inside():
+    sets = basins(loop_of("clip(x / 2 + 2 * y, -1, 1)", "y / 2"), 1)
+    assert sets["roa-0"].volume > 3.99 and sets["escapes"].is_empty
+
+
+def test_sets_of_a_formula_have_their_sides():
+    atlas, box = pm.enumerate_regions(loop_of("x^2"), cube(1, 2)), pm.Polyhedron.box
+    forward, backward = pm.forward_reach(atlas, box([0.5], [0.75]), 2), pm.backward_reach(atlas, box([1 / 16], [1]), 2)
+    assert forward.side == "outer" and forward.lower <= 1 / 16 and 0 <= forward.upper - 0.75**4 < 1e-3
+    assert backward.side == "outer" and 1 <= backward.volume < 1.005 and backward.contains([[-1], [0.5]]).all()
+    few, many = (pm.region_of_attraction(atlas, [0], steps) for steps in (1, 6))
+    assert few.side == "inner" and few.volume < many.volume < 2
+    staying = pm.control_invariant_set(atlas)
+    assert staying.side == "inner" and 1.99 < staying.volume <= 2
+    for ask in pm.homeomorphism, pm.transitions:
+        with pytest.raises(pm.InputError, match="piecewise affine"):
+            ask(atlas)
+
+
+def test_a_robust_control_invariant_set_and_its_filter():
+    plant = pm.disturbed(linear([[2.0, 1.0]]), [[1.0]], [-0.25], [0.25])
+    safe = pm.control_invariant_set(pm.enumerate_regions(plant, pm.Polyhedron.box([-2, -1], [2, 1])))
+    assert safe.invariant and 0.75 - 1e-6 < safe.upper[0] <= 0.75 and 0.75 - 1e-6 < -safe.lower[0] <= 0.75
+    allowed = safe.admissible_controls([0.1])
+    assert [*allowed.lower, *allowed.upper] == pytest.approx([-0.7, 0.3], abs=1e-6)
+    states = np.vstack([safe.lower, safe.upper])
+    for _ in range(100):
+        states = 2 * states + safe.safe_control(states, [0.0]) + 0.25 * np.sign(states)
+        assert safe.contains(states).all()
+
+
+def test_disturbed_sets_of_an_affine_plant_are_exact():
+    atlas = pm.enumerate_regions(pm.disturbed(linear([[0.5, 0], [0, 2]]), [[1.0], [1.0]], [0], [0.25]), cube(2, 9))
+    forward, backward = pm.forward_reach(atlas, cube(2), 2), pm.backward_reach(atlas, cube(2), 1)
+    assert (forward.side, backward.side) == ("exact", "exact")
+    assert [*forward.lower, *forward.upper] == pytest.approx([-0.25, -4, 0.625, 4.75])
+    assert backward.volume == pytest.approx(4 + 2 * 0.25 * 2)
+    settled = pm.basins(pm.enumerate_regions(pm.disturbed(linear([[0.5]]), [[1.0]], [-0.1], [0.2]), cube(1)))["roa-0"]
+    assert settled.volume == 2 and settled.settles == {
+        "lower": pytest.approx([-0.2], abs=1e-3),
+        "upper": pytest.approx([0.4], abs=1e-3),
+    }
+
+
+def test_a_slanted_domain():
+    diamond = pm.Polyhedron([[1, 1], [1, -1], [-1, 1], [-1, -1]], [1] * 4)
+    sets = pm.basins(pm.enumerate_regions(loop_of("x / 2 + 1.5 * y", "sin(y) / 4"), diamond), tolerance=0.01)
+    assert sum(states.volume for states in sets.values()) == pytest.approx(2) and sets["undecided"].volume < 0.02
+    assert sets["escapes"].contains([0, 0.9]) and sets["roa-0"].contains([0.9, 0])
