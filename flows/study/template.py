@@ -25,6 +25,10 @@ _CONTROLLER = """# If the network is a controller, give its plant, and the close
 # [plant]                # x+ = A x + B u; or a network, with path = "dynamics.onnx"
 # A = {A}
 # B = {B}
+# states = [...]         # or formulas instead of A and B: see docs/plants.md
+# observe = [...]
+# controls = [...]
+# next = [...]
 # control_lower = {lower}
 # control_upper = {upper}
 

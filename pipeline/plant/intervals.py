@@ -82,7 +82,7 @@ def smooth_range(operation: int, low: float, high: float, first: float, last: fl
         bottom = 0.0 if operation == ops.SQUARE and low <= 0.0 <= high else max(bottom, 0.0)
         top += TINY
     if (operation == ops.SQRT and low < 0.0) or (operation == ops.LOG and low <= 0.0):
-        return bottom, top, UNDEFINED | NOWHERE_DEFINED * (high < 0.0)
+        return bottom, top, UNDEFINED | NOWHERE_DEFINED * (high < 0.0 or (high == 0.0 and operation == ops.LOG))
     return bottom, top, 0
 
 

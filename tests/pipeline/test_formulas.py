@@ -1,10 +1,13 @@
 """Formulas: their syntax, and their enclosures against Arb and a high-precision solver."""
 
+from itertools import pairwise
+
 import flint
 import numpy as np
 import pytest
 
 import polymarch as pm
+from pipeline.network.network import Layer
 from pipeline.plant.following import follow
 from tests.campaign.plants import simulator
 from tests.support.plants import loop_of
@@ -124,3 +127,26 @@ def test_a_period_is_sharp_where_the_solution_is_known():
         low, high = follow(loop_of(rate, key="rate", period=period), one, one, 1, one[0], with_ends=True).ends[0, 0, :2]
         assert low <= exact <= high < low + 1e-4
     assert follow(loop_of("x^2", key="rate", period=1.5), one, one, 1, one[0]).flags[0]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_network_is_enclosed_whatever_its_leaks_width_and_units(seed):
+    random, size = np.random.default_rng(seed), 1 + seed % 4
+    units, widths = 10.0 ** random.integers(-6, 7, size), [size, *random.choice([1, 7, 8, 9, 300], 2), size]
+    layers = [
+        Layer(
+            random.normal(size=(after, before)) / before**0.5,
+            random.normal(size=after) * (seed % 2),
+            random.choice([0, 0, 0.1, -1, 2], after * (k < 2)),
+        )
+        for k, (before, after) in enumerate(pairwise(widths))
+    ]
+    network = pm.Network(layers).normalized(0, units, 0, units)
+    centers, halves = random.normal(size=(30, size)) * units, random.choice([0, 1e-9, 0.01, 1], (30, size)) * units
+    found = follow(pm.Loop(network), centers - halves, centers + halves, 12, units, with_tubes=True, symbols=0)
+    states = (centers + halves * random.uniform(-2, 2, (50, 30, size)).clip(-1, 1)).clip(
+        centers - halves, centers + halves
+    )
+    for step in range(1, 13):
+        states = network(states.reshape(-1, size)).reshape(states.shape)
+        assert (states >= found.tubes[:, 2 * step, 0]).all() and (states <= found.tubes[:, 2 * step, 1]).all()

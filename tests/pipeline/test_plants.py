@@ -4,8 +4,10 @@ import os
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import polymarch as pm
+from pipeline.network.squash import TANH, Squash
 from tests.support.networks import cube, linear
 from tests.support.plants import Simulator, assert_labels_hold, loop_of
 
@@ -127,3 +129,24 @@ def test_a_slanted_domain():
     sets = pm.basins(pm.enumerate_regions(loop_of("x / 2 + 1.5 * y", "sin(y) / 4"), diamond), tolerance=0.01)
     assert sum(states.volume for states in sets.values()) == pytest.approx(2) and sets["undecided"].volume < 0.02
     assert sets["escapes"].contains([0, 0.9]) and sets["roa-0"].contains([0.9, 0])
+
+
+@pytest.mark.parametrize(("a", "b", "middle"), [(1e-6, 1e6, 0), (1e5, 1e-3, 0), (1, 1, 1e4)])
+def test_basins_do_not_depend_on_units(a, b, middle):
+    angle, speed = f"(x - {middle}) / {a}", f"y / {b}"
+    loop = loop_of(f"x + {a} * 0.1 * {speed}", f"y - {b} * 0.1 * (sin({angle}) + {speed})")
+    domain = pm.Polyhedron.box([middle - 4 * a, -3 * b], [middle + 4 * a, 3 * b])
+    sets = pm.basins(pm.enumerate_regions(loop, domain), tolerance=0.01)
+    plain = pm.basins(
+        pm.enumerate_regions(loop_of("x + 0.1 * y", "y - 0.1 * (sin(x) + y)"), pm.Polyhedron.box([-4, -3], [4, 3]))
+    )
+    assert sets["undecided"].converged and sets["roa-1"].volume / (a * b) == pytest.approx(
+        plain["roa-1"].volume, abs=0.48
+    )
+
+
+def test_a_squashing_controller_on_a_linear_plant():
+    squash = Squash(np.array([TANH]), np.array([0]), np.array([2.0]), np.array([0.0]))
+    loop = pm.closed_loop(pm.Network([([[-1.0]], [0.0])], squash), A=[[1.5]], B=[[0.5]])
+    edge = scipy.optimize.brentq(lambda x: 0.5 * x - np.tanh(x), 1, 3)
+    assert 2 * edge - 0.006 < basins(loop, 3)["roa-1"].volume < 2 * edge

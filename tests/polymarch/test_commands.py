@@ -100,6 +100,7 @@ def test_the_bundled_examples():
     assert [runs["pendulum"]["sets"]["control-invariant"][key] for key in ("invariant", "components")] == [True, 3]
     # Beyond 0.4 rad, a torque of 4 no longer outweighs gravity.
     assert [fixed["point"][0] for fixed in runs["balance"]["fixed_points"]] == pytest.approx([-0.4, 0, 0.4], abs=0.01)
+    assert pm.run("upright", "store")["checks"]["recovers"]["verdict"] == "holds"
 
 
 def test_locate(store):

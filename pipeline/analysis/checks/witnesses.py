@@ -47,6 +47,9 @@ class Hunt:
         tubes = follow(
             self._loop, states[::4], states[::4], goal.steps, self.units, pushes=pushes[::4], with_tubes=True, symbols=0
         ).tubes
+        if len(self._loop.disturbance):  # random signals seldom go as far as the worst
+            pushed = follow(self._loop, states[:1], states[:1], goal.steps, self.units, with_tubes=True, symbols=64)
+            tubes = np.vstack([tubes, pushed.tubes[pushed.flags == 0]])
         low, high = np.nanmin(tubes[:, :, 0], axis=(0, 1)), np.nanmax(tubes[:, :, 1], axis=(0, 1))
         ranges = np.maximum(high - low, (goal.upper - goal.lower).max(axis=0)).clip(
             None, tolerance.WIDE * self.units.max()

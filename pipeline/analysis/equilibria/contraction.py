@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 
 from pipeline.analysis.equilibria.jacobians import Spread, jacobians
 from pipeline.numerics import tolerance
@@ -84,10 +83,10 @@ def _best_chart(slopes: Spread) -> Array | None:
         if norms.max() < (1 + radius) / 2:  # it is the intervals that are too wide
             return None
         worst = np.union1d(worst, np.argsort(-norms)[:100])
+        from scipy.optimize import minimize  # slow to import, and seldom needed
+
         arguments = turned[worst], 100 / (1 - radius)
-        best = scipy.optimize.minimize(
-            _soft_norm, np.eye(size).ravel(), arguments, "L-BFGS-B", True, options={"maxiter": 100}
-        )
+        best = minimize(_soft_norm, np.eye(size).ravel(), arguments, "L-BFGS-B", True, options={"maxiter": 100})
         if not np.linalg.cond(chart := best.x.reshape(size, size) @ chart) < 1 / tolerance.THIN:
             return None
     return chart if _rate(slopes, chart, np.linalg.inv(chart)) < 1 else None

@@ -113,7 +113,7 @@ class _Search:
         case, random = self._case, np.random.default_rng(0)
         low = np.where(np.isfinite(case.lower), case.lower, np.minimum(case.upper, 1.0) - 2)
         high = np.where(np.isfinite(case.upper), case.upper, np.maximum(low, -1.0) + 2)
-        points = random.uniform(low, high, (count, len(low)))
+        points = random.uniform(low, high + 0.0, (count, len(low)))
         for spread in 0.5 ** np.arange(1, 9):
             best = points[np.argsort(self._try(points))[: max(count // 64, 1)]]
             nearby = np.repeat(best, 8, axis=0)

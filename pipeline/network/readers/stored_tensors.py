@@ -1,20 +1,18 @@
 """Tensors as PyTorch and safetensors lay them out in bytes. They are decoded only when they are used."""
 
+import importlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import ml_dtypes
 import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.network.network import check_size
 from pipeline.numerics.arrays import Floats, as_floats
 
-_FLOATS = {"float64": np.float64, "float32": np.float32, "float16": np.float16, "bfloat16": ml_dtypes.bfloat16}
-_FLOATS |= {
-    name: getattr(ml_dtypes, name) for name in ("float8_e4m3fn", "float8_e4m3fnuz", "float8_e5m2", "float8_e5m2fnuz")
-}
+_PLAIN = ("float64", "float32", "float16")
+_NARROW = ("bfloat16", "float8_e4m3fn", "float8_e4m3fnuz", "float8_e5m2", "float8_e5m2fnuz")
 _MAX_REPEATS = 2**20
 
 
@@ -37,9 +35,10 @@ class StoredTensor:
             raise InputError("the file is damaged: a tensor has an impossible shape")
 
     def floats(self, role: str) -> Floats:
-        if self.kind not in _FLOATS:
+        if self.kind not in _PLAIN + _NARROW:
             raise InputError(f"{role} is of the type {self.kind}, and only floating-point types are supported")
-        kind, size = np.dtype(_FLOATS[self.kind]), math.prod(self.shape)
+        library = np if self.kind in _PLAIN else importlib.import_module("ml_dtypes")  # which takes a second
+        kind, size = np.dtype(getattr(library, self.kind)), math.prod(self.shape)
         check_size(0, size)
         entries = np.frombuffer(self.data(), f"{'>' if self.is_big_endian else '<'}u{kind.itemsize}")
         last = self.offset + sum((extent - 1) * stride for extent, stride in zip(self.shape, self.strides, strict=True))
