@@ -231,7 +231,7 @@ def _first_met(
 def bounding_box(atlas: Atlas) -> tuple[Floats, Floats, Polyhedron]:
     """The domain's bounds, to the last bit where rows give them, and its rows with the largest entry of each at ±1."""
     (lower, upper), rows = atlas.terrain.frame.bounds(), Polyhedra.of([atlas.domain], atlas.terrain.frame.scale)
-    (walls,) = rows.keep_rows(rows.normals.any(axis=1)).largest_at_one()
+    (walls,) = rows.keep_rows(np.count_nonzero(rows.normals, axis=1) > 0).largest_at_one()
     is_plain = (np.count_nonzero(walls.A, axis=1) == 1)[:, None]
     ends = [
         np.where(is_plain & (side == walls.A), walls.b[:, None], np.inf).min(axis=0, initial=np.inf) for side in (-1, 1)

@@ -11,7 +11,7 @@ from pipeline.geometry.components import linked
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.regions import spectral_radii
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats
+from pipeline.numerics.arrays import Flags, Floats, starts_of
 from pipeline.numerics.plain import spell
 from pipeline.plant.following import CLEAR, follow, halves
 from pipeline.plant.intervals import NOWHERE_DEFINED
@@ -19,7 +19,6 @@ from pipeline.plant.loop import Loop
 from pipeline.sets.paving import bounding_box
 
 MAX_BOXES = 30_000
-UNSETTLED = "equilibria could be neither proved nor ruled out"
 _FINEST = 2.0**-24
 
 
@@ -28,19 +27,25 @@ def equilibria(atlas: Atlas, loop: Loop) -> Iterator[tuple[Floats, str, float, s
     lower, upper, _ = bounding_box(atlas)
     units = (upper - lower) / 2
     lower, upper = _candidates(atlas, loop, lower[None], upper[None], units)
-    room = np.maximum(upper - lower, _FINEST * units)
-    labels = linked(len(lower), *BoxIndex(lower - room, upper + room, units).overlapping(lower, upper))
-    for members in (labels == label for label in np.unique(labels)):
+    for members in _clusters(lower, upper, units):
         low, high = lower[members].min(axis=0), upper[members].max(axis=0)
-        middles = (lower[members] + upper[members]) / 2
-        gaps = np.nan_to_num(
-            np.abs((loop(middles[:: 1 + len(middles) // 500]) - middles[:: 1 + len(middles) // 500]) / units).max(
-                axis=1
-            ),
-            nan=np.inf,
-        )
-        point = _polished(loop, middles[:: 1 + len(middles) // 500][gaps.argmin()], low, high, units)
+        middles = (lower[members] / 2 + upper[members] / 2)[:: 1 + members.sum() // 500]
+        gaps = np.nan_to_num(np.abs((loop(middles) - middles) / units).max(axis=1), nan=np.inf)
+        point = _polished(loop, middles[gaps.argmin()], low, high, units)
         yield point, *_judged(loop, point, low, high, units)
+
+
+def _clusters(lower: Floats, upper: Floats, units: Floats) -> Iterator[Flags]:
+    """Boxes that all but touch. A wide cluster frays at its ends, so it also takes in what lies close by."""
+    labels = np.arange(len(lower))
+    for share in (1.0, 1 / 16) if len(lower) else ():
+        room = np.maximum(share * (upper - lower), _FINEST * units)
+        joined = linked(len(lower), *BoxIndex(lower - room, upper + room, units).overlapping(lower, upper))
+        joined = np.unique(joined, return_inverse=True)[1]
+        order, starts = np.argsort(joined), starts_of(np.bincount(joined))[:-1]
+        lower, upper = np.minimum.reduceat(lower[order], starts), np.maximum.reduceat(upper[order], starts)
+        labels = joined[labels]
+    return (labels == label for label in np.unique(labels))
 
 
 def _candidates(atlas: Atlas, loop: Loop, lower: Floats, upper: Floats, units: Floats) -> tuple[Floats, Floats]:
@@ -122,8 +127,6 @@ def _judged(loop: Loop, point: Floats, lower: Floats, upper: Floats, units: Floa
         exists |= is_single
     if exists:
         return "undecided", radius, "the loop was shown neither to contract around it nor to push states away"
-    return (
-        "undecided",
-        radius,
-        f"{UNSETTLED} from {spell(lower)} to {spell(upper)}: there may be many, or a formula may be undefined",
-    )
+    where = f"from {spell(lower)} to {spell(upper)}"
+    causes = "there may be many, or a formula may be undefined"
+    return "undecided", radius, f"equilibria could be neither proved nor ruled out {where}: {causes}"
