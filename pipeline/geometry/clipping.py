@@ -11,6 +11,7 @@ from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers
 from pipeline.numerics.compiled import inlined, kernel, step
 from pipeline.numerics.lanes import count_bits
+from pipeline.numerics.records import record
 
 OUT_OF_ROOM, NO_POINT = -1, -2
 # Entries of the cursor: pairs done, and results, rows and generators written.
@@ -19,6 +20,7 @@ PAIRS, RESULTS, ROWS, GENERATORS = range(4)
 PAIR, ROW_COUNT, GENERATOR_COUNT, DIMENSION, WAS_CUT, TIED = range(6)
 
 
+@record
 class Operand(NamedTuple):
     normals: Floats
     offsets: Floats
@@ -26,6 +28,7 @@ class Operand(NamedTuple):
     scale: Floats
 
 
+@record
 class Pairs(NamedTuple):
     firsts: Integers
     seconds: Integers
@@ -41,6 +44,7 @@ class Pairs(NamedTuple):
     """Whether it is enough to list the pairs that leave anything."""
 
 
+@record
 class Found(NamedTuple):
     """Results, in coordinates divided by the first operand's scale."""
 

@@ -15,6 +15,7 @@ from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import inlined, step
 from pipeline.numerics.lanes import count_bits
+from pipeline.numerics.records import record
 
 # Entries of `Cone.state`. The generators are FIRST up to END, and the first LINES of them point both ways.
 FIRST, END, LINES, SLOTS, BLUR, FLAT, STATE_SIZE = range(7)
@@ -25,6 +26,7 @@ OUTSIDE, UNCLEAR = 1, 2
 _LEAST_HEIGHT = 2.0**-600
 
 
+@record
 class Cone(NamedTuple):
     """The working memory of one double description."""
 

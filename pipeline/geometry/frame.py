@@ -65,13 +65,8 @@ class Frame:
         sizes[:, -1] += np.abs(shift)
         return rows, sizes
 
-    def push(self, rows: Floats) -> tuple[Floats, Floats]:
-        """Rows over (u, 1) as matrices and shifts over x."""
-        # Not BLAS: its threads spin for a while after each product, on the cores that the march needs.
-        matrix = np.einsum("...j,jk->...k", rows[..., :-1], self.chart)
-        return matrix, rows[..., -1] - np.einsum("...k,k->...", matrix, self.origin)
-
     def inputs_at(self, coordinates: Floats) -> Floats:
+        # Not BLAS: its threads spin for a while after each product, on the cores that the march needs.
         return self.origin + np.einsum("...j,kj->...k", coordinates, self.basis)
 
     def local_walls(self) -> tuple[Floats, Floats]:

@@ -18,6 +18,7 @@ from pipeline.marching.forms import (
     layer_of,
     magnitude,
     push_layer,
+    weight_at,
 )
 from pipeline.marching.region import Trail, weigh
 from pipeline.numerics import lanes, tolerance
@@ -60,13 +61,13 @@ def mark_vanishing(
 def wakes_silent(net: PackedNetwork, trail: Trail, owner: int, layer: int) -> bool:
     """Whether switching `owner`, a neuron of `layer`, may give a silent neuron an input: at once, or by a carrier."""
     start, stop = net.starts[layer + 1], net.starts[layer + 2]
-    base = net.weight_starts[layer + 1] + (owner - net.starts[layer]) * (stop - start) - start
     zero, later = lanes.spread(0.0), 0
     for block in range(stop >> 3, len(trail.silent)):
         later |= trail.silent[block]
     for block in range(start >> 3, stop >> 3):
         silent = np.int64(trail.silent[block]) | (255 - np.int64(net.neurons[block]) if later else 0)
-        if silent and silent & lanes.exceeds(lanes.absolute(lanes.load(net.weights, base + 8 * block)), zero):
+        place = weight_at(net, layer + 1, owner - net.starts[layer], 8 * block - start)
+        if silent and silent & lanes.exceeds(lanes.absolute(lanes.load(net.weights, place)), zero):
             return True
     return False
 
@@ -86,8 +87,8 @@ def cross(
     width, hidden, first = len(errors), len(net.starts) - 2, layer_of(net, owner)
     outward = -1.0 if is_on(trail.pattern, owner) else 1.0
     for row in range(width + 1):
-        for unit in range(net.starts[first + 1]):
-            spare.table[row, unit] = forms.table[row, unit]
+        for place in range(row * forms.table.shape[1], row * forms.table.shape[1] + net.starts[first + 1], 8):
+            lanes.store(spare.table, place, lanes.load(forms.table, place))
     last = len(marks) - 1
     while last >= 0 and marks[last] | trail.silent[last] == 0:
         last -= 1

@@ -7,14 +7,23 @@ import numpy as np
 
 from pipeline.geometry.frame import Frame
 from pipeline.network.network import Network
-from pipeline.numerics.arrays import Bytes, Floats, Integers
+from pipeline.numerics.arrays import Bytes, Flags, Floats, Integers
+from pipeline.numerics.records import record
+
+LEAD, CROSSED = 1, 2
+"""A neighbour across a cut whose far side a sweep has left alone, and one across a cut that it has crossed."""
+ALONE = 2**62
+"""The floor at which nothing is swept."""
 
 
+@record
 class Expansion(NamedTuple):
     """The regions of some patterns, in the frame's coordinates."""
 
+    patterns: Bytes
     facet_counts: Integers
-    """-1 for a pattern that has no full-dimensional region."""
+    degrees: Integers
+    """How many of its facets are no walls."""
     maps: Floats
     extents: Floats
     """For each region its lower bounds, its upper bounds and an inner point."""
@@ -25,10 +34,32 @@ class Expansion(NamedTuple):
     """For each facet the pattern bit of the first neuron that switches there, or -2 - k for the domain's wall k."""
     neighbors: Bytes
     """For each facet that is no wall, the pattern across it."""
+    switches: Integers
+    """For each of those, its owner."""
+    roles: Bytes
+    """For each of those, LEAD, CROSSED or 0."""
+
+    def trimmed(self, regions: int, facets: int, neighbors: int) -> "Expansion":
+        sizes = [regions] * 6 + [facets] * 2 + [neighbors] * 3
+        return Expansion._make(part[:size] for part, size in zip(self, sizes, strict=True))
+
+    def take(self, kept: Flags) -> "Expansion":
+        masks = [kept] * 6 + [np.repeat(kept, self.facet_counts)] * 2 + [np.repeat(kept, self.degrees)] * 3
+        return Expansion._make(part[mask] for part, mask in zip(self, masks, strict=True))
+
+
+class Progress(NamedTuple):
+    found: Expansion
+    begun: int
+    """How many of the given patterns were dealt with."""
+    void: int
+    """How many patterns had no full-dimensional region."""
 
 
 class Engine(ABC):
     """Turns activation patterns into regions. Patterns are padded with zeros to a multiple of eight bytes."""
+
+    can_sweep = False
 
     def __init__(self, network: Network, frame: Frame) -> None:
         self.network, self.frame = network, frame
@@ -37,8 +68,11 @@ class Engine(ABC):
         """For each wall of the domain, its row and the sizes of that row's terms."""
 
     @abstractmethod
-    def expand(self, patterns: Bytes) -> Expansion:
-        """Each pattern's essential rows, affine map and neighbours. Safe to call from several threads."""
+    def expand(self, patterns: Bytes, floors: Integers, budget: int) -> Progress:
+        """The essential rows, affine map and neighbours of up to `budget` regions. Safe to call from several threads.
+
+        An engine that `can_sweep` goes on from each pattern to all that agree with it in the bits below its floor.
+        """
 
     @abstractmethod
     def pattern_from(self, probes: Floats) -> Bytes:
@@ -58,11 +92,15 @@ class Engine(ABC):
     def new_expansion(self, regions: int, facets: int) -> Expansion:
         width = self.frame.dimension + 1
         return Expansion(
+            patterns=np.empty((regions, self.pattern_size), np.uint8),
             facet_counts=np.empty(regions, np.int64),
+            degrees=np.empty(regions, np.int64),
             maps=np.empty((regions, self.network.outputs, width)),
             extents=np.empty((regions, 3, width - 1)),
             volumes=np.empty(regions),
             rows=np.empty((facets, width)),
             owners=np.empty(facets, np.int64),
             neighbors=np.empty((facets, self.pattern_size), np.uint8),
+            switches=np.empty(facets, np.int64),
+            roles=np.zeros(facets, np.uint8),
         )

@@ -15,17 +15,19 @@ from pipeline.network.network import Network
 from pipeline.numerics import lanes, tolerance
 from pipeline.numerics.arrays import Bytes, Floats, Integers, starts_of
 from pipeline.numerics.compiled import inlined, step
+from pipeline.numerics.records import record
 
 ROWS_AT_ONCE = 4
 
 
+@record
 class PackedNetwork(NamedTuple):
     """A network over a frame, laid out for the kernels."""
 
     starts: Integers
     """The first unit of each layer, and the number of units."""
     weights: Floats
-    """From the second layer on, each layer's matrix transposed."""
+    """From the second layer on, each layer's matrix, as `weight_at` says."""
     weight_starts: Integers
     bias: Floats
     off_gain: Floats
@@ -38,10 +40,13 @@ class PackedNetwork(NamedTuple):
     """The summed size of the terms of each coefficient of the first layer."""
 
 
+@record
 class Forms(NamedTuple):
     table: Floats
     active: Integers
-    coefficients: Floats
+    """For each unit that passes something on, where its weights are and where that is in `passed`."""
+    passed: Floats
+    """What the units of one layer pass on: for each eight of them, each row of the table."""
     slopes: Floats
 
 
@@ -63,8 +68,10 @@ def pack(network: Network, frame: Frame) -> tuple[PackedNetwork, Floats]:
         bias[units], off_gain[units] = layer.bias, layer.off_gain
         neurons[starts[index] : starts[index] + layer.neurons] = True
         if index:
-            block = weights[weight_starts[index] : weight_starts[index + 1]].reshape(-1, widths[index])
-            block[: layer.weights.shape[1], : len(layer.bias)] = layer.weights.T
+            matrix = np.zeros((widths[index], widths[index - 1]))
+            matrix[: len(layer.bias), : layer.weights.shape[1]] = layer.weights
+            blocks = matrix.reshape(-1, 8, widths[index - 1]).transpose(0, 2, 1)
+            weights[weight_starts[index] : weight_starts[index + 1]] = blocks.ravel()
     random = np.random.default_rng(0)
     jitter = random.uniform(0.5, 1.5, starts[-1]) * random.choice([-1.0, 1.0], starts[-1])
     rows, sizes = frame.pull(network.layers[0].weights, network.layers[0].bias)
@@ -80,7 +87,7 @@ def new_forms(net: PackedNetwork, first: Floats) -> Forms:
     table = aligned_zeros(rows * units).reshape(rows, units)
     table[: len(first), : first.shape[1]] = first
     widest = int(np.diff(net.starts).max())
-    return Forms(table, np.zeros(widest, np.int64), np.zeros((widest, rows)), np.zeros(units))
+    return Forms(table, np.zeros(2 * widest + 2, np.int64), aligned_zeros(widest * rows), np.zeros(units))
 
 
 @step
@@ -97,24 +104,33 @@ def magnitude(table: Floats, width: int, unit: int) -> float:
     return total
 
 
+@step
+def weight_at(net: PackedNetwork, layer: int, source: int, target: int) -> int:
+    """Where the weight between two units is, each counted within its layer. Eight targets stand together."""
+    sources = net.starts[layer] - net.starts[layer - 1]
+    return net.weight_starts[layer] + (target & ~7) * sources + 8 * source + (target & 7)
+
+
 @inlined
 def _gather_active(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int) -> int:
-    """List what the units of `layer` pass on, leaving out those that pass on nothing."""
+    """Work out what the units of `layer` pass on, and list those that pass on anything."""
     width, start, count = net.first_sizes.shape[1], net.starts[layer], 0
-    for block in range(start >> 3, net.starts[layer + 1] >> 3):
-        live = np.int64(pattern[block] | net.conducting[block])
-        while live:
-            lane = lanes.lowest_bit(live)
-            live &= live - 1
-            unit = 8 * block + lane
-            gain = 1.0 if (pattern[block] >> lane) & 1 else net.off_gain[unit]
-            size = 0.0
-            for row in range(width):
-                size += abs(forms.table[row, unit])
-                forms.coefficients[count, row] = gain * forms.table[row, unit]
-            forms.coefficients[count, width] = gain * (forms.table[width, unit] + net.jitter[unit] * size)
-            forms.active[count] = unit - start
-            count += 1
+    rows, units = forms.table.shape
+    for unit in range(start, net.starts[layer + 1], 8):
+        bits, size, place = np.int64(pattern[unit >> 3]), lanes.spread(0.0), (unit - start) * rows
+        live = bits | np.int64(net.conducting[unit >> 3])
+        if live == 0:
+            continue
+        gain = lanes.choose(bits, lanes.spread(1.0), lanes.load(net.off_gain, unit))
+        for row in range(width):
+            coefficient = lanes.load(forms.table, row * units + unit)
+            size = lanes.add(size, lanes.absolute(coefficient))
+            lanes.store(forms.passed, place + 8 * row, lanes.multiply(gain, coefficient))
+        shadow = lanes.multiply_add(lanes.load(net.jitter, unit), size, lanes.load(forms.table, width * units + unit))
+        lanes.store(forms.passed, place + 8 * width, lanes.multiply(gain, shadow))
+        for lane in range(8):  # without a branch, which no processor could predict
+            forms.active[2 * count], forms.active[2 * count + 1] = 8 * (unit - start + lane), place + lane
+            count += (live >> lane) & 1
     return count
 
 
@@ -122,25 +138,24 @@ def _gather_active(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int)
 def push_layer(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int) -> None:
     """Work out the forms of `layer` from those of the layer before it."""
     count = _gather_active(net, forms, pattern, layer - 1)
-    table, coefficients, weights = forms.table, forms.coefficients, net.weights
-    start, stride, units = net.starts[layer], net.starts[layer + 1] - net.starts[layer], table.shape[1]
+    table, passed, start, units = forms.table, forms.passed, net.starts[layer], forms.table.shape[1]
     width, zero = net.first_sizes.shape[1], lanes.spread(0.0)
-    for column in range(0, stride, lanes.WIDTH):
-        base, unit = net.weight_starts[layer] + column, start + column
+    for unit in range(start, net.starts[layer + 1], 8):
+        base = weight_at(net, layer, 0, unit - start)
         for row in range(0, table.shape[0], ROWS_AT_ONCE):
             first = second = third = fourth = zero
             for source in range(count):
-                weight = lanes.load(weights, base + forms.active[source] * stride)
-                first = lanes.multiply_add(weight, lanes.spread(coefficients[source, row]), first)
-                second = lanes.multiply_add(weight, lanes.spread(coefficients[source, row + 1]), second)
-                third = lanes.multiply_add(weight, lanes.spread(coefficients[source, row + 2]), third)
-                fourth = lanes.multiply_add(weight, lanes.spread(coefficients[source, row + 3]), fourth)
+                weight, place = lanes.load(net.weights, base + forms.active[2 * source]), forms.active[2 * source + 1]
+                first = lanes.multiply_add(weight, lanes.spread(passed[place + 8 * row]), first)
+                second = lanes.multiply_add(weight, lanes.spread(passed[place + 8 * row + 8]), second)
+                third = lanes.multiply_add(weight, lanes.spread(passed[place + 8 * row + 16]), third)
+                fourth = lanes.multiply_add(weight, lanes.spread(passed[place + 8 * row + 24]), fourth)
             lanes.store(table, row * units + unit, first)
             lanes.store(table, (row + 1) * units + unit, second)
             lanes.store(table, (row + 2) * units + unit, third)
             lanes.store(table, (row + 3) * units + unit, fourth)
         bias, constant, shadow = lanes.load(net.bias, unit), (width - 1) * units + unit, width * units + unit
-        lanes.store(table, constant, lanes.multiply_add(bias, lanes.spread(1.0), lanes.load(table, constant)))
+        lanes.store(table, constant, lanes.add(bias, lanes.load(table, constant)))
         lanes.store(table, shadow, lanes.multiply_add(bias, lanes.load(net.jitter, unit), lanes.load(table, shadow)))
 
 
@@ -175,9 +190,11 @@ def bound_errors(net: PackedNetwork, forms: Forms, pattern: Bytes, unit: int, er
             gain = 1.0 if is_on(pattern, source) else net.off_gain[source]
             if gain == 0.0:
                 continue
-            base, size = net.weight_starts[layer] + (source - net.starts[layer - 1]) * stride, 0.0
-            for target in forms.active[:count]:
-                term = gain * net.weights[base + target] * slopes[start + target]
+            size = 0.0
+            for place in range(count):
+                target = forms.active[place]
+                weight = net.weights[weight_at(net, layer, source - net.starts[layer - 1], target)]
+                term = gain * weight * slopes[start + target]
                 slopes[source] += term
                 size += abs(term)
             for row in range(width):

@@ -3,30 +3,34 @@
 import threading
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.numerics.arrays import Bytes
+from pipeline.numerics.arrays import Bytes, Integers
 
-_CHUNK_SECONDS = 0.05
-_OWN_SECONDS = 5e-3
+_CHUNK_SECONDS, _CHUNK_REGIONS = 0.05, 4096
 _WORTH_SHARING_SECONDS = 3e-4
+_REVERSED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")
+
+
+class Share(NamedTuple):
+    """One thread's next work, as `Engine.expand` takes it."""
+
+    patterns: Bytes
+    floors: Integers
+    budget: int
 
 
 class Frontier:
-    """First in, first out. All methods are called under `changed`.
-
-    A thread takes all that waits, which is mostly what it has just found. So each keeps to its own stretch of the
-    front, where patterns are alike and weights are in its cache, and shares only with a thread that has run dry.
-    Of a long front it takes only its share, so that the others do not run dry meanwhile.
-    """
+    """First in, first out. All methods are called under `changed`."""
 
     def __init__(self, workers: int) -> None:
         self.changed, self._workers = threading.Condition(), workers
         self.allowance = np.inf
-        """How many more patterns may be taken."""
-        self._waiting: deque[Bytes] = deque()
-        self._queued = self._in_hand = self._idle = 0
+        """How many more regions may be worked out."""
+        self._waiting: deque[tuple[Bytes, Integers]] = deque()
+        self._queued = self._in_hand = 0
         self._seconds_each = _CHUNK_SECONDS / 8
 
     def __len__(self) -> int:
@@ -36,33 +40,39 @@ class Frontier:
     def is_spent(self) -> bool:
         return not self._in_hand and not (self._queued and self.allowance)
 
-    def add(self, patterns: Bytes) -> None:
+    def add(self, patterns: Bytes, floors: Integers | int) -> None:
         if len(patterns):
-            self._waiting.append(patterns)
+            self._waiting.append((patterns, np.broadcast_to(floors, len(patterns))))
             self._queued += len(patterns)
 
-    def finish(self, count: int, seconds: float) -> None:
-        """So many taken patterns are done, and their new neighbours added."""
-        self._in_hand -= count
-        self._seconds_each = (self._seconds_each + seconds / count) / 2
+    def finish(self, share: Share, begun: int, explored: int, seconds: float) -> None:
+        """So many patterns of a share are done, and what they led to is added. The others are next in line."""
+        if begun < len(share.patterns):
+            self._waiting.appendleft((share.patterns[begun:], share.floors[begun:]))
+        self._queued += len(share.patterns) - begun
+        self._in_hand -= len(share.patterns)
+        self.allowance += share.budget - explored
+        self._seconds_each = max(self._seconds_each / 8, seconds / max(explored, 1))
         self.changed.notify_all()
 
-    def take(self, gives_up: Callable[[], bool]) -> Bytes | None:
+    def take(self, gives_up: Callable[[], bool], sweeps: bool) -> Share | None:
         """Wait for patterns. None once no more can come, or the caller gives up."""
-        self._idle += 1
         self.changed.wait_for(lambda: (self._queued and self.allowance) or self.is_spent or gives_up())
-        self._idle -= 1
         if not (self._queued and self.allowance) or gives_up():
             return None
-        own = min(self._queued / (1 + self._idle), _OWN_SECONDS / self._seconds_each)
-        share = max(own, self._queued / self._workers, _WORTH_SHARING_SECONDS / self._seconds_each)
-        size = max(1, int(min(share, _CHUNK_SECONDS / self._seconds_each, self._queued, self.allowance)))
-        self._queued, self._in_hand, self.allowance = self._queued - size, self._in_hand + size, self.allowance - size
+        budget = max(1, int(min(_CHUNK_SECONDS / self._seconds_each, _CHUNK_REGIONS, self.allowance)))
+        least = 1 if sweeps else int(_WORTH_SHARING_SECONDS / self._seconds_each) + 1
+        size = min(max(self._queued // self._workers, least), self._queued, budget)
+        budget = budget if sweeps else size
+        self._queued, self._in_hand, self.allowance = self._queued - size, self._in_hand + size, self.allowance - budget
         parts = []
         while size > 0:
-            part = self._waiting.popleft()
-            if len(part) > size:
-                self._waiting.appendleft(part[size:])
-            parts.append(part[:size])
-            size -= len(part)
-        return np.concatenate(parts)
+            patterns, floors = self._waiting.popleft()
+            if len(floors) > size:
+                self._waiting.appendleft((patterns[size:], floors[size:]))
+            parts.append((patterns[:size], floors[:size]))
+            size -= len(floors)
+        patterns, floors = (np.concatenate(column) for column in zip(*parts, strict=True))
+        if not sweeps:  # patterns that begin alike come together, and share the work on that part
+            patterns = patterns[np.argsort(_REVERSED[patterns].view(f"S{patterns.shape[1]}").ravel())]
+        return Share(patterns, floors, budget)

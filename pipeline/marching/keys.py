@@ -7,11 +7,11 @@ import numpy as np
 
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.network.network import Network
-from pipeline.numerics.arrays import Array, Bytes, fingerprint
+from pipeline.numerics.arrays import Array, Bytes, Integers, fingerprint
 from pipeline.numerics.compiled import kernel, step
 
 ID = np.dtype("S25")
-_DIGITS = np.frombuffer(b"0123456789abcdef", np.uint8)
+_DIGITS = np.frombuffer(bytes(range(256)).hex().encode(), np.uint8)
 
 
 def atlas_id(network: Network, domain: Polyhedron) -> str:
@@ -38,10 +38,11 @@ def ids_of(keys: Array) -> Array:
     return text.view(ID).ravel()
 
 
-def in_order(ones: Array, others: Array) -> tuple[Array, Array]:
-    """The lesser and the greater key of each pair."""
-    swap = (ones[:, :1] > others[:, :1]) | ((ones[:, :1] == others[:, :1]) & (ones[:, 1:] > others[:, 1:]))
-    return np.where(swap, others, ones), np.where(swap, ones, others)
+def ids_of_pairs(ones: Array, among_ones: Integers, others: Array, among_others: Integers) -> tuple[Array, Array]:
+    """The lesser and the greater id of each pair of some of one list of keys and some of another."""
+    pairs = np.empty((2, len(among_ones), 2), np.uint64)
+    _order(ones, among_ones, others, among_others, pairs)
+    return ids_of(pairs[0]), ids_of(pairs[1])
 
 
 def keys_from(ids: Array) -> Array:
@@ -75,5 +76,16 @@ def _hash(words: Array, seeds: Array, keys: Array) -> None:
 def _spell(keys: Array, text: Bytes) -> None:
     for row in range(len(keys)):
         text[row, 0] = 114  # r
-        for digit in range(24):
-            text[row, 1 + digit] = _DIGITS[keys[row, digit >> 4] >> np.uint64(60 - 4 * (digit & 15)) & np.uint64(15)]
+        for place in range(12):
+            byte = np.int64(keys[row, place >> 3] >> np.uint64(56 - 8 * (place & 7))) & 255
+            text[row, 1 + 2 * place], text[row, 2 + 2 * place] = _DIGITS[2 * byte], _DIGITS[2 * byte + 1]
+
+
+@kernel
+def _order(ones: Array, among_ones: Integers, others: Array, among_others: Integers, pairs: Array) -> None:
+    for pair in range(len(among_ones)):
+        one, other = among_ones[pair], among_others[pair]
+        word = np.int64(ones[one, 0] == others[other, 0])
+        side = np.int64(ones[one, word] > others[other, word])
+        for word in range(2):
+            pairs[side, pair, word], pairs[1 - side, pair, word] = ones[one, word], others[other, word]

@@ -20,11 +20,15 @@ NEW, KNOWN, EDGE = range(3)
 class Ledger:
     def __init__(self) -> None:
         self._table = np.zeros((1024, 3), np.uint64)
-        self._used = 0
+        self._used = self._done = 0
+
+    @property
+    def waiting(self) -> int:
+        return self._used - self._done
 
     def meet(self, keys: Array) -> Flags:
-        """Note regions as waiting. True for those that were not known."""
-        return self.enter(np.zeros((1, 2), np.uint64), np.array([len(keys)]), keys, record=False) == NEW
+        """Note regions as waiting. True for those that are not done."""
+        return self.enter(np.zeros((1, 2), np.uint64), np.array([len(keys)]), keys, record=False) != EDGE
 
     def enter(self, keys: Array, degrees: Integers, neighbors: Array, *, record: bool = True) -> Array:
         """Note regions as done, each with so many of `neighbors`, and say of each neighbour NEW, KNOWN or EDGE.
@@ -34,6 +38,7 @@ class Ledger:
         self._reserve(len(keys) + len(neighbors))
         verdicts = np.empty(len(neighbors), np.int64)
         self._used += _enter(self._table, keys, degrees, neighbors, verdicts, record)
+        self._done += len(keys) if record else 0
         return verdicts
 
     def restore(self, keys: Array) -> None:

@@ -13,9 +13,9 @@ import scipy.spatial
 from pipeline.errors import PolymarchError
 from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
 from pipeline.geometry.shapes import hull_volume
-from pipeline.marching.engine import Engine, Expansion
+from pipeline.marching.engine import Engine, Expansion, Progress
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Bytes, Flags, Floats
+from pipeline.numerics.arrays import Bytes, Flags, Floats, Integers
 
 _MAX_NEWTON_STEPS = 200
 Decision = Callable[[slice, Floats, Floats], Flags]
@@ -38,9 +38,10 @@ class _Polytope(NamedTuple):
 
 
 class LinearProgramEngine(Engine):
-    def expand(self, patterns: Bytes) -> Expansion:
-        parts = [self._expand_one(pattern) for pattern in patterns]
-        return Expansion._make(np.concatenate(column) for column in zip(*parts, strict=True))
+    def expand(self, patterns: Bytes, floors: Integers, budget: int) -> Progress:
+        parts = [self._expand_one(pattern) for pattern in patterns[:budget]]
+        found = Expansion._make(np.concatenate(column) for column in zip(*parts, strict=True))
+        return Progress(found, len(parts), len(parts) - len(found.patterns))
 
     def pattern_from(self, probes: Floats) -> Bytes:
         def at_probes(bits: slice, rows: Floats, errors: Floats) -> Flags:
@@ -86,17 +87,21 @@ class LinearProgramEngine(Engine):
         owners = np.concatenate([-2 - np.arange(len(self.walls)), varying])
         polytope = _essential(rows, errors)
         if polytope is None:
-            return self.new_expansion(1, 0)._replace(facet_counts=np.array([-1]))
+            return self.new_expansion(0, 0)
         facets = polytope.essential
         neighbors = [self._neighbor(on, rows[facet], errors[facet]) for facet in facets[owners[facets] >= 0]]
         return Expansion(
+            pattern[None],
             np.array([len(facets)]),
+            np.array([len(neighbors)]),
             forms.output[None],
             polytope.extent[None],
             np.array([polytope.volume]),
             rows[facets],
             owners[facets],
             np.array(neighbors, np.uint8).reshape(-1, self.pattern_size),
+            owners[facets][owners[facets] >= 0],
+            np.zeros(len(neighbors), np.uint8),
         )
 
     def _neighbor(self, on: Flags, facet: Floats, facet_errors: Floats) -> Bytes:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,11 +81,7 @@ def enumerate_regions(
     (2, 1, [[-1.0]])
     """
     walk = _begin(network, domain, workers, engine, start)
-    batches = walk.batches()
-    found = list(islice(batches, 1))
-    if walk.frontier:
-        walk.widen()
-    found += batches
+    found = list(walk.batches())
     defect = walk.defect() or walk.terrain.volume_defect(sum(float(batch.regions.volume.sum()) for batch in found))
     if defect:
         warnings.warn(f"the atlas is not complete: {defect}", PolymarchWarning, stacklevel=2)

@@ -5,33 +5,50 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.geometry import cone as cones
-from pipeline.geometry.cone import CUT, EMPTY, END, FIRST, FLAT, FULL, KEPT, LINES, SLOTS, STATE_SIZE, Cone
-from pipeline.marching.forms import Forms, PackedNetwork, bound_errors, drop_noise, is_on, magnitude, push_layer
+from pipeline.geometry.cone import CUT, EMPTY, END, FIRST, FLAT, KEPT, LINES, SLOTS, STATE_SIZE, Cone
+from pipeline.marching.forms import (
+    Forms,
+    PackedNetwork,
+    bound_errors,
+    drop_noise,
+    is_on,
+    layer_of,
+    magnitude,
+    push_layer,
+)
 from pipeline.numerics import lanes, tolerance
 from pipeline.numerics.arrays import Bytes, Floats, Integers
 from pipeline.numerics.compiled import inlined, step
+from pipeline.numerics.records import record
+
+_LEAST_FLOAT = 5e-324
 
 
+@record
 class Trail(NamedTuple):
-    """What is left of the last region, so that the next can start at the first layer where their patterns differ."""
+    """What is left of the last region, so that the next can start at the first neuron where their patterns differ."""
 
     pattern: Bytes
-    depth: Integers
-    """One number: how many layers of `pattern` were clipped by, or -1 if not even the domain was."""
+    reach: Integers
+    """One number: how many units of `pattern` were clipped by, or -1 if not even the domain was."""
     states: Integers
-    """The cone's state before each layer."""
+    """The cone's state before the cut in each slot."""
     touching: Bytes
     """Neurons that cut nothing but were zero at some vertex."""
     silent: Bytes
     """Neurons that nothing reaches, whose form is exactly zero."""
+    doubtful: Bytes
+    """Neurons that may change sign on the cell which the layers before them leave."""
+    signs: Bytes
+    """Which of the others are on there."""
     box: Floats
     """The middle and the half-widths of a box around the cone's generators."""
 
 
-def new_trail(net: PackedNetwork) -> Trail:
-    pattern, touching, silent = (np.zeros(len(net.neurons), np.uint8) for _ in range(3))
-    states = np.zeros((len(net.starts), STATE_SIZE), np.int64)
-    return Trail(pattern, np.full(1, -1), states, touching, silent, np.zeros((2, net.first_sizes.shape[1])))
+def new_trail(net: PackedNetwork, cone: Cone) -> Trail:
+    pattern, *masks = np.zeros((5, len(net.neurons)), np.uint8)
+    states = np.zeros((len(cone.rows), STATE_SIZE), np.int64)
+    return Trail._make([pattern, np.full(1, -1), states, *masks, np.zeros((2, cone.rows.shape[1]))])
 
 
 @inlined
@@ -46,17 +63,41 @@ def _enclose(cone: Cone, box: Floats) -> None:
         box[0, axis], box[1, axis] = (high + low) / 2, (high - low) / 2
 
 
+@step
+def _survey(net: PackedNetwork, table: Floats, cone: Cone, trail: Trail, layer: int) -> None:
+    """Settle what a box around the cone can of a layer's neurons, once for all the regions in that cell."""
+    _enclose(cone, trail.box)
+    width, units, zero, doubt = cone.rows.shape[1], table.shape[1], lanes.spread(0.0), cones.doubt(cone)
+    for block in range(net.starts[layer] >> 3, net.starts[layer + 1] >> 3):
+        middle, size = zero, lanes.absolute(lanes.load(table, width * units + 8 * block))
+        reach = zero
+        for axis in range(width):
+            coefficient = lanes.load(table, axis * units + 8 * block)
+            middle = lanes.multiply_add(coefficient, lanes.spread(trail.box[0, axis]), middle)
+            reach = lanes.multiply_add(lanes.absolute(coefficient), lanes.spread(trail.box[1, axis]), reach)
+            size = lanes.add(size, lanes.absolute(coefficient))
+        clear = lanes.exceeds(lanes.absolute(middle), lanes.multiply_add(size, lanes.spread(doubt), reach))
+        silent = lanes.exceeds(lanes.spread(_LEAST_FLOAT), size)
+        trail.doubtful[block], trail.signs[block] = ~(clear | silent), lanes.exceeds(middle, zero)
+        trail.touching[block], trail.silent[block] = 0, silent & np.int64(net.neurons[block])
+
+
 @inlined
-def _unsettled(table: Floats, box: Floats, doubt: float, block: int, bits: np.int64) -> int:
-    """Which of a block's eight units the box does not prove to have the sign that `bits` gives them."""
-    width, units, zero = box.shape[1], table.shape[1], lanes.spread(0.0)
-    middle = zero
-    reach = lanes.multiply_add(lanes.absolute(lanes.load(table, width * units + 8 * block)), lanes.spread(doubt), zero)
-    for axis in range(width):
-        coefficient = lanes.load(table, axis * units + 8 * block)
-        middle = lanes.multiply_add(coefficient, lanes.spread(box[0, axis]), middle)
-        reach = lanes.multiply_add(lanes.absolute(coefficient), lanes.spread(box[1, axis] + doubt), reach)
-    return ~(lanes.exceeds(lanes.absolute(middle), reach) & ~(lanes.exceeds(middle, zero) ^ bits))
+def _settled(table: Floats, cone: Cone, block: int, bits: np.int64) -> int:
+    """Which of a block's eight units clearly have, at every generator, the sign that `bits` gives them."""
+    width, units = cone.rows.shape[1], table.shape[1]
+    low, high, size = lanes.spread(np.inf), lanes.spread(-np.inf), lanes.spread(0.0)
+    for row in range(width + 1):
+        size = lanes.add(size, lanes.absolute(lanes.load(table, row * units + 8 * block)))
+    for generator in range(cone.state[FIRST], cone.state[END]):
+        value = lanes.spread(0.0)
+        for axis in range(width):
+            coefficient = lanes.load(table, axis * units + 8 * block)
+            value = lanes.multiply_add(coefficient, lanes.spread(cone.points[generator, axis]), value)
+        low, high = lanes.lesser(low, value), lanes.greater(high, value)
+    doubt = cones.doubt(cone)
+    above = lanes.exceeds(low, lanes.multiply(size, lanes.spread(doubt)))
+    return (above & bits) | (lanes.exceeds(lanes.multiply(size, lanes.spread(-doubt)), high) & ~bits)
 
 
 @step
@@ -90,7 +131,6 @@ def _clip_by_neuron(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, 
     pattern, bit = trail.pattern, 1 << (unit & 7)
     size = magnitude(forms.table, cone.rows.shape[1], unit)
     if size == 0.0:
-        trail.silent[unit >> 3] |= bit
         return EMPTY if is_on(pattern, unit) else KEPT
     found = weigh(net, forms, cone, pattern, unit, size)
     if found == 0:
@@ -98,6 +138,8 @@ def _clip_by_neuron(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, 
     if found & cones.UNCLEAR and drop_noise(net, forms, pattern, unit, cone.work[0, : cone.rows.shape[1]], False):
         trail.touching[unit >> 3] |= bit
         return EMPTY if is_on(pattern, unit) else KEPT
+    for entry in range(STATE_SIZE):
+        trail.states[cone.state[SLOTS], entry] = cone.state[entry]
     outcome = cones.split(cone, size)
     if outcome == KEPT:
         trail.touching[unit >> 3] |= bit
@@ -105,21 +147,25 @@ def _clip_by_neuron(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, 
 
 
 @inlined
-def _clip_by_layer(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, layer: int) -> int:
-    _enclose(cone, trail.box)
-    for block in range(net.starts[layer] >> 3, net.starts[layer + 1] >> 3):
-        trail.touching[block] = trail.silent[block] = 0
-        bits = np.int64(trail.pattern[block])
-        candidates = _unsettled(forms.table, trail.box, cones.doubt(cone), block, bits) & np.int64(net.neurons[block])
-        shrunk = False
+def _clip_by_units(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, start: int, stop: int) -> int:
+    """Clip by the neurons from `start` to the `stop` of their layer."""
+    skipped = (1 << (start & 7)) - 1
+    trail.touching[start >> 3] &= skipped
+    for block in range(start >> 3, stop >> 3):
+        bits, is_sifted = np.int64(trail.pattern[block]), False
+        candidates = (trail.doubtful[block] | (trail.signs[block] ^ bits)) & np.int64(net.neurons[block]) & ~skipped
+        if block > start >> 3:
+            trail.touching[block] = 0
+        skipped = 0
         while candidates:
-            outcome = _clip_by_neuron(net, forms, cone, trail, 8 * block + lanes.lowest_bit(candidates))
-            candidates &= candidates - 1
+            if not is_sifted and candidates & (candidates - 1) and cone.state[LINES] == 0:
+                candidates, is_sifted = candidates & ~_settled(forms.table, cone, block, bits), True
+                continue
+            trail.reach[0] = 8 * block + lanes.lowest_bit(candidates)
+            outcome = _clip_by_neuron(net, forms, cone, trail, trail.reach[0])
             if outcome >= EMPTY:
                 return outcome
-            shrunk |= outcome == CUT
-        if shrunk and 8 * block + 8 < net.starts[layer + 1]:
-            _enclose(cone, trail.box)
+            candidates, is_sifted = candidates & (candidates - 1), is_sifted and outcome != CUT
     return KEPT
 
 
@@ -141,36 +187,38 @@ def _clip_by_domain(cone: Cone, walls: Floats) -> int:
 
 
 @step
-def _shared_layers(net: PackedNetwork, trail: Trail, pattern: Bytes) -> int:
-    for layer in range(trail.depth[0]):
-        for block in range(net.starts[layer] >> 3, net.starts[layer + 1] >> 3):
-            if pattern[block] != trail.pattern[block]:
-                return layer
-    return trail.depth[0]
+def first_difference(one: Bytes, other: Bytes, limit: int) -> int:
+    """The first bit in which two patterns differ, or `limit` if that is less."""
+    for block in range((limit + 7) >> 3):
+        if one[block] != other[block]:
+            return min(8 * block + lanes.lowest_bit(np.int64(one[block] ^ other[block])), limit)
+    return limit
 
 
 @step
 def find_region(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, walls: Floats, pattern: Bytes) -> int:
     """Leave the region of `pattern` in the cone and its forms in the table. Returns KEPT, or else EMPTY or FULL."""
     hidden = len(net.starts) - 2
-    if trail.depth[0] < 0:
+    if trail.reach[0] < 0:
         outcome = _clip_by_domain(cone, walls)
         if outcome != KEPT:
             return outcome
-        for entry in range(STATE_SIZE):
-            trail.states[0, entry] = cone.state[entry]
-        trail.depth[0] = 0
-    trail.depth[0] = shared = _shared_layers(net, trail, pattern)
-    for entry in range(STATE_SIZE):
-        cone.state[entry] = trail.states[shared, entry]
-    for block in range(net.starts[shared] >> 3, net.starts[hidden] >> 3):
+        if hidden:
+            _survey(net, forms.table, cone, trail, 0)
+        trail.reach[0] = 0
+    start, slot = first_difference(pattern, trail.pattern, trail.reach[0]), cone.state[SLOTS]
+    while cone.owners[slot - 1] >= start:
+        slot -= 1
+    for entry in range(STATE_SIZE if slot < cone.state[SLOTS] else 0):
+        cone.state[entry] = trail.states[slot, entry]
+    for block in range(start >> 3, net.starts[hidden] >> 3):
         trail.pattern[block] = pattern[block]
-    for layer in range(shared, hidden):
-        outcome = _clip_by_layer(net, forms, cone, trail, layer)
-        if outcome in (EMPTY, FULL):
+    for layer in range(layer_of(net, start), hidden):
+        outcome = _clip_by_units(net, forms, cone, trail, max(start, net.starts[layer]), net.starts[layer + 1])
+        if outcome != KEPT:
             return outcome
         push_layer(net, forms, pattern, layer + 1)
-        for entry in range(STATE_SIZE):
-            trail.states[layer + 1, entry] = cone.state[entry]
-        trail.depth[0] = layer + 1
+        if layer + 1 < hidden:
+            _survey(net, forms.table, cone, trail, layer + 1)
+    trail.reach[0] = net.starts[hidden]
     return KEPT

@@ -10,18 +10,18 @@ import numpy as np
 
 from pipeline.errors import InputError, PolymarchWarning
 from pipeline.geometry.frame import fit_frame
-from pipeline.geometry.lp import unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import describe, volumes_by_hull
 from pipeline.marching.engine import Engine, Expansion
-from pipeline.marching.keys import atlas_id, ids_of, keys_of, seeds_of
+from pipeline.marching.keys import ID, atlas_id, ids_of, keys_of, seeds_of
 from pipeline.marching.lp_engine import LinearProgramEngine
 from pipeline.marching.regions import Regions
+from pipeline.marching.units import user_maps, user_rows
 from pipeline.marching.vertex_engine import MAX_DIMENSION, VertexEngine
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Array, Bytes, Floats, Integers, starts_of
+from pipeline.numerics.arrays import Array, Bytes, Floats, Integers, owners_of, starts_of
 from pipeline.plant.loop import Loop
 
 ENGINES = {"vertex": VertexEngine, "lp": LinearProgramEngine}
@@ -61,6 +61,7 @@ class Terrain:
         self.seeds = seeds_of(self.id)
         self._engine_name = engine
         self._pattern_starts = network.pattern_starts
+        self._layer_of_byte = owners_of(self._pattern_starts)
 
     def under(self, loop: Loop | None) -> "Terrain":
         """The same regions, with other dynamics."""
@@ -185,33 +186,28 @@ class Terrain:
 
     def neurons(self, bits: Integers) -> tuple[Integers, Integers]:
         """The layer, and the place within it, of each bit of a pattern."""
-        layers = np.searchsorted(8 * self._pattern_starts, bits, side="right") - 1
+        layers = self._layer_of_byte[bits >> 3]
         return layers, bits - 8 * self._pattern_starts[layers]
 
-    def regions(self, ids: Array, patterns: Bytes, expansion: Expansion, degrees: Integers) -> Regions:
+    def regions(self, ids: Array, expansion: Expansion) -> Regions:
         """An engine's answer in the user's units."""
         frame = self.frame
-        slopes, offsets = frame.push(expansion.rows)
-        normals, on_wall = 0.0 - slopes, expansion.owners < 0
-        walls = -2 - expansion.owners[on_wall]
-        normals[on_wall], offsets[on_wall] = frame.walls.A[walls], frame.walls.b[walls]
-        polyhedra = Polyhedra(*unit_rows(normals, offsets), starts_of(expansion.facet_counts), frame.scale)
+        rows = user_rows(frame, expansion.rows, expansion.owners)
+        polyhedra = Polyhedra(*rows, starts_of(expansion.facet_counts), frame.scale)
         lower, upper, inner = expansion.extents.transpose(1, 0, 2)
         return Regions(
             ids,
-            patterns[:, : self._pattern_starts[-1]],
+            expansion.patterns[:, : self._pattern_starts[-1]].copy(),
             polyhedra,
-            *frame.push(expansion.maps),
+            *user_maps(frame, expansion.maps),
             center=frame.inputs_at(inner),
             volume=expansion.volumes * frame.stretch,
             box_volume=(upper - lower).prod(axis=1) * frame.stretch,
-            degree=degrees,
+            degree=expansion.degrees.copy(),
         )
 
     def no_regions(self) -> Regions:
-        patterns = np.zeros((0, self._pattern_starts[-1]), np.uint8)
-        ids = ids_of(np.zeros((0, 2), np.uint64))
-        return self.regions(ids, patterns, self.engine.new_expansion(0, 0), np.zeros(0, np.int64))
+        return self.regions(np.empty(0, ID), self.engine.new_expansion(0, 0))
 
     def cells(self, regions: Regions) -> Polyhedra:
         """The regions' polyhedra, with the equations of a flat domain."""

@@ -7,36 +7,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.marching.engine import Expansion
+from pipeline.marching.engine import ALONE, CROSSED, LEAD, Expansion
 from pipeline.marching.frontier import Frontier
-from pipeline.marching.keys import ID, ids_of, in_order, keys_from, keys_of
+from pipeline.marching.keys import ID, ids_of, ids_of_pairs, keys_from, keys_of
 from pipeline.marching.ledger import EDGE, NEW, Ledger
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
-from pipeline.numerics.arrays import Array, Bytes, Flags, Floats, Integers, starts_of
+from pipeline.numerics.arrays import Array, Bytes, Flags, Floats, Integers
 from pipeline.numerics.cores import worker_count
 from pipeline.numerics.deadline import checkpoint
 
 BATCH_REGIONS = 8192
 BATCH_SECONDS = 0.25
 _BATCHES_AHEAD = 3
-_STARTS_EACH = 48
 
 
 class _Chunk(NamedTuple):
     """What one call of the engine gave."""
 
-    patterns: Bytes
     keys: Array
-    expansion: Expansion
-    degrees: Integers
+    found: Expansion
     neighbor_keys: Array
+
+    def take(self, kept: Flags) -> "_Chunk":
+        return _Chunk(self.keys[kept], self.found.take(kept), self.neighbor_keys[np.repeat(kept, self.found.degrees)])
 
 
 class Walk:
-    """A breadth-first walk. Each region that it yields, but the first, is next to an earlier one.
+    """Each region that it yields, but the first, is next to an earlier one.
 
     Only the regions that `keep` accepts, and whose bounding box in the frame meets `window`, are yielded and left.
+    Such a walk goes breadth first. One that starts afresh and wants all regions sweeps, if its engine can.
     """
 
     def __init__(
@@ -50,14 +51,19 @@ class Walk:
         self.explored = 0
         """How many regions were worked out, whether they were kept or not."""
         self._ledger, self._frontier = Ledger(), Frontier(self._workers)
-        self._held: list[tuple[_Chunk, Flags]] = []
+        self._held: list[RegionBatch] = []
+        self._claimed_cuts: set[int] | None = None
+        """While sweeping, the cuts whose far side is being seen to."""
         self._held_regions = self._void = 0
         self._is_stopping = False
         self._known_regions, self._known_edges, self._unconfirmed = np.empty(0, ID), Edges.none().pairs(), Edges.none()
 
     def start(self, point: Floats | None = None) -> "Walk":
         """Begin at the region of `point`, or anywhere."""
-        self._meet(self.terrain.engine.pattern_at(point)[None])
+        self._origin = point
+        if self.terrain.engine.can_sweep and self._keep is None and self._window is None:
+            self._claimed_cuts = set()
+        self._meet(self.terrain.engine.pattern_at(point)[None], ALONE if self._claimed_cuts is None else 0)
         return self
 
     def resume(self, closed: Array, open_regions: Regions, open_edges: Edges) -> "Walk":
@@ -118,20 +124,8 @@ class Walk:
             for helper in helpers:
                 helper.result()
 
-    def widen(self) -> None:
-        """Between batches, begin at more places too, which gives up the connected order.
-
-        In the plane one front is too short to keep several threads busy.
-        """
-        frame, engine = self.terrain.frame, self.terrain.engine
-        if self._workers > 1 and frame.dimension <= 2:
-            patterns = [engine.pattern_at(frame.inputs_at(u)) for u in frame.sample(_STARTS_EACH * self._workers)]
-            with self._frontier.changed:
-                self._meet(np.array(patterns, np.uint8).reshape(-1, engine.pattern_size))
-                self._frontier.changed.notify_all()
-
-    def _meet(self, patterns: Bytes) -> None:
-        self._frontier.add(patterns[self._ledger.meet(keys_of(patterns, self.terrain.seeds))])
+    def _meet(self, patterns: Bytes, floor: int = ALONE) -> None:
+        self._frontier.add(patterns[self._ledger.meet(keys_of(patterns, self.terrain.seeds))], floor)
 
     def _stop(self) -> None:
         with self._frontier.changed:
@@ -150,49 +144,64 @@ class Walk:
     def _advance(self, gives_up: Callable[[], bool]) -> bool:
         """Work out one chunk of the frontier, if there is one to be had."""
         with self._frontier.changed:
-            patterns = self._frontier.take(gives_up)
-        if patterns is None:
+            share = self._frontier.take(gives_up, self._claimed_cuts is not None)
+        if share is None:
             return False
-        started = time.perf_counter()
-        chunk = self._work(patterns)
-        explored = len(chunk.keys)
-        if self._window is not None:
-            lower, upper, _ = chunk.expansion.extents.transpose(1, 0, 2)
-            chunk = _select(chunk, ((upper >= self._window[0]) & (lower <= self._window[1])).all(axis=1))
-        if self._keep is not None and len(chunk.keys):
-            chunk = _select(chunk, self._keep(self._regions(chunk)))
+        started, seeds = time.perf_counter(), self.terrain.seeds
+        found, begun, void = self.terrain.engine.expand(*share)
+        chunk = self._wanted(_Chunk(keys_of(found.patterns, seeds), found, keys_of(found.neighbors, seeds)))
+        regions = self._regions(chunk)
         seconds = time.perf_counter() - started
         with self._frontier.changed:
-            verdicts = self._ledger.enter(chunk.keys, chunk.degrees, chunk.neighbor_keys)
-            self._frontier.add(chunk.expansion.neighbors[verdicts == NEW])
-            self._held.append((chunk, verdicts == EDGE))
-            self._held_regions += len(chunk.keys)
-            self.explored, self._void = self.explored + explored, self._void + len(patterns) - explored
-            self._frontier.finish(len(patterns), seconds)
+            verdicts = self._ledger.enter(chunk.keys, chunk.found.degrees, chunk.neighbor_keys)
+            if self._claimed_cuts is None:
+                self._frontier.add(chunk.found.neighbors[verdicts == NEW], ALONE)
+            else:
+                self._follow_leads(found, self._claimed_cuts)
+            self._held.append(RegionBatch(regions, self._edges(chunk, np.flatnonzero(verdicts == EDGE))))
+            self._held_regions += len(regions)
+            self.explored, self._void = self.explored + len(found.patterns), self._void + void
+            self._frontier.finish(share, begun, len(found.patterns), seconds)
+            if self._claimed_cuts is not None and not len(self._frontier) and self._ledger.waiting:
+                self._gather_strays()
         return True
 
-    def _work(self, patterns: Bytes) -> _Chunk:
-        # In sorted order, patterns that share their first layers come together, and share the work on them.
-        patterns = patterns[np.argsort(patterns.view(f"S{patterns.shape[1]}").ravel())]
-        expansion = self.terrain.engine.expand(patterns)
-        void = expansion.facet_counts < 0
-        if void.any():
-            patterns = patterns[~void]
-            expansion = Expansion._make([*(part[~void] for part in expansion[:4]), *expansion[4:]])
-        degrees = np.diff(starts_of(expansion.owners >= 0)[starts_of(expansion.facet_counts)])
-        keys, neighbor_keys = keys_of(patterns, self.terrain.seeds), keys_of(expansion.neighbors, self.terrain.seeds)
-        return _Chunk(patterns, keys, expansion, degrees, neighbor_keys)
+    def _wanted(self, chunk: _Chunk) -> _Chunk:
+        if self._window is not None:
+            lower, upper, _ = chunk.found.extents.transpose(1, 0, 2)
+            chunk = chunk.take(((upper >= self._window[0]) & (lower <= self._window[1])).all(axis=1))
+        return chunk.take(self._keep(self._regions(chunk))) if self._keep is not None and len(chunk.keys) else chunk
+
+    def _follow_leads(self, found: Expansion, claimed: set[int]) -> None:
+        """Queue the far side of each cut once. A cut is known by its neuron and the pattern before that."""
+        fresh = []
+        for role in (CROSSED, LEAD):
+            for neighbor in np.flatnonzero(found.roles == role).tolist():
+                bit = 1 << int(found.switches[neighbor])
+                cut = int.from_bytes(found.neighbors[neighbor].tobytes(), "little") & (bit - 1) | bit
+                fresh += [neighbor] if role == LEAD and cut not in claimed else []
+                claimed.add(cut)
+        self._frontier.add(found.neighbors[fresh], found.switches[fresh] + 1)
+
+    def _gather_strays(self) -> None:
+        """Rounding can part a cell at a sliver, and hide regions from a sweep. A walk breadth first finds them."""
+        self._claimed_cuts = None
+        for batch in Walk(self.terrain, window=(np.array(-np.inf), np.array(np.inf))).start(self._origin).batches():
+            self._meet(self.terrain.padded(batch.regions.patterns))
 
     def _regions(self, chunk: _Chunk) -> Regions:
-        return self.terrain.regions(ids_of(chunk.keys), chunk.patterns, chunk.expansion, chunk.degrees)
+        return self.terrain.regions(ids_of(chunk.keys), chunk.found)
 
-    def _release(self, held: list[tuple[_Chunk, Flags]]) -> Iterator[RegionBatch]:
+    def _edges(self, chunk: _Chunk, neighbors: Integers) -> Edges:
+        owners = np.repeat(np.arange(len(chunk.keys)), chunk.found.degrees)[neighbors]
+        ends = ids_of_pairs(chunk.keys, owners, chunk.neighbor_keys, neighbors)
+        return Edges(*ends, *self.terrain.neurons(chunk.found.switches[neighbors]))
+
+    def _release(self, held: list[RegionBatch]) -> Iterator[RegionBatch]:
         if not held:
             return
-        chunk, is_edge = _join([chunk for chunk, _ in held]), np.concatenate([flags for _, flags in held])
-        regions, owners = self._regions(chunk), chunk.expansion.owners
-        lesser, greater = in_order(np.repeat(chunk.keys, chunk.degrees, axis=0)[is_edge], chunk.neighbor_keys[is_edge])
-        edges = Edges(ids_of(lesser), ids_of(greater), *self.terrain.neurons(owners[owners >= 0][is_edge]))
+        batch = RegionBatch.join(held)
+        regions, edges = batch.regions, batch.edges
         if len(self._known_regions):
             is_known = np.isin(regions.ids, self._known_regions)
             self._known_regions = np.setdiff1d(self._known_regions, regions.ids[is_known])
@@ -200,18 +209,3 @@ class Walk:
             regions, edges = regions.take(~is_known), edges.take(~np.isin(edges.pairs(), self._known_edges))
         if len(regions) or len(edges):
             yield RegionBatch(regions, edges)
-
-
-def _select(chunk: _Chunk, kept: Flags) -> _Chunk:
-    expansion = chunk.expansion
-    facets, inner = np.repeat(kept, expansion.facet_counts), np.repeat(kept, chunk.degrees)
-    rest = expansion.rows[facets], expansion.owners[facets], expansion.neighbors[inner]
-    expansion = Expansion._make([*(part[kept] for part in expansion[:4]), *rest])
-    return _Chunk(chunk.patterns[kept], chunk.keys[kept], expansion, chunk.degrees[kept], chunk.neighbor_keys[inner])
-
-
-def _join(chunks: list[_Chunk]) -> _Chunk:
-    """All but the neighbours' patterns, which have served their purpose."""
-    parts = zip(*((c.patterns, c.keys, c.degrees, c.neighbor_keys, *c.expansion[:-1]) for c in chunks), strict=True)
-    patterns, keys, degrees, neighbor_keys, *rest = (np.concatenate(part) for part in parts)
-    return _Chunk(patterns, keys, Expansion._make([*rest, patterns[:0]]), degrees, neighbor_keys)

@@ -1,6 +1,7 @@
 """The decorator that compiles a kernel with Numba and caches it where it can be written."""
 
 import functools
+import gc
 import hashlib
 import logging
 import os
@@ -16,31 +17,40 @@ import platformdirs
 from numba.core import event
 
 from pipeline.numerics.deadline import restart_grace
-from pipeline.numerics.linking import LINK_ONLY
+from pipeline.numerics.linking import KernelCompiler, StepCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_INNER: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_INNER["pipeline_class"] = LINK_ONLY
+_KERNEL: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INNER = _KERNEL | {"no_cpython_wrapper": True, "pipeline_class": StepCompiler}
 _UNNOTICED_SECONDS = 1.0
 _ROOT = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (pipeline[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 class _Announcer(event.Listener):
-    """Says once that kernels are being compiled, when that takes long enough to look like a hang."""
+    """Says once that kernels are being compiled, when that takes long enough to look like a hang.
 
-    announced, depth, since = False, 0, 0.0
+    It also rests the garbage collector, which would walk the compiler's objects again and again.
+    """
+
+    announced, depth, since, was_collecting = False, 0, 0.0, False
 
     def on_start(self, compiling: event.Event) -> None:
-        self.since, self.depth = self.since if self.depth else time.monotonic(), self.depth + 1
         is_ours = compiling.data["dispatcher"].py_func.__module__.startswith("pipeline.")
+        if not self.depth:
+            self.since, self.was_collecting = time.monotonic(), is_ours and gc.isenabled()
+        self.depth += 1
+        if self.was_collecting:
+            gc.disable()
         if is_ours and not self.announced and time.monotonic() - self.since > _UNNOTICED_SECONDS:
             self.announced = True
             logging.getLogger("polymarch").warning("Compiling kernels, each only once. This takes up to half a minute.")
 
     def on_end(self, compiling: event.Event) -> None:
         self.depth -= 1
+        if self.was_collecting and not self.depth:
+            gc.enable()
         restart_grace()
 
 
@@ -52,19 +62,23 @@ def kernel(function: Function) -> Function:
     shared = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = _cache_folder(function.__module__)
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, pipeline_class=KernelCompiler, **_KERNEL)(function))
     finally:
         numba.config.CACHE_DIR = shared
 
 
-def step(function: Function) -> Function:
+def step(function: Function, **options: Any) -> Function:
     """Compile a part of a kernel: a function that only other compiled functions call."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    compiled = numba.njit(**_INNER, **options)(function)
+    if lookup := getattr(compiled, "get_call_template", None):
+        # Otherwise it is compiled anew for each constant that it is called with.
+        compiled.get_call_template = lambda given, named: lookup(tuple(map(numba.types.unliteral, given)), named)
+    return cast(Function, compiled)
 
 
 def inlined(function: Function) -> Function:
-    """A `step` on a hot path. A call copies every field of every array in its arguments, which can cost the most."""
-    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
+    """A `step` on a hot path. It becomes part of each caller, which takes longer to compile."""
+    return step(function, forceinline=True)
 
 
 @functools.cache

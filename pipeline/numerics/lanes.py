@@ -31,7 +31,7 @@ _LANES = _LanesType()
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    data = context.data_model_manager[signature.args[0]].get(builder, arguments[0], "data")
     return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
 
 
@@ -45,7 +45,7 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 @intrinsic
 def load(typing: Any, array: Any, position: Any) -> Any:
-    """The eight floats of a contiguous array from the flat index `position` on."""
+    """The 64 bytes of a contiguous array from the flat index `position` on."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -80,6 +80,45 @@ def spread(typing: Any, value: Any) -> Any:
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """`left * right + addend` in each lane."""
     return _LANES(_LANES, _LANES, _LANES), _llvm("llvm.fmuladd")
+
+
+@intrinsic
+def add(typing: Any, left: Any, right: Any) -> Any:
+    """The sum in each lane."""
+    return _LANES(_LANES, _LANES), lambda context, builder, signature, arguments: builder.fadd(*arguments)
+
+
+@intrinsic
+def multiply(typing: Any, left: Any, right: Any) -> Any:
+    """The product in each lane."""
+    return _LANES(_LANES, _LANES), lambda context, builder, signature, arguments: builder.fmul(*arguments)
+
+
+def _pick(comparison: str) -> Callable[..., Any]:
+    return lambda context, builder, signature, pair: builder.select(builder.fcmp_ordered(comparison, *pair), *pair)
+
+
+@intrinsic
+def lesser(typing: Any, left: Any, right: Any) -> Any:
+    """The minimum in each lane, or `right` where either is NaN."""
+    return _LANES(_LANES, _LANES), _pick("<")
+
+
+@intrinsic
+def greater(typing: Any, left: Any, right: Any) -> Any:
+    """The maximum in each lane, or `right` where either is NaN."""
+    return _LANES(_LANES, _LANES), _pick(">")
+
+
+@intrinsic
+def choose(typing: Any, bits: Any, where_set: Any, elsewhere: Any) -> Any:
+    """Lane i of one value or the other, as bit i says."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        mask = builder.bitcast(builder.trunc(arguments[0], ir.IntType(WIDTH)), ir.VectorType(ir.IntType(1), WIDTH))
+        return builder.select(mask, *arguments[1:])
+
+    return _LANES(types.int64, _LANES, _LANES), build
 
 
 @intrinsic
@@ -127,3 +166,20 @@ def total(typing: Any, value: Any) -> Any:
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return types.float64(_LANES), build
+
+
+@intrinsic
+def copy_row(typing: Any, target: Any, target_row: Any, source: Any, source_row: Any) -> Any:
+    """Between two contiguous matrices of one kind and width."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        model = context.data_model_manager[signature.args[0]]
+        width = builder.extract_value(model.get(builder, arguments[0], "shape"), 1)
+        ends = [
+            builder.gep(model.get(builder, arguments[at], "data"), [builder.mul(arguments[at + 1], width)])
+            for at in (0, 2)
+        ]
+        cgutils.raw_memcpy(builder, *ends, width, signature.args[0].dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return types.void(target, types.int64, target, types.int64), build

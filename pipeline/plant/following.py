@@ -16,6 +16,7 @@ from pipeline.numerics.arrays import Floats, Integers, kernel_array
 from pipeline.numerics.compiled import inlined, kernel, step
 from pipeline.numerics.cores import cores
 from pipeline.numerics.deadline import paced
+from pipeline.numerics.records import record
 from pipeline.plant.flow import PERIOD_TICKS
 from pipeline.plant.forms import CENTRE, HIGH, LOW, REST, SUMMING, along, radius
 from pipeline.plant.loop import Loop
@@ -28,6 +29,7 @@ CLEAR, CAUGHT, UNSURE, BETWEEN = range(4)
 IS_OPEN, FIRST, LAST, IS_THROUGHOUT = range(4)
 
 
+@record
 class Forbidden(NamedTuple):
     normals: Floats
     offsets: Floats
@@ -42,6 +44,7 @@ class Forbidden(NamedTuple):
         return cls._make(map(kernel_array, (rows.normals, rows.offsets, rows.starts, rules)))
 
 
+@record
 class Outcome(NamedTuple):
     """One entry for each box."""
 

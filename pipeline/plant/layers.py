@@ -12,6 +12,7 @@ from pipeline.network.network import Network
 from pipeline.numerics import lanes
 from pipeline.numerics.arrays import Floats, Integers, starts_of
 from pipeline.numerics.compiled import inlined, step
+from pipeline.numerics.records import record
 from pipeline.plant.forms import CENTRE, REST, SUMMING, radius
 from pipeline.plant.intervals import LAST_BITS, line_near_kink
 
@@ -19,6 +20,7 @@ VALUE, ERROR, FIRST = range(3)
 _TOGETHER, _MOST_SWITCHES = 4, 256
 
 
+@record
 class Net(NamedTuple):
     sizes: Integers
     """For each layer: its inputs, its units, those padded to whole vectors, and where its weights and units start."""
@@ -27,6 +29,7 @@ class Net(NamedTuple):
     leaks: Floats
 
 
+@record
 class Columns(NamedTuple):
     tables: Floats
     """One for the layer before, and one for the present."""

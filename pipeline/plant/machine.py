@@ -8,6 +8,7 @@ import numpy as np
 from pipeline.errors import InputError
 from pipeline.numerics import lanes
 from pipeline.numerics.arrays import Floats, Integers, starts_of
+from pipeline.numerics.records import record
 from pipeline.plant import expressions as ops
 from pipeline.plant import intervals
 from pipeline.plant.expressions import Graph
@@ -23,6 +24,7 @@ SYMBOLS, TICKS, LEVEL, FLAGS, ROOM, LEAST_LEVEL = range(6)
 """The entries of `Work.state`."""
 
 
+@record
 class Machine(NamedTuple):
     """The first registers are the states, then come the controls, the disturbances and the network's outputs."""
 
@@ -43,6 +45,7 @@ class Machine(NamedTuple):
     net: Net
 
 
+@record
 class Work(NamedTuple):
     generators: Floats
     facts: Floats

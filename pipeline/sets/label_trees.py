@@ -18,6 +18,7 @@ from pipeline.geometry.faces import find_extent, find_facets, volume_of
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import inlined, kernel, step
+from pipeline.numerics.records import record
 
 # A reference in a tree is a node's place within that tree, or a label, which is negative. Basin k is BASINS - k.
 UNDECIDED, ESCAPES, BASINS = -1, -2, -3
@@ -36,6 +37,7 @@ LEAST_VOLUME = 2.0**-300
 """What a flat piece counts as, so that its label is seen."""
 
 
+@record
 class Forest(NamedTuple):
     roots: Integers
     planes: Operand
@@ -44,6 +46,7 @@ class Forest(NamedTuple):
     """The references for inside and outside the row."""
 
 
+@record
 class Targets(NamedTuple):
     """Where images fall: labelled cells that tile the domain."""
 
@@ -54,6 +57,7 @@ class Targets(NamedTuple):
     forest: Forest
 
 
+@record
 class Sources(NamedTuple):
     cells: Operand
     matrix: Floats
@@ -65,6 +69,7 @@ class Sources(NamedTuple):
     """Of a strip of undecided states."""
 
 
+@record
 class Memory(NamedTuple):
     stack: Integers
     lists: Integers

@@ -13,6 +13,7 @@ from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Array, Flags, Floats, Integers, kernel_array, power_of_two
 from pipeline.numerics.compiled import kernel
 from pipeline.numerics.deadline import paced
+from pipeline.numerics.records import record
 from pipeline.sets.cells import all_cells
 from pipeline.sets.journal import Snapshot
 from pipeline.sets.state_set import Membership, StateSet
@@ -24,6 +25,7 @@ INNER, OUTER = -2, -1
 MAX_DEPTH = 512
 
 
+@record
 class Tree(NamedTuple):
     children: Integers
     """The first of two, or 0 for a leaf."""

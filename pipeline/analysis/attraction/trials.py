@@ -11,6 +11,7 @@ import numpy as np
 
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import inlined, kernel, step
+from pipeline.numerics.records import record
 from pipeline.plant.following import blame
 from pipeline.plant.forms import CENTRE, HIGH, LOW, REST, SUMMING, along, radius, size
 from pipeline.plant.machine import FLAGS, SYMBOLS, Machine, Work
@@ -23,6 +24,7 @@ _LEAST_SLOPE = 2.0**-7
 _MARGIN = 2.0**-38
 
 
+@record
 class Arena(NamedTuple):
     normals: Floats
     offsets: Floats
@@ -31,6 +33,7 @@ class Arena(NamedTuple):
     """For each basin, as rows: the lower and upper bounds of its seed, and its chart."""
 
 
+@record
 class Scratch(NamedTuple):
     stack: Integers
     crossings: Floats
@@ -42,6 +45,7 @@ class Scratch(NamedTuple):
         return cls(np.zeros(MAX_DEPTH, np.int64), np.zeros((_MOST_CROSSINGS + 1, states + 2)), np.zeros(states))
 
 
+@record
 class Trials(NamedTuple):
     labels: Integers
     """Where the states go that do not leave on the way."""

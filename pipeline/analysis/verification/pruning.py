@@ -8,10 +8,12 @@ from pipeline.analysis.verification.relaxation import FlatNetwork, Relaxation, i
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import kernel, step
 from pipeline.numerics.lanes import WIDTH
+from pipeline.numerics.records import record
 
 _ROUNDS = 24
 
 
+@record
 class Goal(NamedTuple):
     """A violation has rows @ (x, y) ≤ limits. The limits include a margin for rounding."""
 
@@ -19,6 +21,7 @@ class Goal(NamedTuple):
     limits: Floats
 
 
+@record
 class Outcome(NamedTuple):
     axes: Integers
     """For each box the input to split, or -1 if the box is ruled out."""
@@ -27,6 +30,7 @@ class Outcome(NamedTuple):
     """Where the bounds suggest looking for a violation."""
 
 
+@record
 class Scratch(NamedTuple):
     chosen: Integers
     widths: Floats

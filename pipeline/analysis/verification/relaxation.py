@@ -13,8 +13,10 @@ from pipeline.numerics import lanes
 from pipeline.numerics.arrays import Floats, Integers, starts_of
 from pipeline.numerics.compiled import step
 from pipeline.numerics.lanes import WIDTH
+from pipeline.numerics.records import record
 
 
+@record
 class FlatNetwork(NamedTuple):
     """Level 0 is the input, and the last level the output. Units are numbered through all levels."""
 
@@ -25,6 +27,7 @@ class FlatNetwork(NamedTuple):
     leak: Floats
 
 
+@record
 class Relaxation(NamedTuple):
     """For each unit, lines below and above its activation, as their mean and half their difference."""
 

@@ -1,0 +1,148 @@
+"""Compiled: marching through the regions of one cell in the order that shares the most work.
+
+The neurons that cut a region out of the domain, one after another, are a path in a binary tree of cells. A sweep walks
+that tree depth first: it crosses the deepest cut that it has not crossed yet, at a facet that an earlier region has
+there. So a region costs about two cuts, and the layers before the crossed neuron are not worked out again.
+"""
+
+from typing import NamedTuple
+
+from pipeline.geometry.cone import EMPTY, FULL, KEPT, SLOTS, Cone
+from pipeline.geometry.faces import find_extent, find_facets, volume_of
+from pipeline.marching.crossing import cross, mark_vanishing, wakes_silent
+from pipeline.marching.engine import CROSSED, LEAD, Expansion
+from pipeline.marching.forms import Forms, PackedNetwork, drop_noise, layer_of
+from pipeline.marching.region import Trail, find_region, first_difference
+from pipeline.numerics.arrays import Bytes, Floats, Integers
+from pipeline.numerics.compiled import kernel, step
+from pipeline.numerics.lanes import copy_row
+from pipeline.numerics.records import record
+
+# Entries of the cursor: how many given patterns are dealt with, what has been written, and how many were void.
+BEGUN, REGIONS, FACETS, NEIGHBORS, VOID, CURSOR_SIZE = range(6)
+OUT_OF_ROOM = -1
+
+
+@record
+class Workshop(NamedTuple):
+    """The working memory of one thread."""
+
+    forms: Forms
+    spare: Forms
+    cone: Cone
+    trail: Trail
+    facets: Integers
+    marks: Bytes
+    no_marks: Bytes
+    errors: Floats
+    across: Integers
+    """For the cut in each slot, the first neighbour that was found on its far side, or -1."""
+
+
+@step
+def _write_map(net: PackedNetwork, shop: Workshop, maps: Floats, region: int) -> None:
+    for output in range(maps.shape[1]):
+        unit = net.starts[len(net.starts) - 2] + output
+        drop_noise(net, shop.forms, shop.trail.pattern, unit, shop.errors, True)
+        for axis in range(maps.shape[2]):
+            maps[region, output, axis] = shop.forms.table[axis, unit]
+
+
+@step
+def _write_facets(net: PackedNetwork, shop: Workshop, count: int, out: Expansion, cursor: Integers) -> None:
+    cone, trail, silent = shop.cone, shop.trail, 0
+    degenerate = mark_vanishing(net, shop.forms, cone, trail, shop.facets, count, shop.marks)
+    for block in range(len(trail.silent)):
+        silent |= trail.silent[block]
+    for facet in range(count):
+        slot, row, neighbor = shop.facets[facet], cursor[FACETS], cursor[NEIGHBORS]
+        if slot == 0:  # the face at infinity
+            continue
+        owner = out.owners[row] = cone.owners[slot]
+        for axis in range(cone.rows.shape[1]):
+            out.rows[row, axis] = cone.rows[slot, axis]
+        cursor[FACETS] += 1
+        if owner < 0:
+            continue
+        copy_row(out.neighbors, neighbor, out.patterns, cursor[REGIONS])
+        out.neighbors[neighbor, owner >> 3] ^= 1 << (owner & 7)
+        out.switches[neighbor], cursor[NEIGHBORS] = owner, neighbor + 1
+        marks, marked = shop.marks[facet] if degenerate else shop.no_marks, 0
+        for block in range(len(marks) if degenerate else 0):
+            marked |= marks[block]
+        if marked or (silent and wakes_silent(net, trail, owner, layer_of(net, owner))):
+            pattern = out.neighbors[neighbor]
+            cross(net, shop.forms, shop.spare, trail, owner, marks, pattern, shop.errors)
+            if first_difference(pattern, trail.pattern, owner + 1) != owner:
+                continue
+        if shop.across[slot] < 0:
+            shop.across[slot] = neighbor
+
+
+@step
+def _visit(net: PackedNetwork, shop: Workshop, walls: Floats, shared: int, out: Expansion, cursor: Integers) -> int:
+    """Write the region whose pattern is next in `out`. It has the first `shared` cuts in common with the last one."""
+    cone, region, facets, neighbors = shop.cone, cursor[REGIONS], cursor[FACETS], cursor[NEIGHBORS]
+    outcome = find_region(net, shop.forms, cone, shop.trail, walls, out.patterns[region])
+    if outcome == FULL:
+        return FULL
+    for slot in range(shared, cone.state[SLOTS]):
+        shop.across[slot] = -1
+    extent = out.extents[region]
+    if outcome == EMPTY or not find_extent(cone, extent):
+        cursor[VOID] += 1
+        return KEPT
+    count = find_facets(cone, shop.facets)
+    if facets + count > len(out.rows):
+        return OUT_OF_ROOM
+    out.volumes[region] = volume_of(cone, shop.facets, count, extent)
+    _write_map(net, shop, out.maps, region)
+    _write_facets(net, shop, count, out, cursor)
+    out.facet_counts[region], out.degrees[region] = cursor[FACETS] - facets, cursor[NEIGHBORS] - neighbors
+    cursor[REGIONS] += 1
+    return KEPT
+
+
+@step
+def _next_cut(shop: Workshop, out: Expansion, floor: int) -> int:
+    """The deepest slot that is still to be crossed, or 0. The deeper ones are done with, and lose their role."""
+    slot = shop.cone.state[SLOTS] - 1
+    while shop.cone.owners[slot] >= floor:
+        if shop.across[slot] >= 0:
+            if out.roles[shop.across[slot]] != CROSSED:
+                return slot
+            out.roles[shop.across[slot]] = 0
+        slot -= 1
+    return 0
+
+
+@kernel
+def sweep(
+    net: PackedNetwork,
+    shop: Workshop,
+    walls: Floats,
+    patterns: Bytes,
+    floors: Integers,
+    out: Expansion,
+    cursor: Integers,
+) -> int:
+    """Sweep from each pattern until all are done (KEPT), the cone is FULL, or `out` is OUT_OF_ROOM."""
+    outcome = KEPT
+    while outcome == KEPT and cursor[BEGUN] < len(patterns) and cursor[REGIONS] < len(out.patterns):
+        copy_row(out.patterns, cursor[REGIONS], patterns, cursor[BEGUN])
+        outcome = _visit(net, shop, walls, 0, out, cursor)
+        if outcome != KEPT:
+            break
+        floor = floors[cursor[BEGUN]]
+        cursor[BEGUN] += 1
+        slot = _next_cut(shop, out, floor)
+        while slot and outcome == KEPT and cursor[REGIONS] < len(out.patterns):
+            copy_row(out.patterns, cursor[REGIONS], out.neighbors, shop.across[slot])
+            outcome = _visit(net, shop, walls, slot + 1, out, cursor)
+            if outcome == KEPT:
+                out.roles[shop.across[slot]] = CROSSED
+                slot = _next_cut(shop, out, floor)
+        for left in range(slot + 1 if slot else shop.cone.state[SLOTS]):
+            if shop.across[left] >= 0 and (slot or shop.cone.owners[left] < floor):
+                out.roles[shop.across[left]] = max(out.roles[shop.across[left]], LEAD)
+    return outcome
