@@ -22,8 +22,9 @@ from graphstore.loops import hash_of_study, under
 from graphstore.opening import open_store, resolve_address
 from graphstore.results import save_run
 from graphstore.store import Store
+from pipeline.analysis.warming import compiling_beside
 from pipeline.errors import INTERRUPTED, OUT_OF_TIME, StoppedError, UnprovedError
-from pipeline.numerics.cores import working_with
+from pipeline.numerics.cores import worker_count, working_with
 from pipeline.numerics.deadline import seconds_left, time_limit
 
 Caller = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -53,7 +54,11 @@ def run_study(
     loaded.terrain.warn_beyond_limits()
     if out is not None:
         check_writable(Path(out) / "summary.json")
-    with open_store(address, create=True) as opened, opened.writing(loaded.terrain.id):
+    with (
+        compiling_beside(worker_count(workers)),
+        open_store(address, create=True) as opened,
+        opened.writing(loaded.terrain.id),
+    ):
         with (
             time_limit(None if max_seconds is None else max_seconds - (time.monotonic() - started)),
             working_with(workers),

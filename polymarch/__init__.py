@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pipeline.analysis.homeomorphism import Homeomorphism, homeomorphism
     from pipeline.analysis.invariance import ControlInvariantSet, control_invariant_set
     from pipeline.analysis.transitions import transitions
-    from pipeline.analysis.verification.search import Verification
+    from pipeline.analysis.verification.search import Verification, verify
     from pipeline.errors import InputError, PolymarchError, PolymarchWarning, UnprovedError
     from pipeline.geometry.polyhedron import Polyhedron
     from pipeline.marching.atlas import Atlas
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from pipeline.plant.plant import Plant
     from pipeline.sets.state_set import StateSet
     from pipeline.sets.union import PolyhedralSet
-    from polymarch._analyses import check, region_of_attraction, verify
+    from polymarch._analyses import check, region_of_attraction
     from polymarch._stored import audit, export, open_atlas, query, stored_sets
 
 __version__ = "0.1.0"
@@ -92,7 +92,7 @@ _HOMES = {
     "pipeline.analysis.forward": "forward_reach",
     "pipeline.sets.state_set": "StateSet",
     "pipeline.analysis.transitions": "transitions",
-    "pipeline.analysis.verification.search": "Verification",
+    "pipeline.analysis.verification.search": "Verification verify",
     "pipeline.errors": "InputError PolymarchError PolymarchWarning UnprovedError",
     "pipeline.geometry.polyhedron": "Polyhedron",
     "pipeline.sets.union": "PolyhedralSet",
@@ -103,7 +103,7 @@ _HOMES = {
     "pipeline.plant.plant": "Plant",
     "pipeline.network.network": "Network",
     "pipeline.network.readers": "load_network",
-    "polymarch._analyses": "check region_of_attraction verify",
+    "polymarch._analyses": "check region_of_attraction",
     "pipeline.analysis.checks.verdict": "Verdict",
     "polymarch._stored": "audit export open_atlas query stored_sets",
 }

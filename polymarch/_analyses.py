@@ -1,7 +1,5 @@
 """The public analyses that choose between several of the pipeline's."""
 
-import os
-from pathlib import Path
 from typing import Literal
 
 from numpy.typing import ArrayLike
@@ -12,12 +10,9 @@ from pipeline.analysis.attraction.stepwise import choose_fixed_point, grow_roa, 
 from pipeline.analysis.checks.specification import Specification
 from pipeline.analysis.checks.verdict import Verdict, run_check
 from pipeline.analysis.equilibria.fixed_points import FixedPoint
-from pipeline.analysis.verification.search import Verification, decide
-from pipeline.analysis.verification.vnnlib import read_specification
 from pipeline.errors import INTERRUPTED, InputError
 from pipeline.marching.atlas import Atlas
 from pipeline.network.network import Network
-from pipeline.network.readers import load_network
 from pipeline.numerics.cores import worker_count, working_with
 from pipeline.numerics.deadline import time_limit
 from pipeline.numerics.plain import spell
@@ -52,21 +47,6 @@ def region_of_attraction(
     if "roa-0" not in (sets := divide_domain(atlas, {0: fixed}, tolerance, Journal())):
         raise NoSeedError(f"no set around the fixed point {spell(fixed.point)} could be proved to stay in the domain")
     return sets["roa-0"]
-
-
-def verify(
-    network: Network | str | os.PathLike[str],
-    specification: str | os.PathLike[str],
-    *,
-    timeout: float | None = None,
-    workers: int | None = None,
-) -> Verification:
-    """Decide whether some input meets a VNN-LIB file, which states what must not happen."""
-    if timeout is not None and not timeout >= 0:
-        raise InputError(f"timeout must not be negative, but is {timeout!r}")
-    model = network if isinstance(network, Network) else load_network(network)
-    cases = read_specification(Path(specification), model.inputs, model.outputs)
-    return decide(model, cases, timeout, worker_count(workers))
 
 
 def check(

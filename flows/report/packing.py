@@ -5,7 +5,7 @@ import zlib
 from typing import Any
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from flows.report.scene import View
 from pipeline.drawing import colors

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.images import projection
@@ -74,7 +73,7 @@ class Transitions:
     def _recurrent(self) -> tuple[Integers, Integers]:
         size = len(self._cells)
         links = scipy.sparse.coo_array((np.ones(len(self), bool), (self._firsts, self._seconds)), shape=(size, size))
-        labels = connected_components(links, connection="strong")[1]
+        labels = scipy.sparse.csgraph.connected_components(links, connection="strong")[1]
         members = np.unique(self._firsts[labels[self._firsts] == labels[self._seconds]])
         return members, labels[members]
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers, doubled

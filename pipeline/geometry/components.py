@@ -1,8 +1,7 @@
 """The connected components of a union of polyhedra."""
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.polyhedra import Polyhedra
@@ -54,4 +53,4 @@ def _by_shared_vertices(shapes: Shapes) -> Integers:
 def linked(count: int, ones: Integers, others: Integers) -> Integers:
     """The component of each of `count` items, given pairs that are linked."""
     links = scipy.sparse.coo_array((np.ones(len(ones), bool), (ones, others)), shape=(count, count))
-    return np.asarray(connected_components(links, directed=False)[1], np.int64)
+    return np.asarray(scipy.sparse.csgraph.connected_components(links, directed=False)[1], np.int64)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from pipeline.errors import InputError
 from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows

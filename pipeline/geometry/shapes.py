@@ -8,7 +8,7 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from pipeline.errors import UnprovedError
 from pipeline.geometry import clipping

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
-import scipy.spatial
+import scipy
 
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra

@@ -7,8 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.spatial
+import scipy
 
 from pipeline.errors import PolymarchError
 from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows

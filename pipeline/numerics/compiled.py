@@ -2,30 +2,24 @@
 
 import functools
 import gc
-import hashlib
 import logging
-import os
-import re
-import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import platformdirs
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
+from pipeline.numerics.caching import cache_folder, turn_to_compile
 from pipeline.numerics.deadline import restart_grace
-from pipeline.numerics.linking import KernelCompiler, StepCompiler
+from pipeline.numerics.linking import KernelCompiler, StepCompiler, load_lightly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KERNEL: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _INNER = _KERNEL | {"no_cpython_wrapper": True, "pipeline_class": StepCompiler}
 _UNNOTICED_SECONDS = 1.0
-_ROOT = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from (pipeline[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 class _Announcer(event.Listener):
@@ -60,11 +54,23 @@ event.register("numba:compile", _Announcer())
 def kernel(function: Function) -> Function:
     """Compile `function`, without the GIL and without reference counts: a kernel works in arrays it is given."""
     shared = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = _cache_folder(function.__module__)
+    numba.config.CACHE_DIR = str(cache_folder(function.__module__))
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, pipeline_class=KernelCompiler, **_KERNEL)(function))
+        compiled = numba.njit(cache=True, nogil=True, pipeline_class=KernelCompiler, **_KERNEL)(function)
     finally:
         numba.config.CACHE_DIR = shared
+    if hasattr(compiled, "compile"):  # as it has unless NUMBA_DISABLE_JIT is set
+        compiled.compile = functools.partial(_in_turn, compiled.compile, function)
+        load_lightly(compiled)
+    return cast(Function, compiled)
+
+
+def _in_turn(load_or_compile: Callable[[Any], Any], function: Callable[..., Any], signature: Any) -> Any:
+    started = time.monotonic()
+    with global_compiler_lock, turn_to_compile(function.__module__, function.__name__):
+        if time.monotonic() - started > _UNNOTICED_SECONDS:
+            restart_grace()
+        return load_or_compile(signature)
 
 
 def step(function: Function, **options: Any) -> Function:
@@ -79,35 +85,3 @@ def step(function: Function, **options: Any) -> Function:
 def inlined(function: Function) -> Function:
     """A `step` on a hot path. It becomes part of each caller, which takes longer to compile."""
     return step(function, forceinline=True)
-
-
-@functools.cache
-def _cache_folder(module: str) -> str:
-    # Numba notices edits to a kernel's own file only, so the folder is named for all that the file imports.
-    sources: dict[Path, str] = {}
-    _collect_sources(module, sources)
-    digest = hashlib.sha256("".join(sources[path] for path in sorted(sources)).encode()).hexdigest()
-    return str(_cache_root() / digest[:16])
-
-
-def _collect_sources(module: str, sources: dict[Path, str]) -> None:
-    path = _ROOT.parent.joinpath(*module.split(".")).with_suffix(".py")
-    if path in sources or not path.is_file():
-        return
-    sources[path] = path.read_text(encoding="utf-8")
-    for package, names in _IMPORT.findall(sources[path]):
-        for imported in (package, *(f"{package}.{name}" for name in re.findall(r"\w+", names))):
-            _collect_sources(imported, sources)
-
-
-@functools.cache
-def _cache_root() -> Path:
-    chosen = [Path(folder) for folder in [os.environ.get("NUMBA_CACHE_DIR")] if folder]
-    for folder in (*chosen, _ROOT / "__pycache__" / "kernels", platformdirs.user_cache_path("polymarch") / "kernels"):
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return Path(tempfile.mkdtemp(prefix="polymarch-kernels-"))

@@ -68,3 +68,10 @@ class KernelCompiler(compiler.Compiler):
 
 class StepCompiler(KernelCompiler):
     library = _Step
+
+
+def load_lightly(kernel: Any) -> None:
+    """Before it reads a cached kernel, Numba imports all that it could compile, which takes a third of a second."""
+    cache = getattr(kernel, "_cache", None)
+    if cache is not None and hasattr(cache, "_load_overload"):
+        cache.load_overload = cache._load_overload

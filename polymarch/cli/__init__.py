@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, which keeps `--help` quick."""
 
+import gc
 import logging
 import os
 import sys
@@ -65,3 +66,5 @@ def main() -> None:
             raise
         log.error("Error: %s", str(error) or "out of memory")
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILURE)
+    finally:
+        gc.freeze()  # or leaving would take a few tenths of a second, to collect what is about to go anyway

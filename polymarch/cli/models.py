@@ -116,13 +116,13 @@ def verify(
 ) -> None:
     """Print sat, unsat or timeout, then any counterexample, as in VNN-COMP."""
     started = time.monotonic()
+    from pipeline.analysis.verification import search
     from pipeline.network.readers import load_network
-    from polymarch import _analyses
 
     model = load_network(network, normalization, **_options(orientation, key, activation, outputs))
     if timeout is not None and timeout > 0:
         timeout = max(timeout - (time.monotonic() - started), 0.0)
-    result = _analyses.verify(model, specification, timeout=timeout, workers=workers)
+    result = search.verify(model, specification, timeout=timeout, workers=workers)
     print(result.verdict)
     if result.inputs is not None and result.outputs is not None:
         sides = ("X", result.inputs), ("Y", result.outputs)

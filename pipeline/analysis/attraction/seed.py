@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from pipeline.analysis.equilibria.fixed_points import FixedPoint
 from pipeline.analysis.equilibria.lyapunov import find_contraction

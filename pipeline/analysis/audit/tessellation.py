@@ -4,9 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
-import scipy.spatial
+import scipy
 
 from pipeline.errors import PolymarchError
 from pipeline.geometry.shapes import hull_volume

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from pipeline.analysis.checks.specification import Specification
 from pipeline.analysis.checks.witnesses import Witness

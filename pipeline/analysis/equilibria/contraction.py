@@ -4,7 +4,7 @@ import warnings
 from contextlib import suppress
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from pipeline.analysis.equilibria.jacobians import Spread, jacobians
 from pipeline.numerics import tolerance

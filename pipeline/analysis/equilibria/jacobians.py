@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.marching.regions import Regions

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import onnx
 from onnx import helper, numpy_helper
+from onnx.reference import ReferenceEvaluator
 
 from pipeline.errors import InputError
 from pipeline.network.readers.tensors import check_shape
@@ -17,8 +18,6 @@ _CHANGED_IN_13 = ("LogSoftmax", "Hardmax")
 
 def folded(node: onnx.NodeProto, opset: int, inputs: list[Array | None], is_single: bool) -> list[Array]:
     """Constants are held in double precision, so for an operator that jumps they are rounded as the model has them."""
-    from onnx.reference import ReferenceEvaluator  # slow to import
-
     if node.op_type in _RANDOM or any(entry.HasField("g") or entry.HasField("t") for entry in node.attribute):
         raise InputError("it is random, or holds a graph or a tensor of its own, which is not supported")
     if node.op_type in _CHANGED_IN_13 and opset < 13:

@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import onnx
-from onnx import numpy_helper
 
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit
@@ -16,7 +14,7 @@ from pipeline.network.network import Network, check_size
 from pipeline.network.readers.activations import refusal
 from pipeline.network.readers.onnx_call import Call
 from pipeline.network.readers.onnx_choices import Comparison
-from pipeline.network.readers.onnx_folding import folded
+from pipeline.network.readers.onnx_messages import attribute_value, dtype_of, kind_of, messages, to_array
 from pipeline.network.readers.onnx_operators import FLOAT_TYPES, OPERATORS
 from pipeline.network.readers.onnx_signatures import check_signature
 from pipeline.network.readers.options import Options
@@ -31,7 +29,7 @@ _NEED_CONSTANTS = ("Mul", "Div", "Sqrt", "MatMul", "Gemm", "Cast")
 
 
 def read(path: Path, options: Options) -> Network:
-    model = onnx.load_model_from_string(read_bytes(path))
+    model = messages.ModelProto.FromString(read_bytes(path))
     graph = model.graph
     if not graph.output:
         raise InputError("the model has no outputs")
@@ -53,7 +51,7 @@ def read(path: Path, options: Options) -> Network:
     names = [entry.name for entry in graph.output]
     outputs = [names[place] for place in options.chosen(names)]
     functions = {(function.domain, function.name) for function in model.functions}
-    is_single = all(entry.type.tensor_type.elem_type != onnx.TensorProto.DOUBLE for entry in graph.input)
+    is_single = all(entry.type.tensor_type.elem_type != messages.TensorProto.DOUBLE for entry in graph.input)
     graph_nodes = list(graph.node)
     with_values = {id(node) for node in _in_order(graph_nodes, outputs, past_shapes=False)}
     for node in _in_order(graph_nodes, outputs):
@@ -80,7 +78,7 @@ def read(path: Path, options: Options) -> Network:
     )
 
 
-def _results(node: onnx.NodeProto, call: Call, needs_value: bool, is_single: bool) -> Any:
+def _results(node: messages.NodeProto, call: Call, needs_value: bool, is_single: bool) -> Any:
     kind = node.op_type
     for value in call.inputs:
         if isinstance(value, Comparison) and kind not in ("Where", "Not", "Identity", "Shape"):
@@ -90,9 +88,7 @@ def _results(node: onnx.NodeProto, call: Call, needs_value: bool, is_single: boo
         return broadcast(variable[0], np.broadcast_shapes(*(value.shape for value in call.inputs)))
     if kind == "CastLike":
         like = call.inputs[1]
-        target = (
-            onnx.TensorProto.DOUBLE if isinstance(like, Tensor) else onnx.helper.np_dtype_to_tensor_dtype(like.dtype)
-        )
+        target = messages.TensorProto.DOUBLE if isinstance(like, Tensor) else kind_of(like.dtype)
         return OPERATORS["Cast"](replace(call, attributes={"to": target}))
     constants: list[Any] = [
         settled(value) if needs_value and isinstance(value, Tensor) else value for value in call.inputs
@@ -102,6 +98,8 @@ def _results(node: onnx.NodeProto, call: Call, needs_value: bool, is_single: boo
         return OPERATORS[kind](replace(call, inputs=constants) if kind in _NEED_CONSTANTS else call)
     if any(isinstance(value, Tensor) for value in constants):
         raise refusal(kind, call.place)
+    from pipeline.network.readers.onnx_folding import folded  # slow to import
+
     return folded(node, call.opset, constants, is_single)
 
 
@@ -127,10 +125,10 @@ def _one_row(circuit: Circuit, inputs: list[tuple[int, ...]], outputs: list[Valu
     return first
 
 
-def _shape(entry: onnx.ValueInfoProto) -> tuple[int, ...]:
+def _shape(entry: messages.ValueInfoProto) -> tuple[int, ...]:
     """A first dimension that is left open is the batch, and becomes 1."""
     if (kind := entry.type.tensor_type.elem_type) not in FLOAT_TYPES:
-        name = onnx.TensorProto.DataType.Name(kind)
+        name = messages.TensorProto.DataType.Name(kind)
         raise InputError(f"the input {entry.name!r} is of the type {name}, and only floating-point types are supported")
     sizes = [dimension.dim_value for dimension in entry.type.tensor_type.shape.dim]
     if not entry.type.tensor_type.HasField("shape") or any(size <= 0 for size in sizes[1:]):
@@ -140,7 +138,9 @@ def _shape(entry: onnx.ValueInfoProto) -> tuple[int, ...]:
     return shape
 
 
-def _in_order(nodes: list[onnx.NodeProto], outputs: list[str], *, past_shapes: bool = True) -> list[onnx.NodeProto]:
+def _in_order(
+    nodes: list[messages.NodeProto], outputs: list[str], *, past_shapes: bool = True
+) -> list[messages.NodeProto]:
     """The nodes that the outputs need, each after those that it needs."""
     makers = {name: index for index, node in enumerate(nodes) for name in node.output if name}
     needs: dict[int, list[int]] = {}
@@ -156,25 +156,25 @@ def _in_order(nodes: list[onnx.NodeProto], outputs: list[str], *, past_shapes: b
         raise InputError("the model's graph has a cycle") from None
 
 
-def _attribute(entry: onnx.AttributeProto, folder: Path) -> Any:
-    value = onnx.helper.get_attribute_value(entry)
-    if isinstance(value, onnx.TensorProto):
+def _attribute(entry: messages.AttributeProto, folder: Path) -> Any:
+    value = attribute_value(entry)
+    if isinstance(value, messages.TensorProto):
         return _array(value, folder)
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def _array(tensor: onnx.TensorProto, folder: Path) -> Array:
-    if tensor.data_location == onnx.TensorProto.EXTERNAL:
+def _array(tensor: messages.TensorProto, folder: Path) -> Array:
+    if tensor.data_location == messages.TensorProto.EXTERNAL:
         tensor.raw_data = _external_bytes(tensor, folder)
-        tensor.data_location = onnx.TensorProto.DEFAULT
-    array = numpy_helper.to_array(tensor)
+        tensor.data_location = messages.TensorProto.DEFAULT
+    array = to_array(tensor)
     if array.dtype.kind == "c":
         raise InputError(f"the tensor {tensor.name!r} holds complex numbers")
     with np.errstate(invalid="ignore"):
         return array if array.dtype.kind in "biu" else array.astype(np.float64)
 
 
-def _external_bytes(tensor: onnx.TensorProto, folder: Path) -> bytes:
+def _external_bytes(tensor: messages.TensorProto, folder: Path) -> bytes:
     entries = {entry.key: entry.value for entry in tensor.external_data}
     location = entries.get("location", "")
     file = (folder / location).resolve()
@@ -182,7 +182,7 @@ def _external_bytes(tensor: onnx.TensorProto, folder: Path) -> bytes:
         raise InputError(f"its external data {location!r} lies outside the model's folder")
     if not file.is_file():
         raise InputError(f"its external data {location!r} is missing")
-    size = math.prod(tensor.dims) * onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type).itemsize
+    size = math.prod(tensor.dims) * dtype_of(tensor.data_type).itemsize
     check_unpacked(abs(size))
     with file.open("rb") as data:
         data.seek(int(entries.get("offset", 0)))

@@ -7,15 +7,20 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-import onnx
-import scipy.special
+import scipy
 
 from pipeline.errors import InputError
 from pipeline.network.readers import onnx_choices, onnx_windows, tensors
 from pipeline.network.readers.onnx_call import Call, by_channel, reshaped
+from pipeline.network.readers.onnx_messages import dtype_of, messages
 from pipeline.network.readers.tensors import Tensor, Value, add, constant, multiply, rearranged
 
-FLOAT_TYPES = (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16)
+FLOAT_TYPES = (
+    messages.TensorProto.FLOAT,
+    messages.TensorProto.DOUBLE,
+    messages.TensorProto.FLOAT16,
+    messages.TensorProto.BFLOAT16,
+)
 _NO_BOUND = 3e38  # exporters write the largest float32 for a bound that is not there
 
 
@@ -96,12 +101,12 @@ def _extreme(call: Call, on_arrays: Any, on_signals: Any) -> Value:
 
 def _cast(call: Call) -> Value:
     value, kind = call.inputs[0], call.attributes["to"]
-    kind = onnx.TensorProto.DataType.Value(kind) if isinstance(kind, str) else kind
+    kind = messages.TensorProto.DataType.Value(kind) if isinstance(kind, str) else kind
     if isinstance(value, Tensor):
         if kind not in FLOAT_TYPES:
             raise InputError("a cast to whole numbers is not piecewise affine")
         return value
-    cast = value.astype(onnx.helper.tensor_dtype_to_np_dtype(kind))
+    cast = value.astype(dtype_of(kind))
     return cast.astype(np.float64) if kind in FLOAT_TYPES else cast
 
 

@@ -1,8 +1,7 @@
 """What a node of each operator may carry. Anything else is refused, as it might change what the node does."""
 
-import onnx
-
 from pipeline.errors import InputError
+from pipeline.network.readers.onnx_messages import messages
 
 _ANY = 2**31
 # The most inputs, and the attributes that `onnx_operators.py` uses.
@@ -50,7 +49,7 @@ _WITHOUT_EFFECT = {
 }
 
 
-def check_signature(node: onnx.NodeProto) -> None:
+def check_signature(node: messages.NodeProto) -> None:
     most, used = _USED[node.op_type]
     known = {*used.split(), *_WITHOUT_EFFECT.get(node.op_type, "").split(), "consumed_inputs"}
     names = [entry.name for entry in node.attribute]

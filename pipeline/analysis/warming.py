@@ -1,0 +1,41 @@
+"""On a machine's first run, a second process compiles the kernels for sets while this one compiles those that march."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pipeline.numerics.caching import ROOT, cache_root, has_kernels
+
+
+@contextmanager
+def compiling_beside(workers: int) -> Iterator[None]:
+    if workers < 2 or not sys.executable or has_kernels("pipeline.marching.sweeping"):
+        yield
+        return
+    settings, nowhere = os.environ | {"NUMBA_CACHE_DIR": str(cache_root())}, subprocess.DEVNULL
+    command = [sys.executable, "-m", "pipeline.analysis.warming"]
+    with subprocess.Popen(command, cwd=ROOT.parent, env=settings, stdout=nowhere, stderr=nowhere) as helper:
+        try:
+            yield
+        finally:
+            helper.kill()
+
+
+def _use_the_kernels() -> None:
+    from pipeline.analysis.attraction.basins import basins
+    from pipeline.analysis.forward import forward_reach
+    from pipeline.geometry.polyhedron import Polyhedron
+    from pipeline.marching.memory import enumerate_regions
+    from pipeline.network.network import Network
+
+    # x' = x / 2 + 2 relu(x - 1) and y' = y / 2, by way of a neuron that is always on for each
+    network = Network([([[1, 0], [1, 0], [0, 1]], [-1, 4, 4]), ([[2, 0.5, 0], [0, 0, 0.5]], [-2, -2])])
+    atlas = enumerate_regions(network, Polyhedron.box([-3, -3], [3, 3]), engine="lp")
+    basins(atlas)
+    forward_reach(atlas, None, 1)
+
+
+if __name__ == "__main__":
+    _use_the_kernels()

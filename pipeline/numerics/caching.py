@@ -1,0 +1,67 @@
+"""Where compiled kernels are kept, and how processes share the work of compiling them."""
+
+import functools
+import hashlib
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import platformdirs
+
+ROOT = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from (pipeline[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@functools.cache
+def cache_folder(module: str) -> Path:
+    # Numba notices edits to a kernel's own file only, so the folder is named for all that the file imports.
+    sources, waiting = {}, [module]
+    while waiting:
+        if (name := waiting.pop()) not in sources:
+            sources[name], imported = _read(name)
+            waiting += imported
+    return cache_root() / hashlib.sha256("".join(sources[name] for name in sorted(sources)).encode()).hexdigest()[:16]
+
+
+def has_kernels(module: str) -> bool:
+    return any(cache_folder(module).glob("*/*.nbi"))
+
+
+@contextmanager
+def turn_to_compile(module: str, function: str) -> Iterator[None]:
+    """A process that finds another compiling a kernel waits, and then loads it."""
+    with ExitStack() as held:
+        if sys.platform != "win32":
+            import fcntl  # filelock would bring asyncio along
+
+            with suppress(OSError):
+                fcntl.flock(held.enter_context((cache_folder(module) / f"{function}.lock").open("a")), fcntl.LOCK_EX)
+        yield
+
+
+@functools.cache
+def _read(module: str) -> tuple[str, list[str]]:
+    """A module's text, and the names that it imports which may be modules."""
+    path = ROOT.parent.joinpath(*module.split(".")).with_suffix(".py")
+    text = path.read_text(encoding="utf-8") if path.is_file() else ""
+    imported = []
+    for package, names in _IMPORT.findall(text):
+        imported += [package, *(f"{package}.{name}" for name in re.findall(r"\w+", names))]
+    return text, imported
+
+
+@functools.cache
+def cache_root() -> Path:
+    chosen = [Path(folder).absolute() for folder in [os.environ.get("NUMBA_CACHE_DIR")] if folder]
+    for folder in (*chosen, ROOT / "__pycache__" / "kernels", platformdirs.user_cache_path("polymarch") / "kernels"):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return Path(tempfile.mkdtemp(prefix="polymarch-kernels-"))
