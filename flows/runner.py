@@ -88,7 +88,7 @@ def run_study(
                 atlas = StoredAtlas.open(opened, summary["atlas"]["id"])
                 atlas.study = loaded.key
                 atlas = under(atlas, hash_of_study(atlas))
-                with time_limit(seconds):
+                with time_limit(seconds), working_with(workers):
                     write_report(Path(out) / "report.html", loaded, atlas, summary)
     return summary
 

@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 from graphstore import tables
 from graphstore.store import FORMAT_VERSION, Store, StoreError
 from pipeline.errors import InputError, PolymarchWarning
-from pipeline.marching.atlas import Atlas, positions
+from pipeline.marching.atlas import Atlas
+from pipeline.marching.keys import order_of, positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
@@ -149,12 +150,11 @@ class StoredAtlas(Atlas):
     def append(self, batch: RegionBatch) -> None:
         """Store regions with their edges to each other and to those stored before, in parts that do the same."""
         regions, edges = batch.regions, batch.edges
-        size = regions.polyhedra.normals.nbytes + regions.matrix.nbytes + 2 * regions.patterns.nbytes
-        count = min(-(-size // self.store.batch_bytes), len(regions))
+        count = min(-(-regions.nbytes // self.store.batch_bytes), len(regions))
         if count <= 1:
             self._append_whole(batch)
             return
-        order = np.argsort(regions.ids)
+        order = order_of(regions.ids)
         parts = np.append(order * count // len(regions), 0)  # the last is for the regions that are stored already
         later = np.maximum(*(parts[positions(regions.ids[order], ends)] for ends in (edges.sources, edges.targets)))
         for part in range(count):

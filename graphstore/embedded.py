@@ -172,6 +172,7 @@ class EmbeddedStore(Store):
         return ladybug.Database(
             self._folder / name,
             buffer_pool_size=self._buffer_bytes,
+            compression=False,  # it saves a fifth of the disk, for a quarter more time in writing
             max_db_size=_address_space(),
             read_only=self._read_only,
             throw_on_wal_replay_failure=False,  # a killed run leaves half a record, of a write that never committed

@@ -15,6 +15,7 @@ from neo4j import exceptions
 import queries
 from graphstore.server_lock import FAILURES, AtlasLock
 from graphstore.store import Rows, Store, StoreError, require_all_added
+from graphstore.tables import EDGES
 from pipeline.errors import InputError
 
 Answer = TypeVar("Answer")
@@ -71,6 +72,10 @@ class ServerStore(Store):
 
     def insert(self, tables: dict[str, pa.Table]) -> None:
         columns = {label: table.to_pydict() for label, table in tables.items() if len(table)}
+        counted = {label: [label] for label in columns}
+        if "Region" in columns:
+            columns["Region"] |= _by_place(columns["Region"]["id"], columns.pop("ADJACENT", None))
+            counted["Region"] += ["ADJACENT"] if "ADJACENT" in counted else []
         first_node = next((label for label, values in columns.items() if "id" in values), None)
 
         def add(transaction: neo4j.Transaction, again: bool) -> None:
@@ -82,8 +87,9 @@ class ServerStore(Store):
             try:
                 for label, values in columns.items():
                     text = queries.statement(f"insert-{label}", self.dialect)
-                    added = transaction.run(text.replace("CREATE (a)", "MERGE (a)") if again else text, values).value()
-                    require_all_added(self.address, label, added[0], len(tables[label]))
+                    added = transaction.run(text.replace("CREATE (a)", "MERGE (a)") if again else text, values).values()
+                    for name, count in zip(counted[label], added[0], strict=False):
+                        require_all_added(self.address, name, count, len(tables[name]))
             except exceptions.ConstraintError:
                 raise StoreError(f"{self.address}: another run has written the same rows: run again") from None
 
@@ -185,6 +191,13 @@ class ServerStore(Store):
                     _log.warning("Lost %s (%s). Trying again for %d s.", self.address, cause, RETRY_SECONDS)
                     deadline = time.monotonic() + RETRY_SECONDS
                 time.sleep(1)
+
+
+def _by_place(ids: list[str], edges: dict[str, list[Any]] | None) -> dict[str, list[Any]]:
+    """The edges with their ends as places among `ids`, and after those among the `known` ids of other regions."""
+    edges, places = edges or {name: [] for name in EDGES.names}, {region: place for place, region in enumerate(ids)}
+    ends = {side: [places.setdefault(end, len(places)) for end in edges[side]] for side in ("source", "target")}
+    return edges | ends | {"known": list(places)[len(ids) :]}
 
 
 def _may_pass(error: Exception) -> bool:

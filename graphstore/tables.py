@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.atlas import Atlas
-from pipeline.marching.keys import ID
+from pipeline.marching.keys import ID, keys_from
 from pipeline.marching.regions import Edges, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics.arrays import Array, Floats, Integers
@@ -96,7 +96,7 @@ def read_regions(table: pa.Table, terrain: Terrain) -> Regions:
         _floats(table["center"])[0].reshape(count, network.inputs),
         *(table[name].to_numpy() for name in ("volume", "box_volume", "degree")),
     )
-    return regions.take(np.argsort(regions.ids))
+    return regions.by_id()
 
 
 def read_edges(table: pa.Table) -> Edges:
@@ -104,7 +104,8 @@ def read_edges(table: pa.Table) -> Edges:
     ones, others = read_ids(table["source"]), read_ids(table["target"])
     ends = np.where(ones < others, ones, others), np.where(ones < others, others, ones)
     edges = Edges(*ends, table["layer"].to_numpy(), table["neuron"].to_numpy())
-    return edges.take(np.argsort(edges.pairs()))
+    keys = np.hstack([keys_from(edges.sources), keys_from(edges.targets)])
+    return edges.take(np.lexsort(keys.T[::-1]))
 
 
 def read_ids(column: pa.ChunkedArray) -> Array:

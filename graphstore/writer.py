@@ -1,6 +1,7 @@
 """Storing batches on a thread of their own while marching goes on."""
 
 import ctypes
+import math
 import sys
 import threading
 import time
@@ -13,7 +14,7 @@ from pipeline.numerics.deadline import seconds_left
 
 # A run that must stop waits for the transaction in hand, and for as much of the queue as fits the last second.
 _TRANSACTION_SECONDS, _LAST_SECONDS = 2.5, 1.0
-_ENOUGH_TO_TIME = 4096
+_ENOUGH_TO_TIME, _USUAL_SECONDS_EACH = 4096, 3e-5
 
 
 class BatchWriter:
@@ -23,7 +24,7 @@ class BatchWriter:
         self.seconds = 0.0
         self.has_dropped = False
         """Whether batches were left out at the end, because the run had to stop."""
-        self._atlas, self._seconds_each = atlas, 0.0
+        self._atlas, self._seconds_each = atlas, _USUAL_SECONDS_EACH
         self._queue: deque[RegionBatch] = deque()
         self._changed = threading.Condition()
         self._closing = False
@@ -34,9 +35,9 @@ class BatchWriter:
         self._thread.start()
         return self
 
-    def add(self, batch: RegionBatch) -> None:
-        """Waits while a whole transaction is queued, which bounds the memory."""
-        limit = self._atlas.fitting(self._atlas.store.batch_rows)
+    def add(self, batch: RegionBatch, *, is_kept: bool = False) -> None:
+        """Waits while a whole transaction is queued, which bounds the memory, unless the caller keeps all anyway."""
+        limit = math.inf if is_kept else self._atlas.fitting(self._atlas.store.batch_rows)
         with self._changed:
             self._queue.append(batch)
             self._changed.notify_all()
@@ -81,9 +82,8 @@ class BatchWriter:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self._closing)
             batches = [self._queue.popleft()] if self._queue else []
-            while (
-                self._queue and sum(map(len, [*batches, self._queue[0]])) * self._seconds_each <= _TRANSACTION_SECONDS
-            ):
+            most = min(self._atlas.fitting(self._atlas.store.batch_rows), _TRANSACTION_SECONDS / self._seconds_each)
+            while self._queue and sum(map(len, [*batches, self._queue[0]])) <= most:
                 batches.append(self._queue.popleft())
             self._changed.notify_all()
             return batches

@@ -2,6 +2,7 @@
 
 import base64
 import zlib
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import scipy
 from flows.report.scene import View
 from pipeline.drawing import colors
 from pipeline.drawing.planes import Polygons
-from pipeline.marching.atlas import Atlas, positions
-from pipeline.marching.keys import keys_from
+from pipeline.marching.atlas import Atlas
+from pipeline.marching.keys import keys_from, positions
 from pipeline.network.network import Network
 from pipeline.numerics.arrays import Array, Floats, Integers
+from pipeline.numerics.cores import in_parallel
 from pipeline.plant.loop import Loop
 
 GRID = 2**25
@@ -23,16 +25,26 @@ MAX_WEIGHTS = 600_000
 
 def pack_scene(atlas: Atlas, views: list[View]) -> dict[str, Any]:
     """Neighbours get nearby numbers, which makes the differences that are stored small."""
-    regions, frame = atlas.regions, atlas.terrain.frame
-    order = _nearby_order(frame.coordinates(regions.center))
+    order = _nearby_order(atlas.terrain.frame.coordinates(atlas.regions.center))
     numbers = np.argsort(order)
-    ends = np.sort(
-        [numbers[positions(regions.ids, side)] for side in (atlas.edges.sources, atlas.edges.targets)], axis=0
-    )
-    ends = ends[:, np.lexsort(ends[::-1])]
+    tasks = [partial(_graph, atlas, order, numbers), *(partial(_view, view, numbers) for view in views)]
+    graph, *packed = in_parallel(lambda task: task(), tasks)
+    small = sum(layer.weights.size for layer in atlas.network.layers) <= MAX_WEIGHTS
+    return graph | {
+        "network": _layers(atlas.network) if small else None,
+        "loop": _loop(atlas.terrain.loop) if small and any(view.is_dynamic for view in views) else None,
+        "domain": {"A": _floats(atlas.domain.A), "b": _floats(atlas.domain.b)} if small else None,
+        "grid": GRID,
+        "views": packed,
+    }
+
+
+def _graph(atlas: Atlas, order: Integers, numbers: Integers) -> dict[str, Any]:
+    regions, frame = atlas.regions, atlas.terrain.frame
+    ones, others = (numbers[positions(regions.ids, side)] for side in (atlas.edges.sources, atlas.edges.targets))
+    ends = np.divmod(np.sort(np.minimum(ones, others) * len(order) + np.maximum(ones, others)), len(order))
     is_square = atlas.network.inputs == atlas.network.outputs and not frame.flat
     colorings = {mode: colors.color_regions(atlas, mode) for mode in colors.MODES[: 4 if is_square else 2]}
-    small = sum(layer.weights.size for layer in atlas.network.layers) <= MAX_WEIGHTS
     return {
         "ids": _bytes(keys_from(regions.ids[order]).astype(">u8").view(np.uint8).reshape(-1, 16)[:, :12]),
         "edges": {"lesser": _integers(ends[0]), "gap": _integers(ends[1] - ends[0], differences=False)},
@@ -45,11 +57,6 @@ def pack_scene(atlas: Atlas, views: list[View]) -> dict[str, Any]:
             }
             for mode, coloring in colorings.items()
         },
-        "network": _layers(atlas.network) if small else None,
-        "loop": _loop(atlas.terrain.loop) if small and any(view.is_dynamic for view in views) else None,
-        "domain": {"A": _floats(atlas.domain.A), "b": _floats(atlas.domain.b)} if small else None,
-        "grid": GRID,
-        "views": [_view(view, numbers) for view in views],
     }
 
 
@@ -126,17 +133,22 @@ def _shared_corners(parts: list[Polygons], lower: Floats, upper: Floats) -> tupl
     """Each corner once, in the order of first use, and the corners of each group as indices."""
     places = np.rint((np.vstack([part.corners for part in parts]) - lower) / (upper - lower) * GRID).astype(np.int64)
     places = places.clip(0, GRID)
-    _, first, inverse = np.unique(places[:, 0] * 2 * GRID + places[:, 1], return_index=True, return_inverse=True)
-    ranks = np.argsort(np.argsort(first))
-    return places[np.sort(first)], np.split(ranks[inverse], np.cumsum([len(part.corners) for part in parts])[:-1])
+    distinct, inverse = np.unique(places[:, 0] * 2 * GRID + places[:, 1], return_inverse=True)
+    first = np.full(len(distinct), len(places))
+    np.minimum.at(first, inverse, np.arange(len(places)))
+    is_first = first[inverse] == np.arange(len(places))
+    indices = (np.cumsum(is_first) - 1)[first][inverse]
+    return places.compress(is_first, axis=0), np.split(indices, np.cumsum([len(part.corners) for part in parts])[:-1])
 
 
 def _nearby_order(points: Floats) -> Integers:
-    return scipy.spatial.cKDTree(points, leafsize=1).indices.astype(np.int64) if len(points) else np.zeros(0, np.int64)
+    if not len(points):
+        return np.zeros(0, np.int64)
+    return scipy.spatial.cKDTree(points, leafsize=4, compact_nodes=False, balanced_tree=False).indices.astype(np.int64)
 
 
 def _bytes(array: Array) -> dict[str, Any]:
-    return {"packed": "bytes", "data": base64.b64encode(zlib.compress(array.tobytes(), 6)).decode()}
+    return {"packed": "bytes", "data": base64.b64encode(zlib.compress(array.tobytes(), 3)).decode()}
 
 
 def _floats(array: Floats) -> dict[str, Any]:

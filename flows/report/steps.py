@@ -14,10 +14,12 @@ from pipeline.geometry.merging import simplified
 from pipeline.geometry.outlines import outlines
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, describe, intersect
-from pipeline.marching.atlas import Atlas, positions
+from pipeline.marching.atlas import Atlas
+from pipeline.marching.keys import positions
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers, reduce_each, starts_of
+from pipeline.numerics.cores import in_parallel, stretches
 from pipeline.numerics.deadline import checkpoint
 from pipeline.sets.cells import all_cells
 from pipeline.sets.state_set import StateSet
@@ -33,15 +35,12 @@ def polygons_by_step(
     study: Study, atlas: Atlas, plane: Plane, regions: Polygons, states: StateSet
 ) -> tuple[Polygons, Integers | None]:
     """A set's polygons on a plane, and for a region of attraction the step of each."""
-    polygons = plane.section(shapes_of(states, states.dimension).polyhedra)
-    if states.facts.get("method") == "enclosures" or "loop" in states.facts:  # cells do not record when they arrive
-        return polygons, None
-    if not len(polygons.owners) or states.kind == "forward" or states.dimension != atlas.network.inputs:
-        return polygons, None
-    if len(regions.owners) > FINE_ATLAS and not plane.note:
-        polygons, steps = _by_region(atlas, plane, regions, polygons, states)
+    shapes = shapes_of(states, states.dimension)
+    if len(regions.owners) > FINE_ATLAS and not plane.note and _is_of_regions(atlas, states):
+        polygons, steps = _by_region(atlas, plane, regions, shapes, states)
         return polygons, steps if states.kind == "roa" else None
-    if states.kind != "roa":
+    polygons = plane.section(shapes.polyhedra)
+    if states.kind != "roa" or not len(polygons.owners) or not _is_of_regions(atlas, states):
         return polygons, None
     seed, last = _seed(study, atlas, states), int(states.facts["steps"])
 
@@ -57,23 +56,32 @@ def polygons_by_step(
     return Polygons(*outlines(pieces), np.arange(len(pieces)), pieces.center), steps_at(pieces.center)
 
 
+def _is_of_regions(atlas: Atlas, states: StateSet) -> bool:
+    """Whether its pieces lie in regions. The cells of enclosures do not, and do not record when they arrive."""
+    is_enclosed = states.facts.get("method") == "enclosures" or "loop" in states.facts
+    return not is_enclosed and states.kind != "forward" and states.dimension == atlas.network.inputs
+
+
 def _by_region(
-    atlas: Atlas, plane: Plane, regions: Polygons, pieces: Polygons, states: StateSet
+    atlas: Atlas, plane: Plane, regions: Polygons, pieces: Shapes, states: StateSet
 ) -> tuple[Polygons, Integers]:
     """A region that the set fills stands in for all its pieces."""
-    cells, members = all_cells(atlas), states.membership
-    points = plane.inputs_at(pieces.centers)
-    asked, holders = cells.index.overlapping(points, points)
-    inside = cells.shapes.polyhedra.take(holders).excess(points[asked]) <= tolerance.SET
+    members, cells = states.membership, all_cells(atlas)
     steps, whole = np.zeros(len(atlas) + 1, np.int64), np.zeros(len(atlas) + 1, bool)
-    places, homes = positions(atlas.regions.ids, members.ids), np.full(len(points), -1)
+    places, homes = positions(atlas.regions.ids, members.ids), np.full(len(pieces), -1)
     steps[places], whole[places] = members.step, members.whole
-    homes[asked[inside]] = positions(atlas.regions.ids, cells.ids)[holders[inside]]
-    filled, rest = regions.take(whole[regions.owners]), pieces.take(~whole[homes])
-    counts = np.concatenate([np.diff(filled.starts), np.diff(rest.starts)])
-    owners = np.concatenate([filled.owners, homes[~whole[homes]]])
-    corners, centers = np.vstack([filled.corners, rest.corners]), np.vstack([filled.centers, rest.centers])
-    return Polygons(corners, starts_of(counts), owners, centers), steps[owners]
+
+    def find_homes(some: slice) -> None:
+        asked, holders = cells.index.overlapping(pieces.center[some], pieces.center[some])
+        inside = cells.shapes.polyhedra.take(holders).excess(pieces.center[some][asked]) <= tolerance.SET
+        homes[some][asked[inside]] = of_cells[holders[inside]]
+
+    of_cells, _ = positions(atlas.regions.ids, cells.ids), cells.index
+    in_parallel(find_homes, stretches(len(pieces), _POINTS_IN_CACHE))
+    filled, others = regions.take(whole[regions.owners]), np.flatnonzero(~whole[homes])
+    rest = plane.section(pieces.polyhedra.take(others))
+    polygons = Polygons.join([filled, rest._replace(owners=homes[others[rest.owners]])])
+    return polygons, steps[polygons.owners]
 
 
 def _gridded(polygons: Polygons, plane: Plane) -> Shapes:

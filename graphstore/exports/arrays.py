@@ -21,8 +21,8 @@ from graphstore.exports.pieces import SET_NAMES, region_arrays, region_names, se
 from graphstore.files import replacing
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.atlas import Atlas, positions
-from pipeline.marching.keys import ID
+from pipeline.marching.atlas import Atlas
+from pipeline.marching.keys import ID, positions
 from pipeline.numerics.arrays import Array, Floats
 
 # Element types and array classes of the level 5 MAT-file format.

@@ -9,7 +9,8 @@ from pipeline.geometry.generators import Maps
 from pipeline.geometry.images import image_scale
 from pipeline.geometry.lp import deepest_point, unit_rows
 from pipeline.geometry.shapes import intersect
-from pipeline.marching.atlas import Atlas, positions
+from pipeline.marching.atlas import Atlas
+from pipeline.marching.keys import positions
 from pipeline.marching.regions import Region, Regions, determinants
 from pipeline.marching.vertex_engine import MAX_DIMENSION
 from pipeline.numerics import tolerance

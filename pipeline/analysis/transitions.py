@@ -11,6 +11,7 @@ from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes, meets
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Array, Integers
+from pipeline.numerics.cores import in_parallel, stretches
 from pipeline.sets.cells import Cells, all_cells, index_of, state_domain
 from pipeline.sets.checker import Evidence, confirmed
 from pipeline.sets.checker.probing import around
@@ -18,7 +19,7 @@ from pipeline.sets.preconditions import require_exact, state_count
 from pipeline.sets.state_set import Membership, StateSet, membership_of
 from pipeline.sets.union import EXACT, OUTER
 
-_CELLS_AT_ONCE = 10_000
+_CELLS_AT_ONCE = 5_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,14 +89,21 @@ def transitions(atlas: Atlas, *, controls: int = 0) -> Transitions:
     return Transitions(atlas, cells, state_domain(atlas, states), *successors(cells, projection(cells.shapes, states)))
 
 
+def own_successors(atlas: Atlas) -> tuple[Integers, Integers]:
+    """The `successors` among an atlas's regions. They are worked out once and kept with it."""
+    if "successors" not in atlas.derived:
+        atlas.derived["successors"] = successors(all_cells(atlas), all_cells(atlas).shapes)
+    return atlas.derived["successors"]
+
+
 def successors(cells: Cells, targets: Shapes) -> tuple[Integers, Integers]:
     """The pairs of a cell and a target that its image meets, sorted by the cell."""
-    index, (lower, upper) = index_of(targets), cells.image_bounds
-    parts = [np.zeros((2, 0), np.int64)]
-    for start in range(0, len(cells), _CELLS_AT_ONCE):
-        some = slice(start, start + _CELLS_AT_ONCE)
+    index, (lower, upper) = cells.index if targets is cells.shapes else index_of(targets), cells.image_bounds
+
+    def pairs(some: slice) -> Integers:
         firsts, seconds = index.overlapping(lower[some], upper[some])
-        met = meets(cells.shapes.polyhedra, targets.polyhedra, start + firsts, seconds, cells.maps)
-        parts.append(np.array([start + firsts[met], seconds[met]]))
-    firsts, seconds = np.concatenate(parts, axis=1)
+        met = meets(cells.shapes.polyhedra, targets.polyhedra, some.start + firsts, seconds, cells.maps)
+        return np.array([some.start + firsts[met], seconds[met]])
+
+    firsts, seconds = np.concatenate(in_parallel(pairs, stretches(len(cells), _CELLS_AT_ONCE)), axis=1)
     return firsts, seconds

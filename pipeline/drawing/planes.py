@@ -13,9 +13,11 @@ from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Shapes, describe_each
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Array, Floats, Integers, gather, power_of_two
+from pipeline.numerics.arrays import Array, Floats, Integers, gather, picked, power_of_two, starts_of
+from pipeline.numerics.cores import in_parallel, stretches
 
 MAX_SLICES = 6
+_POLYHEDRA_AT_ONCE = 8192
 
 
 class Polygons(NamedTuple):
@@ -27,9 +29,15 @@ class Polygons(NamedTuple):
     """The polyhedron that each comes from."""
     centers: Floats
 
+    @classmethod
+    def join(cls, parts: Sequence["Polygons"]) -> "Polygons":
+        corners, starts, owners, centers = zip(*parts, strict=True)
+        counts = np.concatenate([np.diff(part) for part in starts])
+        return cls(np.concatenate(corners), starts_of(counts), np.concatenate(owners), np.concatenate(centers))
+
     def take(self, items: Array) -> "Polygons":
         corners, starts = gather(self.starts, items)
-        return Polygons(self.corners[corners], starts, self.owners[items], self.centers[items])
+        return Polygons(picked(self.corners, corners), starts, self.owners[items], picked(self.centers, items))
 
 
 @dataclass(frozen=True)
@@ -65,15 +73,20 @@ class Plane:
 
     def section(self, polyhedra: Polyhedra) -> Polygons:
         """What each polyhedron has in the window. One that has fewer coordinates leaves the later inputs free."""
+
+        def polygons(some: slice) -> Polygons:
+            shapes, kept = self._cut(polyhedra.take(np.arange(some.start, some.stop)))
+            return Polygons(*outlines(shapes), some.start + kept, shapes.center)
+
+        return Polygons.join(in_parallel(polygons, stretches(len(polyhedra), _POLYHEDRA_AT_ONCE)))
+
+    def _cut(self, polyhedra: Polyhedra) -> tuple[Shapes, Integers]:
         size = polyhedra.dimension
         on_plane = polyhedra.substituted(self.basis[:size], self.origin[:size], self.scale)
         # A row that is constant on the plane is judged here, where the size of its terms is still known.
-        constant = np.abs(on_plane.normals) @ self.scale <= tolerance.SET * polyhedra.row_sizes
-        holds = on_plane.offsets >= -tolerance.SET * polyhedra.row_sizes
-        shapes, kept = describe_each(
-            on_plane.keep_rows(~(constant & holds)).within(Polyhedron.box(self.lower, self.upper))
-        )
-        return Polygons(*outlines(shapes), kept, shapes.center)
+        noise = tolerance.SET * polyhedra.row_sizes
+        is_idle = (np.abs(on_plane.normals) @ self.scale <= noise) & (on_plane.offsets >= -noise)
+        return describe_each(on_plane.keep_rows(~is_idle).within(Polyhedron.box(self.lower, self.upper)))
 
 
 def window_around(lower: Floats, upper: Floats, points: Floats) -> tuple[Floats, Floats]:

@@ -45,7 +45,7 @@ class BoxIndex:
         The search ends early once there are more than `limit` pairs.
         """
         queries, cursor = np.hstack([upper, -lower]), np.zeros(2, np.int64)
-        pairs = np.empty((2 * len(queries) + len(self._order), 2), np.int64)
+        pairs = np.empty((8 * len(queries) + 1024, 2), np.int64)
         for some in paced(len(queries)):
             while cursor[1] <= limit and not _search(self._nodes, self._items, queries[: some.stop], pairs, cursor):
                 checkpoint()

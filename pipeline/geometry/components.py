@@ -7,7 +7,7 @@ from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, meets
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.arrays import Floats, Integers, picked
 
 _FIRST_ROUND = 1_000
 
@@ -44,9 +44,9 @@ def _by_shared_vertices(shapes: Shapes) -> Integers:
     points = shapes.generators.points
     is_vertex = points[:, -1] > 0
     owners = np.repeat(np.arange(len(shapes)), np.diff(shapes.generators.starts))[is_vertex]
-    cells = np.round(points[is_vertex, :-1] / shapes.scale / (16 * tolerance.SET))
-    order = np.lexsort(cells.T)
-    same = (cells[order[1:]] == cells[order[:-1]]).all(axis=1)
+    cells = np.round(picked(points, is_vertex)[:, :-1] / shapes.scale / (16 * tolerance.SET))
+    order = np.argsort(np.einsum("ij,j->i", cells, np.sqrt(np.arange(2, 2 + cells.shape[1]) * np.pi + 1)))
+    same = ~np.diff(picked(cells, order), axis=0).any(axis=1)
     return linked(len(shapes), owners[order[1:]][same], owners[order[:-1]][same])
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Array, Floats, Integers, gather, kernel_array, owners_of, reduce_each
+from pipeline.numerics.arrays import Array, Floats, Integers, gather, kernel_array, owners_of, picked, reduce_each
 from pipeline.numerics.compiled import kernel
 
 
@@ -16,7 +16,7 @@ class Maps(NamedTuple):
     shift: Floats
 
     def take(self, items: Array) -> "Maps":
-        return Maps(self.matrix[items], self.shift[items])
+        return Maps(picked(self.matrix, items), picked(self.shift, items))
 
     def after(self, inner: "Maps") -> "Maps":
         return Maps(self.matrix @ inner.matrix, self.apply(inner.shift))
@@ -42,7 +42,7 @@ class Generators(NamedTuple):
 
     def take(self, items: Array) -> "Generators":
         rows, starts = gather(self.starts, items)
-        return Generators(self.points[rows], starts)
+        return Generators(picked(self.points, rows), starts)
 
     def mapped(self, maps: Maps) -> "Generators":
         images = np.empty((len(self.points), maps.shift.shape[1] + 1))

@@ -13,6 +13,7 @@ from pipeline.numerics.arrays import (
     Integers,
     gather,
     owners_of,
+    picked,
     reduce_each,
     starts_of,
 )
@@ -86,17 +87,17 @@ class Polyhedra:
     def take(self, items: Array) -> "Polyhedra":
         """The polyhedra at some indices, or under a mask."""
         rows, starts = gather(self.starts, items)
-        return Polyhedra(self.normals[rows], self.offsets[rows], starts, self.scale)
+        return Polyhedra(picked(self.normals, rows), self.offsets[rows], starts, self.scale)
 
     def keep_rows(self, kept: Array) -> "Polyhedra":
         """The same number of polyhedra, with only the rows under a mask."""
-        return Polyhedra(self.normals[kept], self.offsets[kept], starts_of(kept)[self.starts], self.scale)
+        return Polyhedra(picked(self.normals, kept), self.offsets[kept], starts_of(kept)[self.starts], self.scale)
 
     def each_with(self, others: "Polyhedra") -> "Polyhedra":
         """Polyhedron k with the rows of the k-th of `others` behind its own."""
         order = np.argsort(np.concatenate([self.owners, others.owners]), kind="stable")
         normals, offsets = np.vstack([self.normals, others.normals]), np.concatenate([self.offsets, others.offsets])
-        return Polyhedra(normals[order], offsets[order], self.starts + others.starts, self.scale)
+        return Polyhedra(picked(normals, order), offsets[order], self.starts + others.starts, self.scale)
 
     def within(self, common: Polyhedron) -> "Polyhedra":
         """Each polyhedron with the rows of `common` behind its own."""
@@ -134,7 +135,7 @@ class Polyhedra:
     def excess(self, points: Floats) -> Floats:
         """How far point k is outside polyhedron k, as a share of the rows' sizes. Negative inside."""
         each = np.repeat(points, self.counts, axis=0)
-        sizes = (np.abs(self.normals) * np.maximum(np.abs(each), self.scale)).sum(axis=1) + np.abs(self.offsets)
+        sizes = np.einsum("ij,ij->i", np.abs(self.normals), np.maximum(np.abs(each), self.scale)) + np.abs(self.offsets)
         beyond = (np.einsum("ij,ij->i", self.normals, each) - self.offsets) / np.where(sizes > 0, sizes, 1.0)
         return reduce_each(np.maximum, beyond, self.starts, -np.inf)
 

@@ -26,11 +26,13 @@ from pipeline.numerics.arrays import (
     doubled,
     gather,
     kernel_array,
+    picked,
     starts_of,
 )
+from pipeline.numerics.cores import in_parallel, stretches
 from pipeline.numerics.deadline import checkpoint, paced
 
-_MOST_TANGLES = 11
+_MOST_TANGLES, _PAIRS_AT_ONCE = 11, 8192
 NO_SCALE = 2.0**-150
 """A scale so small that each point is judged by its own coordinates alone."""
 
@@ -67,7 +69,8 @@ class Shapes:
         return self.lower, self.upper, self.center, self.volume, self.dimension
 
     def take(self, items: Array) -> "Shapes":
-        return Shapes(self.polyhedra.take(items), self.generators.take(items), *(c[items] for c in self._plain()))
+        plain = (picked(column, items) for column in self._plain())
+        return Shapes(self.polyhedra.take(items), self.generators.take(items), *plain)
 
     @classmethod
     def join(cls, parts: Sequence["Shapes"]) -> "Shapes":
@@ -113,8 +116,17 @@ def intersect(
     Unless `keep_flat`, a result is dropped where a full-dimensional first[i] is left with no interior. Within `blur`
     of a row of `second`, a state is on it.
     """
-    facts, extents, volumes, rows, sources, points = _clip(first, second, firsts, seconds, maps, keep_flat, blur)
-    scale = first.scale
+
+    def overlaps(some: slice) -> Overlaps:
+        found = _clip(first, second, firsts[some], seconds[some], maps, keep_flat, blur)
+        return _in_users_units(found, first.scale, firsts[some], seconds[some])
+
+    shapes, *columns = zip(*in_parallel(overlaps, stretches(len(firsts), _PAIRS_AT_ONCE)), strict=True)
+    return Overlaps._make([Shapes.join(shapes), *map(np.concatenate, columns)])
+
+
+def _in_users_units(found: clipping.Found, scale: Floats, firsts: Integers, seconds: Integers) -> Overlaps:
+    facts, extents, volumes, rows, sources, points = found
     normals, offsets = unit_rows(0.0 - rows[:, :-1] / scale, rows[:, -1])
     points = points * np.append(scale, 1.0) / np.where(points[:, -1:] > 0, points[:, -1:], 1.0)
     lower, upper, center = (extents * scale).transpose(1, 0, 2)
@@ -126,7 +138,7 @@ def intersect(
         dimension=facts[:, clipping.DIMENSION].copy(),
     )  # fmt: skip
     done, flags = facts[:, clipping.PAIR], facts[:, [clipping.WAS_CUT, clipping.TIED]].T == 1
-    return Overlaps(shapes, firsts[done], seconds[done], flags[0], flags[1], sources.copy())
+    return Overlaps(shapes, firsts[done], seconds[done], flags[0], flags[1], sources)
 
 
 def _clip(
@@ -146,7 +158,7 @@ def _clip(
     firsts, seconds, *rest = map(
         kernel_array, (firsts, seconds, matrix, shift, np.zeros(0) if blur is None else blur / tolerance.SET)
     )
-    room = min(count, max(count // 4, 4096)) + 1
+    room = min(count, 2 * _PAIRS_AT_ONCE) + 1
     out = clipping.Found(
         np.empty((room, 6), np.int64),
         np.empty((room, 3, width - 1)),

@@ -68,8 +68,7 @@ class Atlas(ABC):
     @cached_property
     def regions(self) -> Regions:
         """All regions at once, sorted by id, so that results do not depend on the order of the walk."""
-        regions = Regions.join(list(self.scan()) or [self.terrain.no_regions()])
-        return regions.take(np.argsort(regions.ids))
+        return Regions.join(list(self.scan()) or [self.terrain.no_regions()]).by_id()
 
     @cached_property
     def edges(self) -> Edges:
@@ -161,11 +160,3 @@ class Atlas(ABC):
 def as_ids(ids: Iterable[str]) -> Array:
     """Text that cannot be an id matches nothing."""
     return np.array([text for text in ids if text.isascii() and len(text) == ID.itemsize], ID)
-
-
-def positions(sorted_ids: Array, ids: Array) -> Array:
-    """Where each of `ids` stands in `sorted_ids`, or -1."""
-    if not len(sorted_ids):
-        return np.full(len(ids), -1)
-    places = np.minimum(np.searchsorted(sorted_ids, ids), len(sorted_ids) - 1)
-    return np.where(sorted_ids[places] == ids, places, -1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.network.network import Network
-from pipeline.numerics.arrays import Array, Bytes, Integers, fingerprint
+from pipeline.numerics.arrays import Array, Bytes, Integers, fingerprint, kernel_array
 from pipeline.numerics.compiled import kernel, step
 
 ID = np.dtype("S25")
@@ -47,11 +47,30 @@ def ids_of_pairs(ones: Array, among_ones: Integers, others: Array, among_others:
 
 def keys_from(ids: Array) -> Array:
     """The inverse of `ids_of`."""
-    digits = np.ascontiguousarray(ids, ID).view(np.uint8).reshape(-1, ID.itemsize)[:, 1:]
-    values = np.where(digits >= ord("a"), digits - (ord("a") - 10), digits - ord("0"))
-    packed = np.zeros((len(values), 16), np.uint8)
-    packed[:, :12] = values[:, 0::2] << 4 | values[:, 1::2]
-    return packed.view(">u8").astype(np.uint64)
+    keys = np.empty((len(ids), 2), np.uint64)
+    _read(kernel_array(np.asarray(ids, ID)).view(np.uint8).reshape(-1, ID.itemsize), keys)
+    return keys
+
+
+def order_of(ids: Array) -> Integers:
+    """The indices that sort ids. Their first words nearly always decide, and are far quicker to compare."""
+    words = keys_from(ids)[:, 0]
+    order = np.argsort(words)
+    return order if np.diff(words[order]).all() else np.argsort(ids)
+
+
+def positions(sorted_ids: Array, ids: Array) -> Integers:
+    """Where each of `ids` stands in `sorted_ids`, or -1."""
+    if not len(sorted_ids):
+        return np.full(len(ids), -1)
+    if len(ids) > len(sorted_ids) // 16 and np.diff(words := keys_from(sorted_ids)[:, 0].copy()).all():
+        order = np.argsort(wanted := keys_from(ids)[:, 0])  # searching in order keeps to the cache
+        places = np.empty(len(ids), np.int64)
+        places[order] = np.searchsorted(words, wanted[order])
+    else:
+        places = np.searchsorted(sorted_ids, ids)
+    places = np.minimum(places, len(sorted_ids) - 1)
+    return np.where(sorted_ids[places] == ids, places, -1)
 
 
 @step
@@ -89,3 +108,12 @@ def _order(ones: Array, among_ones: Integers, others: Array, among_others: Integ
         side = np.int64(ones[one, word] > others[other, word])
         for word in range(2):
             pairs[side, pair, word], pairs[1 - side, pair, word] = ones[one, word], others[other, word]
+
+
+@kernel
+def _read(text: Bytes, keys: Array) -> None:
+    for row in range(len(keys)):
+        keys[row, 0] = keys[row, 1] = 0
+        for digit in range(24):
+            value = (text[row, 1 + digit] & 15) + 9 * (text[row, 1 + digit] >> 6)
+            keys[row, digit >> 4] |= np.uint64(value) << np.uint64(60 - 4 * (digit & 15))

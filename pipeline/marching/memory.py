@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError, PolymarchError, PolymarchWarning
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.marching.atlas import Atlas, positions
+from pipeline.marching.atlas import Atlas
+from pipeline.marching.keys import positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk

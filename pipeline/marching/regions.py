@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.keys import ID
+from pipeline.marching.keys import ID, order_of
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Array, Bytes, Flags, Floats, Integers
+from pipeline.numerics.arrays import Array, Bytes, Flags, Floats, Integers, picked
 
 
 class Region(NamedTuple):
@@ -35,7 +36,7 @@ class _Columns:
 
     def take(self, items: Any) -> Self:
         """The items at some indices, or under a mask."""
-        return type(self)(*(c.take(items) if isinstance(c, Polyhedra) else c[items] for c in self._columns()))
+        return type(self)(*(c.take(items) if isinstance(c, Polyhedra) else picked(c, items) for c in self._columns()))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -88,6 +89,14 @@ class Regions(_Columns):
     """The number of facets that are not on the domain's edge."""
 
     @property
+    def nbytes(self) -> int:
+        """Of the parts that grow with the network."""
+        return self.polyhedra.normals.nbytes + self.matrix.nbytes + 2 * self.patterns.nbytes
+
+    def by_id(self) -> "Regions":
+        return self if (self.ids[:-1] <= self.ids[1:]).all() else self.take(order_of(self.ids))
+
+    @property
     def on_boundary(self) -> Flags:
         return self.degree < self.polyhedra.counts
 
@@ -132,10 +141,17 @@ def determinants(matrices: Floats) -> tuple[Floats, Floats]:
     """
     balanced = matrices
     for axis in (2, 1, 2):
-        largest = np.abs(balanced).max(axis=axis, keepdims=True)
+        largest = np.expand_dims(reduce(np.maximum, np.moveaxis(np.abs(balanced), axis, 0)), axis)
         balanced = balanced / np.where(largest > 0, largest, 1.0)
-    shares = np.abs(np.linalg.det(balanced))
-    return np.where(shares <= tolerance.ROUNDING * matrices.shape[1], 0.0, np.linalg.det(matrices)), shares
+    shares = np.abs(_determinants(balanced))
+    return np.where(shares <= tolerance.ROUNDING * matrices.shape[1], 0.0, _determinants(matrices)), shares
+
+
+def _determinants(matrices: Floats) -> Floats:
+    if matrices.shape[1] != 2:
+        return np.linalg.det(matrices)
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)
+    return a * d - b * c
 
 
 def spectral_radii(matrices: Floats) -> Floats:

@@ -66,6 +66,13 @@ def gather(starts: Integers, items: Array) -> tuple[Integers, Integers]:
     return np.arange(new_starts[-1]) + np.repeat(first - new_starts[:-1], counts), new_starts
 
 
+def picked(array: Array, items: Any) -> Array:
+    """`array[items]`, which for the short rows of a matrix is several times slower."""
+    if not isinstance(items, np.ndarray) or array.ndim == 1:
+        return array[items]
+    return array.compress(items, axis=0) if items.dtype == bool else array.take(items, axis=0)
+
+
 def reduce_each(operation: np.ufunc, values: Array, starts: Integers, empty: float) -> Array:
     """`operation` folded over each item of a ragged array; `empty` for an item without entries."""
     result = np.full((len(starts) - 1, *values.shape[1:]), empty, dtype=values.dtype)

@@ -1,12 +1,17 @@
-"""How many threads to work with."""
+"""How many threads to work with, and dealing work out to them."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from typing import TypeVar
 
 from pipeline.errors import InputError
+from pipeline.numerics.deadline import abandoned_after
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 MAX_WORKERS = 1024
 _chosen: ContextVar[int | None] = ContextVar("workers", default=None)
 
@@ -32,3 +37,21 @@ def working_with(workers: int | None) -> Iterator[None]:
         yield
     finally:
         _chosen.reset(token)
+
+
+def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The results in order. Each thread keeps to the caller's time limit, and starts no threads of its own."""
+    if len(items) < 2 or (threads := cores()) < 2:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(threads) as pool, abandoned_after(), working_with(1):
+        futures = [pool.submit(copy_context().run, work, item) for item in items]
+        try:
+            return [future.result() for future in futures]
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stretches(count: int, least: int) -> list[slice]:
+    """At least one, and each of about `least` to twice as many items. They do not depend on the number of threads."""
+    parts = max(count // least, 1)
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

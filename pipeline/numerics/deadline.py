@@ -3,6 +3,7 @@
 Python sees Ctrl-C only between kernel calls too, so work that is `paced` answers to both.
 """
 
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ GRACE_SECONDS = 1.5
 """How long a step that is under way at the limit gets to finish, so that its work is kept."""
 _SLICE_SECONDS, _FIRST_SLICE, _LONGEST_SLICE = 0.1, 64, 2**16
 _deadline = ContextVar("deadline", default=float("inf"))
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 _excused = [0.0]
 
 
@@ -27,6 +29,17 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         _deadline.reset(token)
 
 
+@contextmanager
+def abandoned_after() -> Iterator[None]:
+    """Threads that carry this block's context stop at their first checkpoint after it has been left."""
+    token = _abandoned.set(is_left := threading.Event())
+    try:
+        yield
+    finally:
+        is_left.set()
+        _abandoned.reset(token)
+
+
 def seconds_left() -> float | None:
     """None without a limit."""
     return None if _deadline.get() == float("inf") else max(_deadline.get() - time.monotonic(), 0.0)
@@ -34,7 +47,7 @@ def seconds_left() -> float | None:
 
 def checkpoint(grace: float = GRACE_SECONDS) -> None:
     """Raise `StoppedError` if the limit has passed by more than `grace`."""
-    if time.monotonic() >= max(_deadline.get(), _excused[0]) + grace:
+    if time.monotonic() >= max(_deadline.get(), _excused[0]) + grace or ((left := _abandoned.get()) and left.is_set()):
         raise StoppedError(OUT_OF_TIME)
 
 

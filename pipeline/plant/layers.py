@@ -121,7 +121,7 @@ def _measure(
 @step
 def run_network(net: Net, columns: Columns, inputs: Integers, generators: Floats, facts: Floats, symbols: int) -> int:
     """On the forms in the registers `inputs`. Returns how many columns of table `layers % 2` hold the outputs."""
-    tables, sizes, live = columns
+    tables, sizes, live = columns.tables, columns.sizes, columns.live
     count, alive = FIRST + len(inputs) * (symbols > 0), len(inputs)
     for unit in range(alive):
         for column in range(FIRST, count + _TOGETHER):

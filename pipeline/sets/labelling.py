@@ -1,5 +1,6 @@
 """A label for every state of the domain, as a forest of `label_trees`, and the step that pulls it back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,8 @@ from pipeline.geometry.cone import FULL, KEPT, enlarged, new_cone
 from pipeline.geometry.faces import new_facet_list
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, as_operand, intersect, is_tangled
-from pipeline.numerics.arrays import Array, Floats, Integers, doubled, gather, kernel_array
+from pipeline.numerics.arrays import Array, Floats, Integers, doubled, gather, kernel_array, picked
+from pipeline.numerics.cores import in_parallel, stretches
 from pipeline.numerics.deadline import checkpoint
 from pipeline.sets import label_trees
 from pipeline.sets.cells import Cells, solid
@@ -25,6 +27,8 @@ from pipeline.sets.label_trees import (
     Sources,
     Targets,
 )
+
+_CELLS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -44,13 +48,20 @@ class Labelling:
         planes = Polyhedra(np.zeros((0, len(scale))), np.zeros(0), np.zeros(len(labels) + 1, np.int64), scale)
         return cls(labels, planes, np.zeros((0, 2), np.int64), volumes)
 
-    def with_trees(self, cells: Integers, new: "Labelling") -> "Labelling":
-        order = np.arange(len(self.roots))
+    @classmethod
+    def join(cls, parts: Sequence["Labelling"]) -> "Labelling":
+        roots, planes, *rest = zip(
+            *((part.roots, part.planes, part.children, part.volumes) for part in parts), strict=True
+        )
+        return cls(np.concatenate(roots), Polyhedra.join(planes), *map(np.concatenate, rest))
+
+    def with_trees(self, cells: Integers, *new: "Labelling") -> "Labelling":
+        """Those of `cells` are replaced by all of `new`, in order."""
+        order, both = np.arange(len(self.roots)), Labelling.join([self, *new])
         order[cells] = len(order) + np.arange(len(cells))
-        planes = Polyhedra.join([self.planes, new.planes])
-        children = np.concatenate([self.children, new.children])[gather(planes.starts, order)[0]]
-        roots, volumes = np.concatenate([self.roots, new.roots]), np.concatenate([self.volumes, new.volumes])
-        return Labelling(roots[order], planes.take(order), children, volumes[order])
+        nodes, starts = gather(both.planes.starts, order)
+        planes = Polyhedra(picked(both.planes.normals, nodes), both.planes.offsets[nodes], starts, both.planes.scale)
+        return Labelling(both.roots[order], planes, picked(both.children, nodes), picked(both.volumes, order))
 
     def leaves(self, cells: Shapes) -> tuple[Shapes, Integers, Integers]:
         """Convex pieces that tile the cells, with the label and the cell of each."""
@@ -92,17 +103,26 @@ def pull_back(
 
     `candidates` lists, for each cell, the tiles that its image meets. No undecided strip is thinner than `least_width`.
     """
-    scale, count = cells.shapes.scale, len(cells)
-    arrays = map(kernel_array, (*cells.maps, *candidates))
-    sources = Sources._make([as_operand(cells.shapes.polyhedra), *arrays, least_width])
     forest = Forest(kernel_array(labelling.roots), as_operand(labelling.planes), kernel_array(labelling.children))
     corners, corner_starts = map(kernel_array, tiles.generators)
     targets = Targets(as_operand(walls), as_operand(tiles.polyhedra), corners, corner_starts, forest)
-    room = 2 * len(labelling.children) + 1024
+
+    def trees(some: slice) -> Labelling:
+        rows, ends = cells.shapes.polyhedra, slice(some.start, some.stop + 1)
+        arrays = cells.maps.matrix[some], cells.maps.shift[some], candidates[0], candidates[1][ends]
+        own = as_operand(rows)._replace(starts=kernel_array(rows.starts[ends]))
+        return _grow(Sources._make([own, *map(kernel_array, arrays), least_width]), targets, labelling.volumes.shape[1])
+
+    return Labelling.join(in_parallel(trees, stretches(len(cells), _CELLS_AT_ONCE)))
+
+
+def _grow(sources: Sources, targets: Targets, kinds: int) -> Labelling:
+    scale, count = sources.cells.scale, len(sources.matrix)
+    room = 2 * len(targets.forest.children) * count // len(targets.forest.roots) + 16 * count + 1024
     roots, starts, volumes = (
         np.zeros(count, np.int64),
         np.zeros(count + 1, np.int64),
-        np.zeros((count, labelling.volumes.shape[1])),
+        np.zeros((count, kinds)),
     )
     nodes: list[Array] = [np.empty((room, len(scale))), np.empty(room), np.empty((room, 2), np.int64)]
     work: list[Array] = [np.zeros((256, FRAME_SIZE), np.int64), np.zeros(2**16, np.int64)]

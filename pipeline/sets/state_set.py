@@ -7,8 +7,7 @@ import numpy as np
 from pipeline.errors import PolymarchError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes
-from pipeline.marching.atlas import positions
-from pipeline.marching.keys import ID
+from pipeline.marching.keys import ID, positions
 from pipeline.numerics.arrays import Array, Flags, Integers
 from pipeline.sets.cells import Cells
 from pipeline.sets.journal import Journal

@@ -15,7 +15,7 @@ from pipeline.analysis.attraction.enclosed import Division
 from pipeline.analysis.attraction.round_seed import round_seed
 from pipeline.analysis.attraction.seed import NoSeedError, Seed, automatic_seed
 from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
-from pipeline.analysis.transitions import successors
+from pipeline.analysis.transitions import own_successors, successors
 from pipeline.errors import InputError, UnprovedError
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.images import image_scale
@@ -24,7 +24,7 @@ from pipeline.geometry.shapes import Shapes, describe
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance as tolerances
-from pipeline.numerics.arrays import gather, reduce_each, starts_of
+from pipeline.numerics.arrays import Flags, gather, reduce_each, starts_of
 from pipeline.plant.loop import Loop
 from pipeline.sets import paving
 from pipeline.sets.cells import Cells, all_cells
@@ -179,10 +179,9 @@ class _Division:
         self.cells, self._atlas, self._tolerance, self._kinds = all_cells(atlas), atlas, tolerance, len(seeds) + 2
         # A state escapes only once it is beyond a wall by more than rounding.
         self._walls = Polyhedra.of([atlas.terrain.frame.walls], self.cells.shapes.scale).widened(tolerances.POINT)
-        self._sources, self._targets = successors(self.cells, self.cells.shapes)
+        self._sources, self._targets = own_successors(atlas)
         self._starts = starts_of(np.bincount(self._sources, minlength=len(self.cells)))
-        staying = self.cells.preimage(describe(self._walls))
-        self._may_leave = ~np.isin(np.arange(len(self.cells)), staying.firsts[~staying.was_cut])
+        self._may_leave = self._leaving()
         gain = (image_scale(self.cells.maps, self.cells.shapes.scale) / self.cells.shapes.scale).max()
         # A steep map narrows a strip in one step, and it must still be seen then.
         self._least_width = tolerances.MARGIN * min(max(gain / 256, 1.0), tolerances.STRETCH / 16)
@@ -191,7 +190,7 @@ class _Division:
         self.step, self.first_steps = 0, np.zeros((len(self.cells), self._kinds), np.int64)
         if saved is not None:
             self.step, self.first_steps = int(saved["step"]), saved["first_steps"]
-        self.share, self._history = self._share(), [self.labelling.volumes.sum(axis=0)]
+        self.share, self._history = self._share(), [np.einsum("ij->j", self.labelling.volumes)]
 
     def snapshot(self) -> Snapshot:
         return {"step": np.array(self.step), "first_steps": self.first_steps} | self.labelling.snapshot()
@@ -218,14 +217,25 @@ class _Division:
             self.cells.take(mixed), (self._targets[links], starts), shapes, old, self._walls, self._least_width
         )
         wholes = Labelling.uniform(highest[decided], shapes.take(active[decided]), self._kinds)
-        self.labelling = old.with_trees(mixed, trees).with_trees(active[decided], wholes)
+        self.labelling = old.with_trees(np.append(mixed, active[decided]), trees, wholes)
 
-        changed = (np.abs(self.labelling.volumes - old.volumes) - tolerances.POINT * old.volumes).max(axis=1) > 0
-        self.first_steps = np.where((old.volumes == 0) & (self.labelling.volumes > 0), self.step, self.first_steps)
+        before, after, changed = old.volumes[active], self.labelling.volumes[active], np.zeros(len(shapes), bool)
+        changed[active] = (np.abs(after - before) > tolerances.POINT * before).any(axis=1)
+        self.first_steps = self.first_steps.copy()  # the journal may hold the old ones
+        self.first_steps[active] = np.where((before == 0) & (after > 0), self.step, self.first_steps[active])
         self._pending = np.bincount(self._sources[changed[self._targets]], minlength=len(self.cells)) > 0
-        self._history.append(self.labelling.volumes.sum(axis=0))
+        self._history.append(np.einsum("ij->j", self.labelling.volumes))
         if len(shapes.scale) <= 3 or self.step % _SAMPLING_STEPS == 0 or not self._pending.any():
             self.share = self._share()
+
+    def _leaving(self) -> Flags:
+        """The cells whose image is not wholly within the walls. Bounding boxes clear most."""
+        (lower, upper), walls = self.cells.image_bounds, self._walls
+        reach = upper @ np.maximum(walls.normals, 0).T + lower @ np.minimum(walls.normals, 0).T
+        near = np.flatnonzero(~(reach < walls.offsets - tolerances.THIN * walls.row_sizes).all(axis=1))
+        staying, leaving = self.cells.take(near).preimage(describe(walls)), np.zeros(len(self.cells), bool)
+        leaving[np.delete(near, staying.firsts[~staying.was_cut])] = True
+        return leaving
 
     def _has_stalled(self) -> bool:
         """Whether each set's gains dwindle so fast that they will add up to little of what is missing.

@@ -16,7 +16,8 @@ from pipeline.geometry.difference import covered
 from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.scales import zoomed
 from pipeline.geometry.shapes import Shapes, describe, describe_each
-from pipeline.marching.atlas import Atlas, positions
+from pipeline.marching.atlas import Atlas
+from pipeline.marching.keys import positions
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Integers

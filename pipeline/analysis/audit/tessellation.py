@@ -8,8 +8,8 @@ import scipy
 
 from pipeline.errors import PolymarchError
 from pipeline.geometry.shapes import hull_volume
-from pipeline.marching.atlas import Atlas, positions
-from pipeline.marching.keys import ids_of, keys_of
+from pipeline.marching.atlas import Atlas
+from pipeline.marching.keys import ids_of, keys_of, positions
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers, gather, owners_of, reduce_each, starts_of, unit_length
 

@@ -39,7 +39,7 @@ def _clusters(lower: Floats, upper: Floats, units: Floats) -> Iterator[Flags]:
     """Boxes that all but touch. A wide cluster frays at its ends, so it also takes in what lies close by."""
     labels = np.arange(len(lower))
     for share in (1.0, 1 / 16) if len(lower) else ():
-        room = np.maximum(share * (upper - lower), _FINEST * units)
+        room = np.maximum(share * (upper - lower), 4 * _FINEST * units)
         joined = linked(len(lower), *BoxIndex(lower - room, upper + room, units).overlapping(lower, upper))
         joined = np.unique(joined, return_inverse=True)[1]
         order, starts = np.argsort(joined), starts_of(np.bincount(joined))[:-1]
