@@ -131,7 +131,7 @@ def _prepared(study: Study, batches: list[RegionBatch]) -> Atlas:
     atlas, roa = MemoryAtlas(study.terrain, batches, complete=True), study.file.roa
     if roa and roa.method == "complete" and study.terrain.loop is None and atlas.network.inputs <= 2:
         with suppress(StoppedError, UnprovedError), working_with(max(cores() - 1, 1)):
-            all_cells(atlas).index, all_cells(atlas).image_bounds
+            _ = all_cells(atlas).index, all_cells(atlas).image_bounds
             if roa.steps == "converge":
                 own_successors(atlas)
     return atlas

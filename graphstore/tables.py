@@ -102,10 +102,12 @@ def read_regions(table: pa.Table, terrain: Terrain) -> Regions:
 def read_edges(table: pa.Table) -> Edges:
     """The edges of a table, each with its lesser id first, sorted."""
     ones, others = read_ids(table["source"]), read_ids(table["target"])
-    ends = np.where(ones < others, ones, others), np.where(ones < others, others, ones)
+    is_lesser = ones < others
+    ends = np.where(is_lesser, ones, others), np.where(is_lesser, others, ones)
     edges = Edges(*ends, table["layer"].to_numpy(), table["neuron"].to_numpy())
-    keys = np.hstack([keys_from(edges.sources), keys_from(edges.targets)])
-    return edges.take(np.lexsort(keys.T[::-1]))
+    words = keys_from(edges.sources)[:, 0], keys_from(edges.targets)[:, 0]
+    order = np.argsort(words[1])
+    return edges.take(order[np.argsort(words[0][order], kind="stable")])
 
 
 def read_ids(column: pa.ChunkedArray) -> Array:

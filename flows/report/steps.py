@@ -18,10 +18,9 @@ from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import positions
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats, Integers, reduce_each, starts_of
-from pipeline.numerics.cores import in_parallel, stretches
+from pipeline.numerics.arrays import Floats, Integers, reduce_each
 from pipeline.numerics.deadline import checkpoint
-from pipeline.sets.cells import all_cells
+from pipeline.sets.cells import Cells
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, shapes_of
 
@@ -66,21 +65,16 @@ def _by_region(
     atlas: Atlas, plane: Plane, regions: Polygons, pieces: Shapes, states: StateSet
 ) -> tuple[Polygons, Integers]:
     """A region that the set fills stands in for all its pieces."""
-    members, cells = states.membership, all_cells(atlas)
-    steps, whole = np.zeros(len(atlas) + 1, np.int64), np.zeros(len(atlas) + 1, bool)
-    places, homes = positions(atlas.regions.ids, members.ids), np.full(len(pieces), -1)
+    members, steps, whole = states.membership, np.zeros(len(atlas), np.int64), np.zeros(len(atlas), bool)
+    places = positions(atlas.regions.ids, members.ids)
     steps[places], whole[places] = members.step, members.whole
-
-    def find_homes(some: slice) -> None:
-        asked, holders = cells.index.overlapping(pieces.center[some], pieces.center[some])
-        inside = cells.shapes.polyhedra.take(holders).excess(pieces.center[some][asked]) <= tolerance.SET
-        homes[some][asked[inside]] = of_cells[holders[inside]]
-
-    of_cells, _ = positions(atlas.regions.ids, cells.ids), cells.index
-    in_parallel(find_homes, stretches(len(pieces), _POINTS_IN_CACHE))
-    filled, others = regions.take(whole[regions.owners]), np.flatnonzero(~whole[homes])
+    cells = Cells.of(atlas.terrain, atlas.regions.take(places[~members.whole]))
+    asked, holders = cells.index.overlapping(pieces.center, pieces.center)
+    inside = cells.shapes.polyhedra.take(holders).excess(pieces.center[asked]) <= tolerance.SET
+    others, first = np.unique(asked[inside], return_index=True)
+    homes = positions(atlas.regions.ids, cells.ids)[holders[inside][first]]
     rest = plane.section(pieces.polyhedra.take(others))
-    polygons = Polygons.join([filled, rest._replace(owners=homes[others[rest.owners]])])
+    polygons = Polygons.join([regions.take(whole[regions.owners]), rest._replace(owners=homes[rest.owners])])
     return polygons, steps[polygons.owners]
 
 

@@ -1,7 +1,8 @@
 """What the walk asks of an engine, and the form in which an engine answers."""
 
+import operator
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,11 +42,14 @@ class Expansion(NamedTuple):
 
     def trimmed(self, regions: int, facets: int, neighbors: int) -> "Expansion":
         sizes = [regions] * 6 + [facets] * 2 + [neighbors] * 3
-        return Expansion._make(part[:size] for part, size in zip(self, sizes, strict=True))
+        return self._indexed([slice(size) for size in sizes])
 
     def take(self, kept: Flags) -> "Expansion":
         masks = [kept] * 6 + [np.repeat(kept, self.facet_counts)] * 2 + [np.repeat(kept, self.degrees)] * 3
-        return Expansion._make(part[mask] for part, mask in zip(self, masks, strict=True))
+        return self._indexed(masks)
+
+    def _indexed(self, indices: list[Any]) -> "Expansion":
+        return Expansion._make(map(operator.getitem, self, indices))
 
 
 class Progress(NamedTuple):

@@ -130,7 +130,7 @@ def _gather_active(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int)
         lanes.store(forms.passed, place + 8 * width, lanes.multiply(gain, shadow))
         for lane in range(8):  # without a branch, which no processor could predict
             forms.active[2 * count], forms.active[2 * count + 1] = 8 * (unit - start + lane), place + lane
-            count += (live >> lane) & 1
+            count += int((live >> lane) & 1)
     return count
 
 

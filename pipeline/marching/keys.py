@@ -104,8 +104,8 @@ def _spell(keys: Array, text: Bytes) -> None:
 def _order(ones: Array, among_ones: Integers, others: Array, among_others: Integers, pairs: Array) -> None:
     for pair in range(len(among_ones)):
         one, other = among_ones[pair], among_others[pair]
-        word = np.int64(ones[one, 0] == others[other, 0])
-        side = np.int64(ones[one, word] > others[other, word])
+        deciding = np.int64(ones[one, 0] == others[other, 0])
+        side = np.int64(ones[one, deciding] > others[other, deciding])
         for word in range(2):
             pairs[side, pair, word], pairs[1 - side, pair, word] = ones[one, word], others[other, word]
 
@@ -113,7 +113,8 @@ def _order(ones: Array, among_ones: Integers, others: Array, among_others: Integ
 @kernel
 def _read(text: Bytes, keys: Array) -> None:
     for row in range(len(keys)):
-        keys[row, 0] = keys[row, 1] = 0
-        for digit in range(24):
-            value = (text[row, 1 + digit] & 15) + 9 * (text[row, 1 + digit] >> 6)
-            keys[row, digit >> 4] |= np.uint64(value) << np.uint64(60 - 4 * (digit & 15))
+        for word in range(2):
+            value = 0
+            for place in range(1 + 16 * word, 17 + 8 * word):
+                value = value << 4 | (text[row, place] & 15) + 9 * (text[row, place] >> 6)
+            keys[row, word] = value << 32 * word
