@@ -1,27 +1,27 @@
 """Prints the tables of docs/performance.md."""
 
+import csv
 import os
 import statistics
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
-from benchmarks import cases, enumerators, product
-from benchmarks.measure import Measure, measure, table
+from benchmarks import cases, commands, enumerators, product
+from benchmarks.measure import ROUNDS, Measure, measure, table
 from benchmarks.plants import checks, plants
-from flows.enumeration import enumerate_study
+from benchmarks.release import by_turns, middle, ratio, released
 from graphstore.local import neo4j_server, servers
 from graphstore.local.home import Home
 
 HAS_PUBLISHED = cases.PUBLISHED.is_dir()
 
 
-@cache
-def one_core(name: str, case: cases.Case) -> Measure:
-    return measure(getattr(enumerators, name), case, one_core=True)
+def one_core(name: str, case: cases.Case, repeats: int = 1) -> Measure:
+    return measure(getattr(enumerators, name), case, one_core=True, repeats=repeats)
 
 
 def check_count(case: cases.Case, found: int) -> None:
@@ -29,20 +29,41 @@ def check_count(case: cases.Case, found: int) -> None:
         sys.exit(f"{case.title} has {case.regions:,} regions, but polymarch found {found:,}")
 
 
-def peers() -> None:
-    row = table("One core", "Network", "Tool", "Regions", "Seconds", "Regions/s", "Peak MB", "Our rate is")
-    contests = [(cases.OWN_PLANE, "regioncam"), (cases.OWN_SPACE, "affinitree")]
+def marching() -> None:
+    columns = "Regions", "µs each", "Peak MB", "Release", "Peer", "Its MB", "Arithmetic"
+    row = table("One core", "Network", *columns)
+    contests = dict.fromkeys(cases.DENSE, "regioncam") | dict.fromkeys(cases.SHALLOW, "")
     if HAS_PUBLISHED:
-        contests += [(cases.TAXINET, "regioncam"), (cases.COMPOSED, "regioncam"), (cases.ACAS_SMALL, "affinitree")]
-        contests += [(cases.ACAS_LARGE, "")]
-    for case, peer in contests:
-        ours = one_core("polymarch", case)
+        contests |= {cases.COMPOSED: "regioncam", cases.TAXINET: "regioncam"}
+        contests |= {cases.ACAS_MIDDLE: "", cases.ACAS_SMALL: "affinitree"}
+    for case, peer in contests.items():
+        turns, repeats = [], 1 if case == cases.TAXINET else 3
+        for _ in range(ROUNDS):
+            with released():
+                old = one_core("polymarch", case, repeats)
+            turns.append((one_core("polymarch", case, repeats), old, one_core(peer, case) if peer else old))
+        ours, old, theirs = map(middle, zip(*turns, strict=True))
         check_count(case, ours.answer)
-        for name in filter(None, ("polymarch", peer, "lp_engine")):
-            theirs = one_core(name, case)
-            each = theirs.seconds / (theirs.answer if name == "lp_engine" else ours.answer)
-            ratio = f"{each * ours.answer / ours.seconds:,.1f}×" if name != "polymarch" else ""
-            row(case.title, name, theirs.answer, theirs.seconds, 1 / each, theirs.megabytes, ratio)
+        assert old.answer == ours.answer
+        over_release, over_peer = (ratio([(turn[0], turn[other]) for turn in turns]) for other in (1, 2))
+        against = (f"{over_peer:.1f}× {peer}", theirs.megabytes) if peer else ("", "")
+        least = f"{ours.seconds / one_core('arithmetic', case, 3).seconds:.0f}×"
+        row(
+            case.title,
+            ours.answer,
+            1e6 * ours.seconds / ours.answer,
+            ours.megabytes,
+            f"{over_release:.1f}×",
+            *against,
+            least,
+        )
+
+
+def engines() -> None:
+    row = table("The LP engine", "Network", "Regions a second")
+    for case in [cases.COMPOSED, cases.ACAS_SMALL] if HAS_PUBLISHED else [cases.OWN_PLANE]:
+        found = one_core("lp_engine", case)
+        row(case.title, found.answer / found.seconds)
 
 
 def threads() -> None:
@@ -54,58 +75,68 @@ def threads() -> None:
 
 
 @contextmanager
-def stores() -> Iterator[dict[str, str]]:
+def empty_store(kind: str) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["POLYMARCH_HOME"], found = f"{folder}/home", {"embedded": f"{folder}/store"}
+        os.environ["POLYMARCH_HOME"] = f"{folder}/home"
         os.environ.pop("NEO4J_PASSWORD", None)
         try:
-            if not neo4j_server.missing_tools():
+            if kind == "Neo4j":
                 servers.up(Home(), ["neo4j"])
-                found["Neo4j"] = servers.status(Home())["neo4j"]["address"]
-            yield found
+            yield servers.status(Home())["neo4j"]["address"] or f"{folder}/store"
         finally:
             servers.down(Home())
 
 
-def storage() -> None:
-    case = cases.TAXINET if HAS_PUBLISHED else cases.Case("example vanderpol", "vanderpol")
-    peer = one_core("regioncam", case).seconds
-    row = table(f"The {case.title} study, stored", "Store", "Work", "Time", "Peak MB", "Note")
-    with stores() as addresses:
-        for name, store in addresses.items():
-            run = measure(product.study, case.source, store, repeats=1)
-            atlas = run.answer["atlas"]["id"]
-            check_count(case, run.answer["atlas"]["regions"])
-            row(
-                name,
-                "`run --no-report`",
-                f"{run.seconds:.1f} s",
-                run.megabytes,
-                f"{run.seconds / peer:.2f} of regioncam's {peer:.1f} s",
+def _stored_study(kind: str) -> dict[str, Measure]:
+    study = cases.TAXINET.source if HAS_PUBLISHED else "vanderpol"
+    with empty_store(kind) as store:
+        found = {"`run --no-report`": commands.run(study, store)}
+        found["Its report"] = measure(product.report, study, store, repeats=1)
+    if HAS_PUBLISHED and kind == "Embedded":
+        with empty_store(kind) as store, tempfile.TemporaryDirectory() as folder:
+            found['`run --no-report` with `"converge"`'] = commands.run(
+                cases.write_converging_study(Path(folder)), store
             )
-            if HAS_PUBLISHED:
-                found = measure(product.lookups, atlas, store, repeats=1).answer
-                for work, (median, worst) in zip(("`neighbors`", "`locate`"), found, strict=True):
-                    row(name, work, f"{median:.0f} ms", "", f"worst {worst:.0f} ms")
-            export, page = (
-                measure(product.parquet, atlas, store),
-                measure(product.report, case.source, store, repeats=1),
-            )
-            row(name, "Parquet export", f"{export.seconds:.1f} s", export.megabytes, "")
-            row(name, "report", f"{page.seconds:.1f} s", page.megabytes, f"{page.answer:.1f} MB of HTML")
+    return found
+
+
+def _compared(title: str, found: dict[str, tuple[Measure, Measure, float]]) -> None:
+    row = table(title, "Work", "Seconds", "Release", "Peak MB", "Release's MB")
+    for name, (ours, theirs, times) in found.items():
+        row(name, ours.seconds, f"{times:.2f}×", ours.megabytes, theirs.megabytes)
+
+
+def embedded() -> None:
+    _compared("A study, embedded", by_turns(partial(_stored_study, "Embedded")))
+
+
+def neo4j() -> None:
+    if not neo4j_server.missing_tools():
+        _compared("A study, on Neo4j", by_turns(partial(_stored_study, "Neo4j")))
+
+
+def lookups() -> None:
+    row = table("Reading TaxiNet's atlas", "Store", "`neighbors`, ms", "`locate`, ms", "Parquet export, s", "Its MB")
+    for kind in ["Embedded", *([] if neo4j_server.missing_tools() else ["Neo4j"])] if HAS_PUBLISHED else []:
+        with empty_store(kind) as store:
+            atlas = commands.run(cases.TAXINET.source, store).answer["atlas"]["id"]
+            times = measure(product.lookups, atlas, store, repeats=1).answer
+            export = measure(product.parquet, atlas, store, repeats=1)
+        row(kind, *(f"{median:.0f}, at worst {worst:.0f}" for median, worst in times), *export[:2])
 
 
 def scale() -> None:
-    row = table("Scale, into the embedded store", "Regions", "Seconds", "µs per region", "Peak MB")
+    row = table("Scale, embedded", "Regions", "`run`, s", "Peak MB", '`"converge"` after it, s', "Peak MB", "Undecided")
     for half in (0.11, 0.35):
         with tempfile.TemporaryDirectory() as folder:
-            run = measure(product.study, cases.write_wide_study(Path(folder), half), f"{folder}/store", repeats=1)
-        regions = run.answer["atlas"]["regions"]
-        row(regions, run.seconds, 1e6 * run.seconds / regions, run.megabytes)
+            run, basin = (
+                commands.run(cases.write_wide_study(Path(folder), half, analyses), f"{folder}/store")
+                for analyses in ("", '[roa]\nsteps = "converge"')
+            )
+        row(run.answer["atlas"]["regions"], *run[:2], *basin[:2], f"{basin.answer['sets']['undecided']['share']:.2%}")
 
 
 def analyses() -> None:
-    row = table("Analyses of a stored atlas", "Network", "Analysis", "Seconds", "Peak MB", "Areas")
     roa, converge = "grow_regions_of_attraction", ("basins", "grow_regions_of_attraction", {"steps": "converge"})
     invariant = "control invariant set", "find_control_invariant_set", {}
     work = {"vanderpol": [converge], "pendulum": [invariant]}
@@ -115,48 +146,67 @@ def analyses() -> None:
             0, ("30-step ROA", roa, {"steps": 30, "method": "connected", "seed": seeds["vanderpol"]})
         )
         work["taxinet"] = [("11-step ROA", roa, {"steps": 11, "seed": seeds["taxinet"]}), converge]
-    for name, items in work.items():
-        with tempfile.TemporaryDirectory() as store:
-            atlas = enumerate_study(str(cases.published(name) if HAS_PUBLISHED else name), store)["atlas"]["id"]
-            for title, stage, settings in items:
-                run = measure(product.stage, stage, atlas, store, settings, repeats=1)
-                row(
-                    name,
-                    title,
-                    run.seconds,
-                    run.megabytes,
-                    ", ".join(f"{key} {area:.6g}" for key, area in run.answer.items()),
-                )
+
+    def take() -> dict[str, Measure]:
+        found = {}
+        for name, items in work.items():
+            with tempfile.TemporaryDirectory() as store:
+                atlas = measure(
+                    product.marched, cases.published(name) if HAS_PUBLISHED else name, store, repeats=1
+                ).answer
+                for title, stage, settings in items:
+                    found[f"{name}, {title}"] = measure(product.stage, stage, atlas, store, settings, repeats=1)
+        return found
+
+    _compared("Analyses of a stored atlas", by_turns(take))
 
 
 def verify() -> None:
-    if HAS_PUBLISHED:
-        right, times = product.verdicts()
-        row = table("`polymarch verify` on ACAS Xu", "Right verdicts", "Median, s", "Worst, s")
-        row(f"{right} of {len(times)}", statistics.median(times), max(times))
+    if not HAS_PUBLISHED:
+        return
+    folder, pairs = cases.PUBLISHED / "acasxu", []
+    listed = list(csv.DictReader((folder / "verdicts.csv").read_text().splitlines()))
+    for case in [listed[0], *listed]:  # the first may compile
+        files = folder / f"ACASXU_run2a_{case['network']}_batch_2000.onnx", folder / f"prop_{case['property']}.vnnlib"
+        with released():
+            theirs = commands.command("verify", *files, "--timeout", 116)
+        pairs.append((commands.command("verify", *files, "--timeout", 116), theirs))
+    del pairs[0]
+    right = sum(ours.answer.split()[0] == case["verdict"] for (ours, _), case in zip(pairs, listed, strict=True))
+    ours, theirs = ([pair[side].seconds for pair in pairs] for side in (0, 1))
+    row = table("`verify` on ACAS Xu", "Right", "Median, s", "Release", "Least ratio", "Worst, s", "Release's worst, s")
+    least = min(ratio([pair]) for pair in pairs)
+    row(
+        f"{right} of {len(pairs)}",
+        statistics.median(ours),
+        f"{ratio(pairs):.1f}×",
+        f"{least:.1f}×",
+        max(ours),
+        max(theirs),
+    )
 
 
 def startup() -> None:
-    row = table("Start-up", "Command", "Seconds")
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ["NUMBA_CACHE_DIR"] = f"{folder}/kernels"
-        run = ["run", "balance", "--no-report", "--no-prefect", "--out", folder, "--store"]
-        first, fresh = (measure(product.command, *run, f"{folder}/{name}", repeats=1).seconds for name in "ab")
-        row("`--help`", measure(product.command, "--help").seconds)
-        row("compiling the kernels that `run` needs, once", first - fresh)
-        row("`run balance --no-report`, empty store", fresh)
-        row("the same again", measure(product.command, *run, f"{folder}/b").seconds)
-        del os.environ["NUMBA_CACHE_DIR"]
+    def take() -> dict[str, Measure]:
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ["NUMBA_CACHE_DIR"] = f"{folder}/kernels"
+            names = "The first `run balance --no-report`, which compiles", "The next, into an empty store"
+            found = {name: commands.run("balance", f"{folder}/{number}") for number, name in enumerate(names)}
+            del os.environ["NUMBA_CACHE_DIR"]
+        return found | {"`--help`": commands.command("--help")}
+
+    _compared("Start-up", by_turns(take))
 
 
-SECTIONS = {
-    section.__name__: section for section in (peers, threads, storage, scale, analyses, plants, checks, verify, startup)
-}
+_ALL = marching, engines, threads, embedded, neo4j, lookups, analyses, scale, plants, checks, verify, startup
+SECTIONS = {section.__name__: section for section in _ALL}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"there is no section {unknown.pop()}: choose from {', '.join(SECTIONS)}")
-    with tempfile.TemporaryDirectory() as scratch:  # so that no measurement includes compiling
-        product.command("run", "balance", "--no-prefect", "--store", scratch, "--out", scratch)()
+    for version in (nullcontext, released):  # so that no measurement includes compiling
+        for example in ("balance", "pendulum"):
+            with version(), tempfile.TemporaryDirectory() as scratch:
+                commands.run(example, scratch, report=True)
     for name in sys.argv[1:] or SECTIONS:
         SECTIONS[name]()

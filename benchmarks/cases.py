@@ -17,12 +17,19 @@ BOX_P = [1500, -0.06, 3.1, 980, 960], [1800, 0.06, 3.14, 1200, 1200]
 @dataclass(frozen=True)
 class Case:
     title: str
-    source: str | Path
-    """A study, or an ACAS Xu network for box P."""
+    source: str | Path | tuple[int, ...]
+    """A study, an ACAS Xu network for box P, or the widths of a seeded dense network for the unit cube."""
     steps: int = 1
     regions: int | None = None
 
     def load(self) -> tuple[pm.Network, np.ndarray, np.ndarray]:
+        if isinstance(self.source, tuple):
+            random, ones = np.random.default_rng(0), np.ones(self.source[0])
+            layers = [
+                (random.normal(size=(after, before)) * np.sqrt(2 / before), 0.3 * random.normal(size=after))
+                for before, after in pairwise(self.source)
+            ]
+            return pm.Network(layers), -ones, ones
         if str(self.source).endswith(".nnet"):
             return pm.load_network(self.source), np.array(BOX_P[0]), np.array(BOX_P[1])
         study = Study(self.source)
@@ -41,25 +48,38 @@ def _acas(name: str, regions: int) -> Case:
     return Case(f"ACAS Xu {name}", PUBLISHED / "acasxu" / f"ACASXU_experimental_v2a_{name}.nnet", regions=regions)
 
 
-OWN_PLANE, OWN_SPACE = Case("example vanderpol × 10", "vanderpol", 10), Case("example pendulum", "pendulum")
+OWN_PLANE = Case("example vanderpol × 10", "vanderpol", 10)
 TAXINET = Case("TaxiNet", published("taxinet"), regions=244_920)
 COMPOSED = Case("van der Pol × 10", published("vanderpol"), 10, 33_946)
-ACAS_SMALL, ACAS_LARGE = _acas("3_8", 654), _acas("1_1", 70_631)
+ACAS_SMALL, ACAS_MIDDLE, ACAS_LARGE = _acas("3_8", 654), _acas("2_1", 16_179), _acas("1_1", 70_631)
+DENSE = Case("dense planar 4 × 96", (2, *[96] * 4, 2)), Case("dense planar 5 × 80", (2, *[80] * 5, 2))
+SHALLOW = Case("3-40-40-1", (3, 40, 40, 1)), Case("5-12-12-1", (5, 12, 12, 1))
 
 
-def write_wide_study(folder: Path, half: float) -> Path:
-    """A seeded random network with evenly spread regions, over 2 million of them on [-0.35, 0.35]²."""
-    random, arrays = np.random.default_rng(0), {}
+def write_converging_study(folder: Path) -> Path:
+    """TaxiNet's study, with "converge"."""
+    text = TAXINET.source.read_text().split("[roa]")[0] + '[roa]\nsteps = "converge"\n'
+    (folder / "converge.toml").write_text(text.replace("closed_loop.npz", str(PUBLISHED / "taxinet/closed_loop.npz")))
+    return folder / "converge.toml"
+
+
+def write_wide_study(folder: Path, half: float, analyses: str = "") -> Path:
+    """A spiral, bent by a seeded random network whose regions are evenly spread: over 2 million on [-0.35, 0.35]²."""
+    random, layers = np.random.default_rng(0), []
     states = random.uniform(-1, 1, (2000, 2))
-    for number, (before, after) in enumerate(pairwise([2, *[64] * 24, 1])):
+    for before, after in pairwise([2, *[64] * 24, 2]):
         weights = np.linalg.qr(random.normal(size=(64, 64)))[0][:after, :before]
         values = states @ weights.T
         weights, values = weights / values.std(axis=0)[:, None], values / values.std(axis=0)
-        bias = -values[random.integers(len(values), size=after), np.arange(after)] + 0.8
-        arrays |= {f"{number}.weight": weights, f"{number}.bias": bias}
-        states = np.maximum(values + bias, 0)
+        layers.append((weights, -values[random.integers(len(values), size=after), np.arange(after)] + 0.8))
+        states = np.maximum(values + layers[-1][1], 0)
+    arrays = {
+        f"{number}.{part}": values
+        for number, layer in enumerate(layers)
+        for part, values in zip(("weight", "bias"), layer, strict=True)
+    }
     np.savez(folder / "wide.npz", **arrays)
-    (folder / "wide.toml").write_text(
-        f'[network]\npath = "wide.npz"\n[domain]\nlower = {[-half] * 2}\nupper = {[half] * 2}\n'
-    )
+    plant = "[plant]\nA = [[0.7, -0.45], [0.45, 0.7]]\nB = [[0.002, 0.0], [0.0, 0.002]]"
+    domain = f"[domain]\nlower = {[-half] * 2}\nupper = {[half] * 2}"
+    (folder / "wide.toml").write_text(f'[network]\npath = "wide.npz"\n{plant}\n{domain}\n{analyses}\n')
     return folder / "wide.toml"

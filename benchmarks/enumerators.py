@@ -10,6 +10,7 @@ import polymarch as pm
 from benchmarks.cases import Case
 
 Work = Callable[[], int]
+_SIDE = 64
 _SAMPLE = 150
 """So many regions tell the LP engine's rate, where all would take an hour."""
 
@@ -19,6 +20,24 @@ def polymarch(case: Case, workers: int = 1) -> Work:
     network, lower, upper = case.load()
     next(pm.march(network, pm.Polyhedron.box(lower, upper)))
     return lambda: len(pm.enumerate_regions(network, pm.Polyhedron.box(lower, upper), workers=workers))
+
+
+def arithmetic(case: Case) -> Work:
+    """As many multiply-adds as the march cannot do without, as products of matrices at the processor's best rate.
+
+    Each cell of each layer needs the next layer's forms and their values at its vertices, and each region two cuts.
+    A cell is taken to have the vertices of a cube.
+    """
+    network, lower, upper = case.load()
+    patterns = pm.enumerate_regions(network, pm.Polyhedron.box(lower, upper)).regions.patterns
+    width, vertices, starts = len(lower) + 1, 2 ** len(lower), network.pattern_starts
+    count = 4 * len(patterns) * vertices * width
+    for number, layer in enumerate(network.layers[1:]):
+        prefixes = np.ascontiguousarray(patterns[:, : starts[number + 1]]).view(f"V{starts[number + 1]}").ravel()
+        cells = patterns[np.unique(prefixes, return_index=True)[1], starts[number] : starts[number + 1]]
+        count += width * (len(layer.bias) * int(np.unpackbits(cells).sum()) + layer.neurons * len(cells) * vertices)
+    matrix = np.ones((_SIDE, _SIDE))  # small enough for one thread and the cache
+    return lambda: len([np.dot(matrix, matrix)[0, 0] for _ in range(count // _SIDE**3 + 1)])
 
 
 def lp_engine(case: Case) -> Work:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 REPEATS = 3
+ROUNDS = int(os.environ.get("POLYMARCH_BENCH_ROUNDS", 3))
 
 
 class Measure(NamedTuple):

@@ -1,13 +1,9 @@
 """The studies of plants and checks, as whole commands, beside what is known of them."""
 
-import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from typing import Any
 
+from benchmarks import commands
 from benchmarks.cases import PUBLISHED
 from benchmarks.measure import table
 
@@ -46,14 +42,9 @@ CHECKS = {
 
 def run(name: str) -> tuple[dict[str, Any], float, float]:
     """The summary, the seconds and the peak megabytes."""
-    with tempfile.TemporaryDirectory() as folder:
-        options = ["--no-report", "--no-prefect", "--store", f"{folder}/store", "--out", folder]
-        command = [sys.executable, "-m", "polymarch", "run", str(FOLDER / f"{name}.toml"), *options]
-        started = time.perf_counter()
-        process = subprocess.Popen([*command, "--max-seconds", str(MOST_SECONDS)], stdout=subprocess.DEVNULL)
-        usage = os.wait4(process.pid, 0)[2]
-        with open(f"{folder}/summary.json") as file:
-            return json.load(file), time.perf_counter() - started, usage.ru_maxrss / 1000
+    with tempfile.TemporaryDirectory() as store:
+        seconds, megabytes, summary = commands.run(FOLDER / f"{name}.toml", store, "--max-seconds", MOST_SECONDS)
+    return summary, seconds, megabytes
 
 
 def plants() -> None:

@@ -1,12 +1,6 @@
 """The product's other work, made ready to be measured."""
 
-import contextlib
-import csv
-import io
-import json
 import shutil
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -16,31 +10,16 @@ from typing import Any
 import numpy as np
 
 import polymarch as pm
-from benchmarks.cases import PUBLISHED
 from flows import stages
+from flows.enumeration import enumerate_study
 from graphstore.locating import describe_state
-from polymarch.cli import app
 
 Work = Callable[[], Any]
 
 
-def command(*arguments: Any) -> Work:
-    line = [sys.executable, "-m", "polymarch", *map(str, arguments)]
-    return lambda: subprocess.run(line, check=True, capture_output=True).stdout
-
-
-def study(path: Path, store: str) -> Work:
-    """Through the command line's own entry point, less the imports. It returns the summary."""
-
-    def work() -> Any:
-        with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()) as printed:
-            app(
-                ["run", str(path), "--store", store, "--out", out, "--no-report", "--no-prefect", "--json"],
-                standalone_mode=False,
-            )
-        return json.loads(printed.getvalue())
-
-    return work
+def marched(study: Any, store: str) -> Work:
+    """Returns the atlas's id."""
+    return lambda: enumerate_study(str(study), store)["atlas"]["id"]
 
 
 def stage(name: str, atlas: str, store: str, settings: dict[str, Any]) -> Work:
@@ -87,14 +66,3 @@ def report(path: Path, store: str) -> Work:
             return (Path(out) / "report.html").stat().st_size / 1e6
 
     return work
-
-
-def verdicts() -> tuple[int, list[float]]:
-    """How many of the ACAS Xu verdicts are right, and each command's seconds."""
-    folder, right, times = PUBLISHED / "acasxu", 0, []
-    for row in csv.DictReader((folder / "verdicts.csv").read_text().splitlines()):
-        files = folder / f"ACASXU_run2a_{row['network']}_batch_2000.onnx", folder / f"prop_{row['property']}.vnnlib"
-        started = time.perf_counter()
-        right += command("verify", *files, "--timeout", 116)().split()[0].decode() == row["verdict"]
-        times.append(time.perf_counter() - started)
-    return right, times

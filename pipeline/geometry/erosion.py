@@ -4,9 +4,8 @@ import numpy as np
 
 from pipeline.geometry.difference import subtract, thickened
 from pipeline.geometry.merging import simplified
-from pipeline.geometry.planar import is_planar, planar_unions
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Shapes, describe, intersect
+from pipeline.geometry.shapes import Shapes, describe, intersect, is_planar
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats
 
@@ -18,6 +17,8 @@ def eroded(shapes: Shapes, share: float, domain: Shapes, moving: Flags, expected
     the result. In the plane Shapely is tried first, and believed if it leaves nearly the `expected` area.
     """
     if len(shapes) > 1 and is_planar(shapes) and moving.all():
+        from pipeline.geometry.planar import planar_unions  # which imports Shapely
+
         for found in planar_unions(shapes, share):
             if found.volume.sum() > 0.99 * expected:
                 return found

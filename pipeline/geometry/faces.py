@@ -138,6 +138,8 @@ def volume_of(cone: Cone, facets: Integers, count: int, extent: Floats) -> float
     volume = 0.0
     for facet in range(count):
         one, other = _ends(cone, facets[facet], facets[facet])
+        if one < 0:  # rounding has shrunk it to a point
+            return np.nan
         if dimension == 2:
             area = _offset(cone, one, 0, center) * _offset(cone, other, 1, center)
             volume += abs(area - _offset(cone, one, 1, center) * _offset(cone, other, 0, center)) / 2

@@ -5,9 +5,8 @@ import numpy as np
 from pipeline.geometry.containment import holding
 from pipeline.geometry.difference import covered, disjoint, near_pairs, subtract, thickened
 from pipeline.geometry.generators import Generators
-from pipeline.geometry.planar import is_planar, planar_unions
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.shapes import Shapes, describe, describe_each, intersect
+from pipeline.geometry.shapes import Shapes, describe, describe_each, intersect, is_planar
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Integers, owners_of
 
@@ -27,6 +26,8 @@ def simplified(shapes: Shapes, *, in_haste: bool = False) -> tuple[Shapes, bool]
         solid, is_disjoint = simplified(shapes.take(is_solid), in_haste=in_haste)
         return Shapes.join([solid, simplified(shapes.take(~is_solid))[0]]), is_disjoint
     if is_planar(shapes):
+        from pipeline.geometry.planar import planar_unions  # which imports Shapely
+
         for union in planar_unions(shapes):
             if not len(_outside(union, shapes, in_haste)):
                 lost = _outside(shapes, union, in_haste)

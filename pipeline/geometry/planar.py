@@ -17,15 +17,6 @@ from pipeline.numerics.arrays import Floats, owners_of, power_of_two, starts_of
 _MITRED = {"join_style": "mitre", "mitre_limit": 4.0}
 
 
-def is_planar(shapes: Shapes) -> bool:
-    """Whether all are bounded polygons, and none so far out that Shapely's one grid would blur the others."""
-    return (
-        len(shapes.scale) == 2
-        and bool(np.isfinite(shapes.volume).all() and (shapes.dimension == 2).all())
-        and bool((shapes.sizes <= 32 * shapes.scale).all())
-    )
-
-
 def planar_unions(shapes: Shapes, inset: float = 0.0) -> Iterator[Shapes]:
     """Attempts at the union as disjoint convex polygons, with no more corners than its outline has.
 

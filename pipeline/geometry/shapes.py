@@ -238,6 +238,15 @@ def describe(polyhedra: Polyhedra) -> Shapes:
     return describe_each(polyhedra)[0]
 
 
+def is_planar(shapes: Shapes) -> bool:
+    """Whether all are bounded polygons, and none so far out that Shapely's one grid would blur the others."""
+    return (
+        len(shapes.scale) == 2
+        and bool(np.isfinite(shapes.volume).all() and (shapes.dimension == 2).all())
+        and bool((shapes.sizes <= 32 * shapes.scale).all())
+    )
+
+
 def are_boxes(shapes: Shapes) -> Flags:
     rows = shapes.polyhedra
     return np.bincount(rows.owners, np.count_nonzero(rows.normals, axis=1) > 1, len(rows)) == 0

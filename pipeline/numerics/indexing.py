@@ -8,7 +8,7 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.core import cgutils, compiler_machinery, ir, ir_utils, lowering, typed_passes
+from numba.core import compiler_machinery, ir, ir_utils, lowering, typed_passes
 
 
 class _Lower(lowering.Lower):
@@ -42,7 +42,8 @@ class _Lower(lowering.Lower):
             if axis or numba.config.BOUNDSCHECK:
                 size = builder.extract_value(value, [model.get_field_position("shape"), axis])
             if numba.config.BOUNDSCHECK:
-                cgutils.do_boundscheck(self.context, builder, place, size)
+                with builder.if_then(builder.icmp_unsigned(">=", place, size), likely=False):
+                    self.return_exception(IndexError, (f"axis {axis} is overrun at {self.loc.short()}",), self.loc)
             offset = builder.add(builder.mul(offset, size), place) if axis else place
         return builder.gep(model.get(builder, value, "data"), [offset], inbounds=True)
 

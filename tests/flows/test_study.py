@@ -33,7 +33,7 @@ HEAD = '[network]\npath = "study.npz"\n'
         (HEAD + '[roa]\nsteps = "converge"', "bounded"),
         (HEAD + '[roa]\nseed = "nowhere.json"', "nowhere.json: there is no such file"),
         (HEAD + "steps = 1000000", "limit"),
-        (HEAD + "[plant]\nA = [[1.0]]", "both of A and B"),
+        (HEAD + "[plant]\nA = [[1.0]]", "both A and B"),
         (HEAD + "[domain]\ncontrols = 1", "next state"),
         (HEAD + '[[backward]]\nname = "escapes"\nto = { lower = [0, 0] }', "its own sets"),
         (

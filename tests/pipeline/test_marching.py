@@ -8,13 +8,13 @@ import scipy.io
 import scipy.optimize
 
 import polymarch as pm
-from pipeline.marching import walk
+from pipeline.marching import frontier, walk
 from pipeline.marching.regions import RegionBatch
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.tiling import march_tile, split_domain
 from pipeline.network.circuit import Circuit
 from tests.support.commands import contents
-from tests.support.networks import cube, linear, random_network
+from tests.support.networks import cube, degenerate_layers, linear, random_network
 from tests.support.published import BOX_P, BOX_Q
 
 box = pm.Polyhedron.box
@@ -154,13 +154,52 @@ def test_a_march_that_is_left_unfinished_lets_the_process_end():
 
 
 @pytest.mark.parametrize("domain", [cube(2, 3), None, cube(2, 3) & pm.Polyhedron([[1, 1]], [-1]), box([0, -9], [0, 9])])
-def test_threads_that_begin_at_many_places_find_the_same(domain, monkeypatch):
+def test_threads_find_the_same(domain, monkeypatch):
     network = random_network(0, 2, 30, 30, 30, 2)
     alone = pm.enumerate_regions(network, domain)
     monkeypatch.setattr(walk, "BATCH_REGIONS", 10)
     together = pm.enumerate_regions(network, domain, workers=3)
     assert counts(together) == counts(alone)
     assert contents(together) == contents(alone)
+
+
+def marched(walker):
+    batch = RegionBatch.join(list(walker.start().batches()))
+    assert walker.defect() is None
+    regions = batch.regions.by_id()
+    arrays = regions.ids, regions.polyhedra.normals, regions.polyhedra.offsets, regions.matrix, regions.shift
+    return [array.tobytes() for array in arrays], sorted(batch.edges)
+
+
+@pytest.mark.parametrize(
+    "kind", ["plain", "repeated", "dead", "no-bias", "ternary", "pencil", "on-wall", "pass-through"]
+)
+def test_a_sweep_that_is_cut_short_anywhere_equals_a_walk_breadth_first(kind, monkeypatch):
+    monkeypatch.delattr(walk.Walk, "_gather_strays")
+    random = np.random.default_rng(len(kind))
+    for draw in range(12):
+        inputs = 1 + draw % 4
+        terrain = Terrain(pm.Network(degenerate_layers(random, kind, inputs)), cube(inputs, 2) if draw % 3 else None)
+        expected = marched(walk.Walk(terrain, keep=lambda regions: np.ones(len(regions), bool)))
+        monkeypatch.setattr(frontier, "_CHUNK_REGIONS", int(random.integers(1, 40)))
+        assert marched(walk.Walk(terrain, workers=1 + draw % 2)) == expected
+
+
+def test_regions_that_a_sweep_misses_are_still_found(monkeypatch):
+    terrain = Terrain(random_network(0, 2, 12, 12, 2), cube(2, 3))
+    expected = marched(walk.Walk(terrain))
+    monkeypatch.setattr(walk.Walk, "_follow_leads", lambda *_: None)
+    assert marched(walk.Walk(terrain)) == expected
+
+
+def test_a_region_of_many_facets_outgrows_its_room():
+    angles = np.linspace(0, 2 * np.pi, 202)[:-1]
+    tangents = pm.Network(
+        [(np.column_stack([np.cos(angles), np.sin(angles)]), -np.ones(201)), (np.ones((1, 201)), [0])]
+    )
+    atlas = pm.enumerate_regions(tangents)
+    assert counts(atlas)[0] == 1 + 201 + 201 * 200 // 2  # of lines that all cross in pairs
+    assert len(atlas.locate([0, 0]).b) == 201
 
 
 def test_an_edge_names_the_neuron_that_switches():

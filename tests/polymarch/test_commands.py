@@ -155,3 +155,46 @@ def test_verify_prints_as_vnn_comp_does():
     assert polymarch("verify", "hill.npz", "unmet.vnnlib").stdout == "unsat\n"
     assert polymarch("verify", "hill.npz", "unmet.vnnlib", "--timeout", 0).stdout == "timeout\n"
     assert not os.path.exists(".polymarch")
+
+
+READING = {"numpy", "scipy.sparse"}
+STORED = READING | {"scipy.linalg", "numba", "highspy", "pyarrow", "ladybug"}
+HEAVY = STORED | {"scipy.optimize", "scipy.stats", "neo4j", "prefect", "distributed", "matplotlib", "shapely", "jinja2"}
+HEAVY |= {"networkx", "onnx", "ml_dtypes", "h5py"}
+
+
+def test_each_command_imports_only_what_it_uses():
+    import onnx
+    from onnx import helper, numpy_helper
+
+    ends = [[helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1, 1])] for name in "xy"]
+    nodes = [helper.make_node("MatMul", ["x", "w"], ["z"]), helper.make_node("Relu", ["z"], ["y"])]
+    weights = [numpy_helper.from_array(np.float32([[2]]), "w")]
+    onnx.save(helper.make_model(helper.make_graph(nodes, "double", *ends, weights)), "double.onnx")
+    box = "(declare-const X_0 Real)(declare-const Y_0 Real)(assert (>= X_0 -1))(assert (<= X_0 1))"
+    for name, least in ("met", 1), ("missed", 3):
+        Path(f"{name}.vnnlib").write_text(f"{box}(assert (>= Y_0 {least}))")
+    write_study(NETWORK)
+    polymarch("run", "study.toml", "--no-report", "--store", "compiled")
+    polymarch("verify", "double.onnx", "missed.vnnlib")
+    for arguments, allowed in {
+        "status": set(),
+        "down": set(),
+        "inspect double.onnx": READING,
+        "init double.onnx -o other.toml": READING,
+        "verify double.onnx met.vnnlib": READING,
+        "verify double.onnx missed.vnnlib": READING | {"numba"},
+        "run study.toml --no-report": STORED,
+        "list": STORED,
+        "history study.toml": STORED,
+        "query study.toml largest-regions": STORED,
+        "locate study.toml --at 0,0": STORED,
+        "export study.toml --format npz -o atlas.npz": STORED,
+        "audit study.toml": STORED | {"scipy.optimize"},
+        "plot study.toml -o atlas.png": STORED | {"matplotlib", "shapely"},
+        "drop study.toml": STORED,
+    }.items():
+        code = "import atexit, sys, polymarch.cli; atexit.register(lambda: print(*sys.modules)); polymarch.cli.main()"
+        done = subprocess.run([sys.executable, "-c", code, *arguments.split()], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert HEAVY & set(done.stdout.splitlines()[-1].split()) <= allowed, arguments
