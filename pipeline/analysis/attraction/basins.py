@@ -39,7 +39,8 @@ from pipeline.sets.union import INNER, OUTER, PolyhedralSet
 MAX_STEPS = 20_000
 MAX_NODES = 3_000_000
 MAX_ENCLOSED_STATES = 6
-_FEW_REGIONS, _FEW_NODES = 64, 4_000
+_FEW_REGIONS, _FEW_NODES = 2_048, 600_000
+"""For exact preimages in three states: regions, a quarter as many for each further state; nodes over all steps."""
 Found = TypeVar("Found")
 _WINDOW = 20
 """Progress is judged over this many steps."""
@@ -67,10 +68,10 @@ def divide_domain(
     started, terrain, size = time.perf_counter(), atlas.terrain, atlas.network.inputs
     sets = None
     if terrain.loop is None and not 2 < size <= MAX_ENCLOSED_STATES:
-        sets = _exactly(atlas, points, tolerance, journal, MAX_NODES)
+        sets = _exactly(atlas, points, tolerance, journal)
     elif (
         terrain.loop is None
-        and len(atlas) <= _FEW_REGIONS
+        and len(atlas) <= max(_FEW_REGIONS >> 2 * (size - 3), 64)
         and len(seeds := _seeds(automatic_seed, atlas, points, quietly=True)) == len(points)
     ):
         sets = _exactly(atlas, points, tolerance, Journal(), _FEW_NODES, seeds)
@@ -130,14 +131,14 @@ def _exactly(
     points: dict[int, FixedPoint],
     tolerance: float,
     journal: Journal,
-    most_nodes: int,
+    budget: float = np.inf,
     seeds: dict[int, Seed] | None = None,
 ) -> dict[str, StateSet] | None:
-    """With fewer nodes than the limit, None once they are used up."""
+    """None once the nodes of all steps add up to more than the budget."""
     seeds = _seeds(automatic_seed, atlas, points) if seeds is None else seeds
     division = _Division(atlas, [seed.shapes for seed in seeds.values()], tolerance, journal.recall())
     while (reason := division.reason_to_stop()) is None:
-        if len(division.labelling.children) > most_nodes:
+        if (budget := budget - len(division.labelling.children)) < 0:
             return None
         division.advance()
         journal.record(f"step {division.step}: {division.share:.3%} undecided", division.snapshot())
