@@ -37,7 +37,7 @@ class Cone(NamedTuple):
     sides: Integers
     """The generators inside the pending row, and from the other end those outside."""
     first_words: Integers
-    """The first word of the incidence of those inside."""
+    """The first word of the incidence of those inside, and behind that those which may end an edge."""
     rows: Floats
     errors: Floats
     """A bound on the rounding error in each coefficient of each row."""
@@ -354,19 +354,19 @@ def split(cone: Cone, size: float) -> int:
         return _split_line(cone, steepest, size)
 
     inside, outside, target = 0, 0, end
-    for generator in range(first, end):
+    for generator in range(first, end):  # Signs are as good as random, so here and below nothing branches on them.
         value = cone.values[generator]
-        if value < 0.0:
-            outside += 1
-            cone.sides[end - outside] = generator
-            continue
-        if value > 0.0:
-            cone.sides[first + inside], cone.first_words[inside] = generator, incidence[generator, 0]
-            inside += 1
-        _copy(cone, generator, target, value == 0.0)
-        target += 1
+        cone.sides[first + inside] = cone.sides[end - outside - 1] = generator
+        inside, outside = inside + (value > 0.0), outside + (value < 0.0)
+        if not (value > 0.0) | (value < 0.0):
+            _copy(cone, generator, target, True)
+            target += 1
     if outside == 0:
         return KEPT
+    for stays in range(inside):
+        cone.first_words[stays] = incidence[cone.sides[first + stays], 0]
+        _copy(cone, cone.sides[first + stays], target + stays, False)
+    target += inside
     if target == end + lines:
         return EMPTY
 
@@ -377,10 +377,12 @@ def split(cone: Cone, size: float) -> int:
         mask, least = incidence[other, 0], needed
         for word in range(1, words):
             least -= count_bits(incidence[other, word])
-        for stays in range(np.uint64(inside)):  # unsigned, which spares the check for a negative index
-            if count_bits(cone.first_words[stays] & mask) < least:
-                continue
-            one = cone.sides[first + np.int64(stays)]
+        near = inside
+        for stays in range(inside):
+            cone.first_words[near] = stays
+            near += count_bits(cone.first_words[stays] & mask) >= least
+        for place in range(inside, near):
+            one = cone.sides[first + cone.first_words[place]]
             if _spans_edge(cone, one, other, needed):
                 if target == capacity:
                     return FULL

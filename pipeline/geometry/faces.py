@@ -102,31 +102,29 @@ def _offset(cone: Cone, generator: int, axis: int, center: Floats) -> float:
 
 @step
 def _triple_product(cone: Cone, first: int, second: int, third: int, center: Floats) -> float:
-    product = 0.0
-    for axis in range(3):
-        after, before = (axis + 1) % 3, (axis + 2) % 3
-        product += _offset(cone, first, axis, center) * (
-            _offset(cone, second, after, center) * _offset(cone, third, before, center)
-            - _offset(cone, second, before, center) * _offset(cone, third, after, center)
-        )
-    return product
+    a, b, c = _offset(cone, first, 0, center), _offset(cone, first, 1, center), _offset(cone, first, 2, center)
+    d, e, f = _offset(cone, second, 0, center), _offset(cone, second, 1, center), _offset(cone, second, 2, center)
+    g, h, i = _offset(cone, third, 0, center), _offset(cone, third, 1, center), _offset(cone, third, 2, center)
+    return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
 
 
 @step
-def _ends(cone: Cone, slot: int, other_slot: int) -> tuple[int, int]:
-    """The first and the last generator that lie on both rows."""
-    first, last = -1, -1
-    for generator in range(cone.state[FIRST], cone.state[END]):
-        if lies_on(cone, generator, slot) and lies_on(cone, generator, other_slot):
-            last = generator
-            if first < 0:
-                first = generator
-    return first, last
+def _cone_over(cone: Cone, slot: int, corners: int, center: Floats) -> float:
+    """Six times the volume between the centre and the polygon with the corners `cone.sides`, fanned from the first."""
+    volume, words = 0.0, (cone.state[SLOTS] + 63) >> 6
+    for place in range(1, corners):
+        for earlier in range(1, place):
+            one, other, shared = cone.sides[earlier], cone.sides[place], 0
+            for word in range(words):
+                shared |= cone.incidence[one, word] & cone.incidence[other, word] & ~cone.meets[slot, word]
+            if shared:
+                volume += abs(_triple_product(cone, cone.sides[0], one, other, center))
+    return volume
 
 
 @step
 def volume_of(cone: Cone, facets: Integers, count: int, extent: Floats) -> float:
-    """The volume of a full-dimensional polyhedron, by simplices around its inner point. NaN above three dimensions."""
+    """After `find_facets`: the volume of a solid, by simplices around its inner point. NaN above three dimensions."""
     dimension, center = cone.points.shape[1] - 1, extent[2]
     box = 1.0
     for axis in range(dimension):
@@ -137,15 +135,16 @@ def volume_of(cone: Cone, facets: Integers, count: int, extent: Floats) -> float
         return np.nan
     volume = 0.0
     for facet in range(count):
-        one, other = _ends(cone, facets[facet], facets[facet])
-        if one < 0:  # rounding has shrunk it to a point
+        corners = 0
+        for generator in range(cone.state[FIRST], cone.state[END]):
+            cone.sides[corners] = generator
+            corners += lies_on(cone, generator, facets[facet])
+        if corners == 0:  # rounding has shrunk it to a point
             return np.nan
-        if dimension == 2:
-            area = _offset(cone, one, 0, center) * _offset(cone, other, 1, center)
-            volume += abs(area - _offset(cone, one, 1, center) * _offset(cone, other, 0, center)) / 2
+        if dimension == 3:
+            volume += _cone_over(cone, facets[facet], corners, center) / 6
             continue
-        for neighbor in range(count):
-            start, finish = _ends(cone, facets[facet], facets[neighbor])
-            if neighbor != facet and start != finish:
-                volume += abs(_triple_product(cone, one, start, finish, center)) / 6
+        one, other = cone.sides[0], cone.sides[corners - 1]
+        area = _offset(cone, one, 0, center) * _offset(cone, other, 1, center)
+        volume += abs(area - _offset(cone, one, 1, center) * _offset(cone, other, 0, center)) / 2
     return volume

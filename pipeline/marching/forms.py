@@ -168,6 +168,18 @@ def layer_of(net: PackedNetwork, unit: int) -> int:
 
 
 @step
+def _list_sloped(net: PackedNetwork, forms: Forms, layer: int) -> int:
+    """Put in `forms.active` the places of a layer's units whose slope is not zero, and count them."""
+    count = 0
+    for unit in range(net.starts[layer], net.starts[layer + 1], 8):
+        sloped = lanes.exceeds(lanes.absolute(lanes.load(forms.slopes, unit)), lanes.spread(0.0))
+        while sloped:
+            forms.active[count] = unit - net.starts[layer] + lanes.lowest_bit(sloped)
+            count, sloped = count + 1, sloped & (sloped - 1)
+    return count
+
+
+@step
 def bound_errors(net: PackedNetwork, forms: Forms, pattern: Bytes, unit: int, errors: Floats) -> None:
     """How far each coefficient of a unit's form moves when the last bits of all weights before it change.
 
@@ -176,32 +188,30 @@ def bound_errors(net: PackedNetwork, forms: Forms, pattern: Bytes, unit: int, er
     width, slopes, last = len(errors), forms.slopes, layer_of(net, unit)
     for row in range(width):
         errors[row] = 0.0
-    for earlier in range(net.starts[last + 1]):
-        slopes[earlier] = 0.0
+    for earlier in range(0, net.starts[last + 1], 8):
+        lanes.store(slopes, earlier, lanes.spread(0.0))
     slopes[unit] = 1.0
     for layer in range(last, 0, -1):
-        start, stride, count = net.starts[layer], net.starts[layer + 1] - net.starts[layer], 0
-        for target in range(stride):
-            if slopes[start + target] != 0.0:
-                errors[width - 1] += abs(slopes[start + target] * net.bias[start + target])
-                forms.active[count] = target
-                count += 1
-        for source in range(net.starts[layer - 1], start):
-            gain = 1.0 if is_on(pattern, source) else net.off_gain[source]
-            if gain == 0.0:
-                continue
-            size = 0.0
-            for place in range(count):
-                target = forms.active[place]
-                weight = net.weights[weight_at(net, layer, source - net.starts[layer - 1], target)]
-                term = gain * weight * slopes[start + target]
-                slopes[source] += term
-                size += abs(term)
-            for row in range(width):
-                errors[row] += size * abs(forms.table[row, source])
+        start, count = net.starts[layer], _list_sloped(net, forms, layer)
+        for place in range(count):
+            errors[width - 1] += abs(slopes[start + forms.active[place]] * net.bias[start + forms.active[place]])
+        for block in range(net.starts[layer - 1] >> 3, start >> 3):
+            live = np.int64(pattern[block] | net.conducting[block])
+            while live:
+                source, size = 8 * block + lanes.lowest_bit(live), 0.0
+                gain, live = 1.0 if is_on(pattern, source) else net.off_gain[source], live & (live - 1)
+                for place in range(count):
+                    target = forms.active[place]
+                    weight = net.weights[weight_at(net, layer, source - net.starts[layer - 1], target)]
+                    term = gain * weight * slopes[start + target]
+                    slopes[source] += term
+                    size += abs(term)
+                for row in range(width):
+                    errors[row] += size * abs(forms.table[row, source])
+    count = _list_sloped(net, forms, 0)
     for row in range(width):
-        for source in range(net.starts[1]):
-            errors[row] += abs(slopes[source]) * net.first_sizes[source, row]
+        for place in range(count):
+            errors[row] += abs(slopes[forms.active[place]]) * net.first_sizes[forms.active[place], row]
         errors[row] *= tolerance.ROUNDING
 
 
