@@ -12,6 +12,9 @@ os.environ |= {
     "POLYMARCH_HOME": f"{_HOME.name}/polymarch",
     "PREFECT_HOME": f"{_HOME.name}/prefect",
     "MPLBACKEND": "agg",
+    # Hundreds of short commands, and servers that live for minutes: compiling is most of what they would do.
+    "PYTHONDONTWRITEBYTECODE": "",
+    "JDK_JAVA_OPTIONS": "-XX:TieredStopAtLevel=1",
 }
 
 from graphstore.local import neo4j_server, servers  # noqa: E402

@@ -40,6 +40,7 @@ server.bolt.telemetry.enabled=false
 server.memory.pagecache.size=1g
 db.tx_log.rotation.retention_policy=keep_none
 db.tx_log.preallocate=false
+internal.dbms.bolt.netty_server_shutdown_quiet_period=0
 """
 _BROWSER_SETTINGS = """server.http.enabled=true
 server.http.listen_address={host}:{http}

@@ -1,6 +1,5 @@
 """What the walk asks of an engine, and the form in which an engine answers."""
 
-import operator
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -49,7 +48,7 @@ class Expansion(NamedTuple):
         return self._indexed(masks)
 
     def _indexed(self, indices: list[Any]) -> "Expansion":
-        return Expansion._make(map(operator.getitem, self, indices))
+        return Expansion._make(np.asarray(array)[index] for array, index in zip(self, indices, strict=True))
 
 
 class Progress(NamedTuple):

@@ -165,6 +165,7 @@ def test_a_bad_schedule_is_refused(options, cause):
     assert cause in polymarch("schedule", "vanderpol", *options, status=2).stderr
 
 
+@pytest.mark.parametrize("store", ["embedded", pytest.param("neo4j", marks=pytest.mark.slow)], indirect=True)
 def test_a_dask_cluster_gives_the_same_atlas_though_a_worker_is_killed(store, prefect_api):
     network = random_network(0, 2, 60, 60, 60, 1)
     options = {"processes": True, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}

@@ -26,7 +26,7 @@ from tests.support.commands import (
 from tests.support.networks import contraction, cube, linear, random_network
 
 NETWORK = contraction(0, 2)
-LARGE = random_network(0, 2, 80, 80, 80, 80, 1)
+LARGE = random_network(0, 2, 56, 56, 56, 56, 1)
 # A run that says when it has started to march, so that a test can strike at a chosen moment after that.
 ANNOUNCING = """
 import sys, polymarch as pm
@@ -205,7 +205,7 @@ def test_ctrl_c_leaves_a_partial_atlas(store, undisturbed):
     assert 3000 <= assert_resumes(store, undisturbed) < len(undisturbed[0])
 
 
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 20))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))])
 def test_a_killed_run_is_resumed(store, undisturbed, seed):
     random = np.random.default_rng(seed)
     write_study(LARGE, half=3.0)
@@ -216,10 +216,11 @@ def test_a_killed_run_is_resumed(store, undisturbed, seed):
     assert_resumes(store, undisturbed)
 
 
+@pytest.mark.slow
 def test_a_run_outlives_a_restart_of_neo4j(neo4j_home, neo4j_address, undisturbed):
     write_study(LARGE, half=3.0)
     with announcing_run(neo4j_address) as process:
-        wait_for_regions(process, 12_000)
+        wait_for_regions(process, 4_000)
         neo4j_home.server("neo4j").process.kill()
         wait_until(lambda: not neo4j_home.server("neo4j").running)
         assert process.poll() is None

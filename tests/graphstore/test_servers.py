@@ -52,6 +52,7 @@ def test_up_status_and_down(tmp_path, monkeypatch):
     assert "Prefect server is unreachable" in polymarch("run", "study.toml", status=2).stderr
 
 
+@pytest.mark.slow
 def test_neo4j_browser_shows_a_region_and_its_neighbours_and_stays_on_loopback(tmp_path, monkeypatch):
     chromium = shutil.which("chromium")
     if reason := neo4j_server.missing_tools() or (not chromium and "Chromium is not installed"):

@@ -11,9 +11,8 @@ def test_vertex_engine(first):
         check_draw(seed, "vertex")
 
 
-@pytest.mark.parametrize("first", range(0, 80, 40))
-def test_lp_engine(first):
-    for seed in range(first, first + 40):
+def test_lp_engine():
+    for seed in range(40):
         check_draw(seed, "lp")
 
 

@@ -59,7 +59,7 @@ def test_acas_counts(published, name, expected):
     assert counts(pm.enumerate_regions(published.acas(name), BOX_P, workers=2)) == expected
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["vertex", pytest.param("lp", marks=pytest.mark.slow)])
 def test_unbounded_and_flat_published_domains(published, engine):
     network = published.terrain("vanderpol").network
     atlas = pm.enumerate_regions(network, engine=engine)

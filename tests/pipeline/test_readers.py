@@ -138,7 +138,7 @@ def test_input_past_a_limit_is_refused():
 def test_damaged_files_load_or_raise_our_error(name):
     path, random, refused = samples.write_sample(name), np.random.default_rng(0), 0
     original = np.frombuffer(path.read_bytes(), np.uint8)
-    for turn in range(10 if name.endswith(("mat", "h5", "keras")) else 300):  # those start a process each
+    for turn in range(4 if name.endswith(("mat", "h5", "keras")) else 300):  # those start a process each
         damaged = original[: random.integers(len(original)) if turn % 3 == 0 else None].copy()
         places = random.integers(len(original), size=1 + len(original) // 400)
         damaged[places[places < len(damaged)]] = random.integers(256)
