@@ -13,11 +13,26 @@ from pipeline.numerics import lanes
 from pipeline.numerics.arrays import Floats, Integers, starts_of
 from pipeline.numerics.compiled import inlined, step
 from pipeline.numerics.records import record
-from pipeline.plant.forms import CENTRE, REST, SUMMING, radius
+from pipeline.plant.forms import CENTRE, HIGH, LOW, REST, SUMMING, radius
 from pipeline.plant.intervals import LAST_BITS, line_near_kink
 
 VALUE, ERROR, FIRST = range(3)
-_TOGETHER, _MOST_SWITCHES = 4, 256
+_TOGETHER, _MOST_SWITCHES, MOST_DIRECTIONS = 4, 256, 4
+
+
+@record
+class Fits(NamedTuple):
+    """Forms of one layer that hold on boxes of inputs, and stand in where the relaxed layers before it do worse."""
+
+    layer: int
+    boxes: Floats
+    """The smallest first."""
+    tables: Floats
+    """For each box. A VALUE is that at the origin, and the last MOST_DIRECTIONS columns are errors."""
+
+
+def no_fits() -> Fits:
+    return Fits(-1, np.zeros((0, 2, 0)), np.zeros((0, 0, 0)))
 
 
 @record
@@ -27,6 +42,7 @@ class Net(NamedTuple):
     weights: Floats
     """Each layer's transpose, with the bias as a last row."""
     leaks: Floats
+    fits: Fits
 
 
 @record
@@ -48,14 +64,13 @@ def flattened(network: Network) -> Net:
         (layer.weights.shape[1], len(layer.bias), len(own)) for layer, own in zip(network.layers, leaks, strict=True)
     ]
     starts = starts_of([table.size for table in tables])[:-1], starts_of(list(map(len, leaks)))[:-1]
-    return Net(
-        np.column_stack([shapes, *starts]), np.concatenate([table.ravel() for table in tables]), np.concatenate(leaks)
-    )
+    weights = np.concatenate([table.ravel() for table in tables])
+    return Net(np.column_stack([shapes, *starts]), weights, np.concatenate(leaks), no_fits())
 
 
 def new_columns(net: Net) -> Columns:
     inputs, width = int(net.sizes[0, 0]), int(net.sizes[:, [0, 2]].max()) + lanes.WIDTH
-    count = FIRST + inputs + min(int(net.sizes[:-1, 1].sum()), _MOST_SWITCHES) + _TOGETHER
+    count = FIRST + inputs + min(int(net.sizes[:-1, 1].sum()) + MOST_DIRECTIONS, _MOST_SWITCHES) + _TOGETHER
     return Columns(np.zeros((2, count, width)), np.zeros((2, width)), np.zeros(width, np.int64))
 
 
@@ -119,6 +134,35 @@ def _measure(
 
 
 @step
+def _take_fit(fits: Fits, table: Floats, count: int, inputs: Integers, facts: Floats) -> int:
+    """Replace the layer by the first fit that holds, if its errors are smaller. Returns the new count of columns."""
+    own, units = FIRST + len(inputs), fits.tables.shape[2]
+    for box in range(len(fits.boxes)):
+        holds, fit = True, fits.tables[box]
+        for axis in range(len(inputs)):
+            holds &= fits.boxes[box, 0, axis] <= facts[inputs[axis], LOW]
+            holds &= facts[inputs[axis], HIGH] <= fits.boxes[box, 1, axis]
+        if not holds:
+            continue
+        gain, used = 0.0, own
+        for unit in range(units):
+            gain += table[ERROR, unit] - fit[ERROR, unit]
+            for column in range(own, count):
+                gain += abs(table[column, unit])
+            for column in range(own, len(fit)):
+                gain, used = gain - abs(fit[column, unit]), max(used, (column + 1) * (fit[column, unit] != 0.0))
+        if not gain > 0.0:
+            break
+        for unit in range(units):
+            for column in range(used):
+                table[column, unit] = fit[column, unit]
+            for axis in range(len(inputs)):
+                table[VALUE, unit] += fit[FIRST + axis, unit] * facts[inputs[axis], CENTRE]
+        return used
+    return count
+
+
+@step
 def run_network(net: Net, columns: Columns, inputs: Integers, generators: Floats, facts: Floats, symbols: int) -> int:
     """On the forms in the registers `inputs`. Returns how many columns of table `layers % 2` hold the outputs."""
     tables, sizes, live = columns.tables, columns.sizes, columns.live
@@ -136,6 +180,8 @@ def run_network(net: Net, columns: Columns, inputs: Integers, generators: Floats
         _multiply(
             net.weights, net.sizes[layer, 3], net.sizes[layer, 0], padded, tables[layer % 2], table, live, alive, count
         )
+        if layer == net.fits.layer and count > FIRST + len(inputs):
+            count = _take_fit(net.fits, table, count, inputs, facts)
         _measure(table, sizes, padded, count, inputs, generators, facts, symbols)
         alive, rounding = 0, (units + len(inputs) + 16) * LAST_BITS
         for unit in range(units):

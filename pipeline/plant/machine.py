@@ -96,7 +96,7 @@ class Compiled:
         facts[:, CENTRE] = facts[:, LOW] / 2 + facts[:, HIGH] / 2
         facts[:, REST] = (facts[:, HIGH] - facts[:, LOW]) * (1 + intervals.LIBRARY)
         generators, pushes = np.zeros((registers, room)), np.array([loop.disturbance.lower, loop.disturbance.upper])
-        stray, table = np.zeros((6, max(rows, room))), np.zeros((rows, room + columns.tables.shape[1]))
+        stray, table = np.zeros((8, max(rows, room))), np.zeros((rows, room + columns.tables.shape[1]))
         return Work(
             generators, facts, facts[:, :2].copy(), state, pushes, stray, table, np.zeros((rows, rows)), columns
         )

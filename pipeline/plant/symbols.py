@@ -5,12 +5,13 @@ The first symbols are those of the starting box, one for each state, and are nev
 
 import math
 
+from pipeline.numerics import lanes
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.compiled import inlined, step
 from pipeline.plant.forms import CENTRE, HIGH, LOW, REST, ROUNDING, SPREAD, SUMMING, absorb, radius
 from pipeline.plant.machine import FLAGS, LEAST_LEVEL, LEVEL, ROOM, SYMBOLS, TICKS, Work
 
-_WORTH_A_SYMBOL = 2.0**-14
+_WORTH_A_SYMBOL, _NO_LENGTH = 2.0**-14, 1e-100
 
 
 @inlined
@@ -60,30 +61,59 @@ def promote(generators: Floats, facts: Floats, first: int, last: int, symbols: i
 
 
 @step
+def _partner(work: Work, column: int, states: int, rows: int, symbols: int) -> tuple[int, float]:
+    """The symbol that is most nearly parallel to one, and the multiple of it that comes closest. Sets what is left."""
+    generators, units, squares, products = work.generators, work.stray[3], work.stray[4], work.stray[6]
+    for block in range(0, symbols, lanes.WIDTH):
+        product = lanes.spread(0.0)
+        for row in range(rows):
+            weight = lanes.spread(generators[row, column] / units[row] / units[row])
+            product = lanes.multiply_add(weight, lanes.load(generators, row * generators.shape[1] + block), product)
+        lanes.store(products, block, product)
+    partner, shared, products[column] = column, 0.0, 0.0
+    for other in range(states, symbols):
+        if products[other] * products[other] > shared * squares[other] and squares[other] > _NO_LENGTH:
+            partner, shared = other, products[other] * products[other] / squares[other]
+    work.stray[7, column] = max(squares[column] - shared, 0.0)
+    return partner, products[partner] / squares[partner] if partner != column else 0.0
+
+
+@step
 def make_room(work: Work, states: int, rows: int, needed: int) -> None:
-    """If so many more symbols do not fit, enclose the smaller ones of the first `rows` registers in a parallelotope."""
+    """If so many more symbols do not fit, merge some of those of the first `rows` registers.
+
+    A symbol g is λh + p for its partner h, which grows by |λ|. A parallelotope encloses the p, which are small, as the
+    errors of consecutive steps are nearly parallel.
+    """
     generators, facts, symbols = work.generators, work.facts, work.state[SYMBOLS]
     if symbols + needed <= work.state[ROOM]:
         return
-    units, lengths, rests = work.stray[3], work.stray[4], work.stray[5]
+    units, squares, rests, costs = work.stray[3], work.stray[4], work.stray[5], work.stray[7]
     for row in range(rows):
         units[row] = facts[row, SPREAD] + 1e-100
     for column in range(states, symbols):
-        lengths[column] = 0.0
+        squares[column] = 0.0
         for row in range(rows):
-            lengths[column] += (generators[row, column] / units[row]) ** 2
+            squares[column] += (generators[row, column] / units[row]) ** 2
+    for column in range(states, symbols):
+        _partner(work, column, states, rows, symbols)
     kept, count = states + max(work.state[ROOM] - states - rows - needed, 0) * 2 // 3, 0
     while symbols > kept:
-        chosen, shortest = symbols - 1, math.inf
+        chosen, least = symbols - 1, math.inf
         for column in range(states, symbols):
-            if lengths[column] < shortest:
-                chosen, shortest = column, lengths[column]
-        symbols -= 1
+            if costs[column] < least:
+                chosen, least = column, costs[column]
+        partner, factor = _partner(work, chosen, states, rows, symbols)
+        if costs[chosen] > 2 * least:  # its first partner is gone
+            continue
+        symbols, squares[partner] = symbols - 1, squares[partner] * (1 + abs(factor)) ** 2
         for row in range(rows):
-            work.table[row, count] = generators[row, chosen]
+            work.table[row, count] = generators[row, chosen] - factor * generators[row, partner]
+            generators[row, partner] *= 1 + abs(factor)
+            facts[row, REST] += ROUNDING * (abs(generators[row, chosen]) + 2 * abs(generators[row, partner]))
             generators[row, chosen] = generators[row, symbols]
             generators[row, symbols] = 0.0
-        lengths[chosen], count = lengths[symbols], count + 1
+        squares[chosen], costs[chosen], count = squares[symbols], costs[symbols], count + 1
     made = absorb(work.table, rows, count, units, work.box, rests)
     for row in range(rows):
         spread = 0.0

@@ -7,7 +7,11 @@ import pytest
 import scipy.optimize
 
 import polymarch as pm
+from pipeline.analysis.attraction.fitting import fit_layer
 from pipeline.network.squash import TANH, Squash
+from pipeline.plant.following import follow
+from pipeline.plant.layers import ERROR, FIRST, VALUE
+from pipeline.plant.loop import Loop
 from tests.support.networks import cube, linear
 from tests.support.plants import Simulator, assert_labels_hold, loop_of
 
@@ -23,10 +27,10 @@ TRUE_BASINS = {
     "lyapunov/pendulum-pushed": 494.4,
     "learned/swing-up-sac": 225.8,
     "linear/triple-integrator": 34.76,
-    "linear/cartpole-16": 14.95,
+    "linear/cartpole-no-bias": 15.04,
     "linear/cartpole-fast-sampling": 15.03,
 }
-SLOW = {"linear/triple-integrator-no-bias": 34.77, "linear/cartpole-32": 14.96}
+SLOW = {"linear/triple-integrator-no-bias": 34.77, "linear/cartpole-16": 14.95, "linear/cartpole-32": 14.96}
 
 
 @pytest.mark.parametrize("name", [*TRUE_BASINS, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
@@ -42,6 +46,42 @@ def test_published_basins(shared, name):
     )
     if "pushed" in name:
         assert 0.044 < basins[0].settles["upper"][0] < 0.047
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_fitted_layer_holds_all_its_values_and_little_more(seed):
+    random, size = np.random.default_rng(seed), 1 + seed % 3
+    units, middle = 10.0 ** random.integers(-3, 4, size), random.integers(-2, 3, size) * (seed % 2)
+    hidden = random.integers(-2, 3, (8, size)) + np.eye(8, size) / 2
+    controller = pm.Network([(hidden / units, -hidden @ middle), (random.normal(size=(1, 8)), [0.0])])
+    limits = {"control_lower": [-1], "control_upper": [1]}
+    network = pm.closed_loop(controller, A=np.eye(size) / 2, B=units[:, None], **limits)
+    box = pm.Polyhedron.box((middle - 1) * units, (middle + 1) * units)
+    domain = box & pm.Polyhedron([1 / units], [middle.sum() + 0.5])
+    fits = fit_layer(pm.enumerate_regions(network, domain), Loop(network), (middle * units)[None])
+    assert fits.layer == 1 and len(fits.boxes) == 4
+    for (lower, upper), table in zip(fits.boxes, fits.tables, strict=True):
+        states = (
+            (middle + random.uniform(-1.5, 1.5, (20_000, size)) * 0.5 ** random.integers(4, size=(20_000, 1))).clip(
+                middle - 1, middle + 1
+            )
+            * units
+        ).clip(lower, upper)
+        states, (first, second) = states[domain.contains(states)], network.layers[:2]
+        values = states @ first.weights.T + first.bias
+        values = np.maximum(values, values * first.off_gain) @ second.weights.T + second.bias
+        left = np.abs(values - table[VALUE] - states @ table[FIRST : FIRST + size]).max(axis=0)
+        allowed = table[ERROR] + np.abs(table[FIRST + size :]).sum(axis=0)
+        assert (left <= allowed).all() and left[0] > 0.8 * allowed[0]
+
+
+def test_merged_symbols_keep_a_long_disturbed_run_tight():
+    """A slow spiral, whose exact bounds are sums over the steps. Boxing the errors again and again would explode."""
+    matrix = 0.995 * np.array([[np.cos(0.03), np.sin(0.03)], [-np.sin(0.03), np.cos(0.03)]])
+    loop, point = pm.disturbed(linear(matrix), [[0.0], [1.0]], [-1.0], [1.0]), np.zeros((1, 2))
+    exact = sum(np.abs(np.linalg.matrix_power(matrix, step)[:, 1]) for step in range(1000))
+    found = follow(loop, point, point, 1000, np.ones(2), with_tubes=True).tubes[0, -1, 1]
+    assert (exact <= found).all() and (found < 1.1 * exact).all()
 
 
 def equilibria(loop, half):

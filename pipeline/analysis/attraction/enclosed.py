@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pipeline.analysis.attraction.fitting import fit_layer
 from pipeline.analysis.attraction.trials import Arena, Scratch, Trials, try_cells
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance as tolerances
@@ -41,7 +42,11 @@ class Division:
         self.paving = Paving.over(lower, upper, _FIRST_HALVINGS) if saved is None else Paving.restored(saved)
         self._tolerance, self._size = tolerance, len(lower)
         self._of_domain = (upper - lower).prod() / atlas.terrain.volume
-        self._machine = compiled(loop).machine(self.paving.units, 2.0**-20)
+        machine, fits = (
+            compiled(loop).machine(self.paving.units, 2.0**-20),
+            fit_layer(atlas, loop, seeds[:, :2].mean(axis=1)),
+        )
+        self._machine = machine._replace(net=machine.net._replace(fits=fits))
         self._rooms = [(compiled(loop).work(4 * self._size), Scratch.new(self._size)) for _ in range(cores())]
         self._arena = Arena(walls.A, walls.b, seeds)
         self._horizon = MAX_STEPS
