@@ -27,7 +27,7 @@ from pipeline.errors import InputError
 Answer = TypeVar("Answer")
 _DATABASE, _FORMAT, _LOCK, _PAYLOADS = "graph.lbug", "format.json", "lock", "payloads"
 # Ladybug would otherwise fill most of the machine's memory with cache, and reserve 8 TB of address space.
-_FIRST_BUFFER_BYTES, _MAX_BYTES = 384 << 20, 2**40
+_FIRST_BUFFER_BYTES, _MAX_BYTES = 256 << 20, 2**40
 
 
 class EmbeddedStore(Store):

@@ -25,6 +25,8 @@ class BatchWriter:
         self.has_dropped = False
         """Whether batches were left out at the end, because the run had to stop."""
         self._atlas, self._seconds_each = atlas, _USUAL_SECONDS_EACH
+        # Each commit costs more as the atlas grows, so transactions are cut short only for a time limit.
+        self._most_seconds = math.inf if seconds_left() is None else _TRANSACTION_SECONDS
         self._queue: deque[RegionBatch] = deque()
         self._changed = threading.Condition()
         self._closing = False
@@ -73,6 +75,7 @@ class BatchWriter:
                 self.seconds += (seconds := time.perf_counter() - started)
                 if (regions := sum(map(len, batches))) >= _ENOUGH_TO_TIME:
                     self._seconds_each = seconds / regions
+                    _return_free_memory()
         except BaseException as failure:
             with self._changed:
                 self._failure = failure
@@ -82,7 +85,7 @@ class BatchWriter:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self._closing)
             batches = [self._queue.popleft()] if self._queue else []
-            most = min(self._atlas.fitting(self._atlas.store.batch_rows), _TRANSACTION_SECONDS / self._seconds_each)
+            most = min(self._atlas.fitting(self._atlas.store.batch_rows), self._most_seconds / self._seconds_each)
             while self._queue and sum(map(len, [*batches, self._queue[0]])) <= most:
                 batches.append(self._queue.popleft())
             self._changed.notify_all()
