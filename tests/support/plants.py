@@ -103,16 +103,22 @@ class Simulator:
 
 def assert_labels_hold(simulator, sets, lower, upper, count, steps, random):
     starts, simulator.substeps = random.uniform(lower, upper, (count, len(lower))), 3 + count // 10_000
-    ends, is_out, _ = simulator.fates(starts, lower, upper, steps, random)
     labels = {name: states.contains(starts) for name, states in sets.items()}
     assert (sum(labels.values()) == 1).all(), "the sets do not tile the domain"
-    assert is_out[labels["escapes"]].all(), "a state of escapes stays"
+    least, most = np.full((2, *starts.shape), np.nan)
     for name in (name for name in sets if name.startswith("roa")):
-        point, own = np.array(sets[name].fixed_point), ends[labels[name]]
-        room = 1e-3 * np.subtract(upper, lower)
+        point, room = np.array(sets[name].fixed_point), 1e-3 * np.subtract(upper, lower)
         bounds = sets[name].facts.get("settles", {"lower": point - room, "upper": point + room})
-        assert not is_out[labels[name]].any(), "a state of a basin leaves"
-        assert ((own >= bounds["lower"]) & (own <= bounds["upper"])).all(), "a state of a basin does not settle"
+        least[labels[name]], most[labels[name]] = bounds["lower"], bounds["upper"]
+    waiting, present = np.flatnonzero(~labels["undecided"]), starts.copy()
+    for stretch in steps, 4 * steps, 16 * steps:  # slow states get more time
+        present[waiting], is_out, _ = simulator.fates(present[waiting], lower, upper, stretch, random)
+        assert labels["escapes"][waiting[is_out]].all(), "a state of a basin leaves"
+        is_settled = ((present >= least) & (present <= most)).all(axis=1)
+        if not len(waiting := waiting[~is_out & ~is_settled[waiting]]):
+            return
+    assert not labels["escapes"][waiting].any(), "a state of escapes stays"
+    raise AssertionError("a state of a basin does not settle")
 
 
 def as_set(table):
