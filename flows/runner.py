@@ -169,7 +169,7 @@ def _analyse(study: Study, run: _Stages, dask: str | None) -> None:
         settings = {"targets": {target.name: study.targets[target.name]}, "steps": target.steps}
         run.make([target.name], "backward", stages.reach_backward, controls=controls, **settings)
     if file.control_invariant is not None:
-        settings = {"controls": controls, "max_steps": file.control_invariant.max_steps}
+        settings = {"controls": study.steering_controls, "max_steps": file.control_invariant.max_steps}
         run.make(["control-invariant"], "control_invariant", stages.find_control_invariant_set, **settings)
     if file.transitions is not None and (
         found := run.make(["recurrent", "leaving"], "transitions", stages.store_transitions, controls=controls)

@@ -215,7 +215,8 @@ def find_control_invariant_set(
         StoredJournal(graph, name, _recipe(graph, name)) as journal,
     ):
         find = partial(control_invariant_set, graph, controls, max_steps, journal=journal)
-        return _ensure(graph, name, _recipe(graph, name, max_steps), find)
+        freed = [controls] if controls and graph.terrain.is_enclosed else []
+        return _ensure(graph, name, _recipe(graph, name, max_steps, *freed), find)
 
 
 def store_transitions(

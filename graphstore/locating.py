@@ -20,7 +20,7 @@ def describe_state(atlas: StoredAtlas, given: ArrayLike) -> dict[str, Any]:
     point, network, records = as_floats(given, "the state", 1), atlas.network, results.named_records(atlas)
     controls = max((record["summary"].get("controls", 0) for record in records.values()), default=0)
     answer: dict[str, Any] = {"state": point, "region": None}
-    if controls and len(point) == network.inputs - controls:
+    if controls and not atlas.terrain.is_enclosed and len(point) == network.inputs - controls:
         names = [name for name in records if len(records[name]["summary"]["lower"]) == len(point)]
         answer["sets"] = [name for name in names if _holds(atlas, records[name], point)]
     else:

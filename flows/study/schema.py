@@ -139,6 +139,7 @@ class CheckTable(Table):
 
 class ControlInvariantTable(Table):
     max_steps: Steps = 500
+    free_controls: bool = False
 
 
 class RequireTable(Table):

@@ -23,9 +23,15 @@ from pipeline.marching.terrain import Terrain
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 from pipeline.network.reading import blaming
+from pipeline.plant.freeing import free_limits
 from pipeline.plant.loop import Loop, closed_loop
 from pipeline.plant.plant import Plant
-from pipeline.sets.preconditions import require_exact, require_few_inputs, require_paveable, state_count
+from pipeline.sets.preconditions import (
+    require_exact,
+    require_few_inputs,
+    require_paveable,
+    state_count,
+)
 
 StudyLike = str | os.PathLike[str]
 
@@ -81,6 +87,10 @@ class Study:
         self.is_autonomous = network.inputs == network.outputs and not is_squashed and not self.file.has_only_checks
         """Whether its fixed points are sought."""
         self._check_analyses(network)
+        with self._at("control_invariant", "free_controls"):
+            is_free = self.file.control_invariant is not None and self.file.control_invariant.free_controls
+            self.steering_controls = free_limits(network).shape[1] if is_free else self.controls
+            """How many controls may be chosen to stay in the control invariant set."""
         roa = self.file.roa
         self.seed = self._set(roa.seed, network.inputs, "roa", "seed") if roa and roa.seed is not None else None
         self.initial_sets = {

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline.analysis.paved import paved_invariant
+from pipeline.analysis.gridded import GridFilter, gridded_invariant
 from pipeline.errors import InputError
 from pipeline.geometry.containment import holding
 from pipeline.geometry.difference import covered, thickened
@@ -66,9 +66,11 @@ class ControlInvariantSet(StateSet):
         return self._filter.choose(states, desired)
 
     @cached_property
-    def _filter(self) -> SafetyFilter:
+    def _filter(self) -> SafetyFilter | GridFilter:
         if not self.facts["controls"]:
             raise InputError("this system has no controls")
+        if (loop := self._atlas.terrain.loop) and self._atlas.terrain.is_enclosed:
+            return GridFilter(self._atlas, loop, self)
         return SafetyFilter(all_cells(self._atlas), withstanding(self._atlas.terrain, self._shapes))
 
 
@@ -80,13 +82,15 @@ def control_invariant_set(
     `controls` is the number of trailing inputs that are controls; by default, those beyond the number of outputs.
     With none, this is the largest invariant set. The `side` is "inner" for a set that is invariant with a margin,
     "exact" for one that admits none, as under a rotation, and "outer" if `invariant` is false.
+
+    For a loop around formulas, `controls` frees the plant's controls from the controller, within their limits.
     """
     network, journal = atlas.terrain.dynamics, journal or Journal()
-    states = state_count(network, max(network.inputs - network.outputs, 0) if controls is None else controls)
     require_steps(max_steps, 1, "max_steps")
     if isinstance(network, Loop) and atlas.terrain.is_enclosed:
-        found = confirmed(atlas, partial(paved_invariant, atlas, network, max_steps, journal))
-        return ControlInvariantSet(shapes_of(found, states), found.facts, found.membership, True, atlas)
+        found = confirmed(atlas, partial(gridded_invariant, atlas, network, controls or 0, max_steps, journal))
+        return ControlInvariantSet(shapes_of(found, network.outputs), found.facts, found.membership, True, atlas)
+    states = state_count(network, max(network.inputs - network.outputs, 0) if controls is None else controls)
     return confirmed(atlas, partial(_find, atlas, states, max_steps, journal))
 
 

@@ -1,7 +1,4 @@
-"""Sets of a loop that needs enclosures: where it can go, where it can come from, and where it can stay."""
-
-import itertools
-from typing import Any
+"""Sets of a loop that needs enclosures: where it can go, and where it can come from."""
 
 import numpy as np
 
@@ -10,7 +7,7 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Flags, Floats, Integers, power_of_two
+from pipeline.numerics.arrays import Floats, Integers, power_of_two
 from pipeline.plant.following import CAUGHT, CLEAR, Forbidden, follow, halves, outside
 from pipeline.plant.intervals import UNDEFINED
 from pipeline.plant.loop import Loop
@@ -25,7 +22,7 @@ from pipeline.sets.union import INNER, OUTER, PolyhedralSet, shapes_of
 
 _LOOSENESS = 2.0**-9
 """Cells are halved until what is undecided, or the error of an image, is this share of the set."""
-_MOST_CELLS, _MOST_IMAGES, _GRID_HALVINGS = 40_000, 512, 18
+_MOST_CELLS, _MOST_IMAGES = 40_000, 512
 
 
 def _leaving(atlas: Atlas, last: int) -> tuple[Polyhedra, bool, int, int, bool]:
@@ -165,37 +162,3 @@ def _around_zonotopes(ends: Floats) -> Polyhedra:
     return Polyhedra.boxes(
         bounds[..., 0] - tolerance.MARGIN * scale, bounds[..., 1] + tolerance.MARGIN * scale, scale
     ).each_with(rows)
-
-
-def paved_invariant(atlas: Atlas, loop: Loop, max_steps: int, journal: Journal) -> tuple[StateSet, Evidence]:
-    """Cells of a grid are dropped until the next states of each that is left lie in those that are left."""
-    forbidden, (least, most, _) = Forbidden.of(loop.inputs, _leaving(atlas, 1)), bounding_box(atlas)
-    paving = Paving.over(least, most, min(_GRID_HALVINGS, 12 * loop.inputs))
-    lower, upper = paving.tree.lower[cells := paving.open_cells()], paving.tree.upper[cells]
-    found = follow(loop, lower, upper, 1, paving.units, forbidden, with_tubes=True, symbols=0)
-    marks = [np.unique(column) for column in lower.T]
-
-    def places(points: Floats, side: Any) -> Integers:
-        return np.array(
-            [(np.searchsorted(mark, column, side) - 1).clip(0) for mark, column in zip(marks, points.T, strict=True)]
-        )
-
-    first, own = places(found.tubes[:, -1, 0], "right"), places(lower, "right")
-    ends = np.array([first, np.maximum(places(found.tubes[:, -1, 1], "left"), first) + 1])
-    kept: Flags = found.verdicts == CLEAR
-    for step in range(1, max_steps + 1):
-        dropped = np.zeros([len(mark) + 1 for mark in marks], np.int32)
-        dropped[tuple(own[:, ~kept] + 1)] = 1
-        for axis in range(loop.inputs):
-            dropped = dropped.cumsum(axis, np.int32)
-        corners = itertools.product((0, 1), repeat=loop.inputs)
-        hits = sum(
-            (-1) ** sum(corner) * dropped[tuple(ends[corner, range(loop.inputs)][:, kept])] for corner in corners
-        )
-        journal.record(f"step {step}: {kept.sum():,} cells")
-        if not np.any(hits):
-            paving.label(cells, np.where(kept, MEMBER, OUT))
-            facts = {"side": INNER, "steps": step, "invariant": True, "controls": 0}
-            return paving.as_set(atlas, MEMBER, "control-invariant", facts), Evidence()
-        kept[kept] = hits == 0
-    raise UnprovedError(f"no set of cells was invariant within the limit of {max_steps:,} steps")

@@ -40,19 +40,21 @@ def actuation(
     return mixing, lower, upper
 
 
+def require_fitting(controller: Network, plant: Network, controls: int) -> None:
+    if (plant.inputs, plant.outputs) != (controller.inputs + controls, controller.inputs):
+        raise InputError(
+            f"the controller has {controller.inputs} states and {controls} controls, but the plant has "
+            f"{plant.outputs} states and {plant.inputs - plant.outputs} controls"
+        )
+    plant.require_affine("a loop with a learned plant")
+
+
 def affine_loop(
     controller: Network, plant: Network, inputs: Sequence[str], mixing: Floats, lower: Floats, upper: Floats
 ) -> Network:
     """The map x ↦ plant(x, clip(mixing @ controller(x))), where the plant takes its `inputs` in that order."""
-    states, controls = controller.inputs, len(mixing)
-    if (plant.inputs, plant.outputs) != (states + controls, states):
-        raise InputError(
-            f"the controller has {states} states and {controls} controls, but the plant has {plant.outputs} states and "
-            f"{plant.inputs - plant.outputs} controls"
-        )
-    for part in controller, plant:
-        part.require_affine("a loop with a learned plant")
-    circuit = Circuit(states)
+    require_fitting(controller, plant, len(mixing))
+    circuit = Circuit(controller.inputs)
     control = circuit.clip(circuit.weigh(circuit.apply(controller, circuit.input), mixing), lower, upper)
     joined = Signal.stack([circuit.input if name == "state" else control for name in inputs])
     layers = circuit.network(circuit.apply(plant, joined)).layers

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedron import as_points
-from pipeline.network.closed_loop import actuation, affine_loop, linear_plant
+from pipeline.network.closed_loop import actuation, affine_loop, linear_plant, require_fitting
 from pipeline.network.network import Network, derived
 from pipeline.network.squash import SIGMOID, SOFTMAX, TANH
 from pipeline.numerics.arrays import Array, Floats, fingerprint
 from pipeline.plant import expressions as ops
+from pipeline.plant.learned import as_formulas
 from pipeline.plant.plant import MAX_STATES, Disturbance, Equations, Plant
 
 _ACCURACY, _MOST_SUBSTEPS = 1e-10, 1024
@@ -25,6 +26,7 @@ class Loop:
     """x ↦ plant(x, clip(gain @ controller(observe(x))), w). Without a plant, the network itself gives the next state.
 
     Calling it gives the next state, undisturbed unless `disturbances` are given, which are held for the period.
+    Given `controls` take the place of the controller's.
     """
 
     def __init__(
@@ -69,14 +71,19 @@ class Loop:
         return Equations(Plant(A=np.zeros((self.inputs,) * 2), B=np.eye(self.inputs), disturbance=table), self.outputs)
 
     @cached_property
+    def actuation(self) -> tuple[Floats, Floats, Floats]:
+        """The gain, and the lower and upper limits of the controls."""
+        limits = (self.plant.gain, self.plant.control_lower, self.plant.control_upper) if self.plant else (None,) * 3
+        return actuation(self.network.outputs, *limits)
+
+    @cached_property
     def commands(self) -> list[int]:
         """The controls, as expressions of the network's values before any squash."""
         graph, values, squash = self.equations.graph, self.equations.more, self.network.squash
         if squash is not None:
             values = [graph.linear([squash.scale[k]], [self._squashed(k)], squash.shift[k]) for k in range(len(values))]
-        plant, commands = self.plant, []
-        limits = (plant.gain, plant.control_lower, plant.control_upper) if plant else (None, None, None)
-        for row, lower, upper in zip(*actuation(len(values), *limits), strict=True):
+        commands = []
+        for row, lower, upper in zip(*self.actuation, strict=True):
             node = graph.linear(row, values)
             node = graph.apply(ops.MAXIMUM, node, graph.number(lower)) if np.isfinite(lower) else node
             commands.append(graph.minimum(node, graph.number(upper)) if np.isfinite(upper) else node)
@@ -115,29 +122,37 @@ class Loop:
             Network([(np.zeros((1, self.inputs)), [0.0])]).layers, "stand-in", self.network.sha256, self.inputs
         )
 
-    def __call__(self, states: ArrayLike, disturbances: ArrayLike | None = None) -> Floats:
+    def __call__(
+        self, states: ArrayLike, disturbances: ArrayLike | None = None, controls: ArrayLike | None = None
+    ) -> Floats:
         given = as_points(states, self.inputs)
         pushes = self.disturbance.nominal if disturbances is None else np.asarray(disturbances, float)
-        pushes = np.broadcast_to(pushes, (*given.shape[:-1], len(self.disturbance)))
-        ends = self.path(np.atleast_2d(given), np.atleast_2d(pushes)[:, None])[-1]
+        pushes, rows = np.broadcast_to(pushes, (*given.shape[:-1], len(self.disturbance))), np.atleast_2d(given)
+        if controls is not None and self.plant is None:
+            raise InputError("only a plant of formulas takes `controls`; a network has them among its inputs")
+        held = None if controls is None else as_points(controls, len(self.commands)) + np.zeros((len(rows), 1))
+        ends = self.path(rows, np.atleast_2d(pushes)[:, None], held)[-1]
         return ends if given.ndim == 2 else ends[0]
 
-    def path(self, states: Floats, pushes: Floats) -> list[Floats]:
+    def controls(self, states: ArrayLike) -> Floats:
+        """What the controller asks for, after the gain and the limits."""
+        given = as_points(states, self.inputs)
+        controls = self._controls(np.atleast_2d(given))
+        return controls if given.ndim == 2 else controls[0]
+
+    def _controls(self, states: Floats) -> Floats:
+        equations, evaluate = self.equations, self.equations.graph.evaluate
+        seen = _columns(evaluate(equations.observed, dict(zip(equations.states, states.T, strict=True))), len(states))
+        is_defined = np.isfinite(seen).all(axis=1, keepdims=True)
+        values = np.where(is_defined, self.network.before_squash(np.where(is_defined, seen, 0.0)), np.nan)
+        return _columns(evaluate(self.commands, dict(zip(equations.more, values.T, strict=True))), len(states))
+
+    def path(self, states: Floats, pushes: Floats, controls: Floats | None = None) -> list[Floats]:
         """The states after each of some equal parts of one period. Part k has the disturbances pushes[:, k]."""
         if self.plant is None:
             path = [self.network(states)]
         else:
-            equations = self.equations
-            seen = _columns(
-                equations.graph.evaluate(equations.observed, dict(zip(equations.states, states.T, strict=True))),
-                len(states),
-            )
-            is_defined = np.isfinite(seen).all(axis=1, keepdims=True)
-            values = np.where(is_defined, self.network.before_squash(np.where(is_defined, seen, 0.0)), np.nan)
-            controls = _columns(
-                equations.graph.evaluate(self.commands, dict(zip(equations.more, values.T, strict=True))), len(states)
-            )
-            path = [states]
+            path, controls = [states], self._controls(states) if controls is None else controls
             for part in range(pushes.shape[1] if self.period else 1):
                 held = np.hstack([controls, pushes[:, part]])
                 path.append(
@@ -233,6 +248,9 @@ def closed_loop(
         raise InputError(
             f'inputs must be "state" and "control", in the order that a plant network takes, not {inputs!r}'
         )
+    if isinstance(plant, Network) and controller.squash is not None:
+        require_fitting(controller, plant, len(actuation(controller.outputs, gain, None, None)[0]))
+        plant = as_formulas(plant, inputs)
     if not isinstance(plant, Network):
         plant = replace(
             plant or Plant(A=A, B=B, c=c), **{key: value for key, value in keys.items() if value is not None}

@@ -79,6 +79,19 @@ def test_a_robust_safety_filter_is_stored():
     assert allowed["lower"] + allowed["upper"] == pytest.approx([-0.7, 0.3], abs=1e-6)
 
 
+def test_a_safety_filter_for_formulas_is_stored():
+    text = PLANT + "[control_invariant]\nfree_controls = "
+    closed, free = (pm.run(write_study(linear([[0.0, 0.0]]), text + word), "store") for word in ("false", "true"))
+    assert closed["sets"]["control-invariant"]["volume"] == 0 < free["sets"]["control-invariant"]["volume"]
+    where = polymarch_json("locate", "study.toml", "--at", "0,0", "--json", "--store", "store")
+    assert where["sets"] == ["control-invariant"] and where["safe_control"] == [0]
+    assert [(part["lower"], part["upper"]) for part in where["controls"]] == [([-4], [4])]
+    with pm.open_atlas("study.toml", "store") as atlas:
+        assert [check.problems for check in pm.audit(atlas) if not check.passed] == []
+    with pytest.raises(pm.InputError, match=r"line \d+.*need a plant of formulas"):
+        pm.run(write_study(linear([[0.5]]), "[control_invariant]\nfree_controls = true"), "store")
+
+
 def test_a_mistake_in_a_formula_names_its_line():
     study = write_checks(text=PLANT.replace("sin(theta)", "sin(teta)") + CHECK)
     assert "line 8: plant: next[1], column 26: the name 'teta'" in polymarch("run", study, status=2).stderr

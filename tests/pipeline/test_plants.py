@@ -8,6 +8,7 @@ import scipy.optimize
 
 import polymarch as pm
 from pipeline.analysis.attraction.fitting import fit_layer
+from pipeline.network.network import Layer
 from pipeline.network.squash import TANH, Squash
 from pipeline.plant.following import follow
 from pipeline.plant.layers import ERROR, FIRST, VALUE
@@ -151,6 +152,46 @@ def test_a_robust_control_invariant_set_and_its_filter():
         assert safe.contains(states).all()
 
 
+LIMITS = {"control_lower": [-1.0], "control_upper": [1.0]}
+PUSHED = {"lower": [-0.25], "upper": [0.25]}
+
+
+@pytest.mark.parametrize(
+    ("plant", "edge"),
+    [
+        ({"next": ["2 * x + u + w"], "disturbance": PUSHED | {"names": ["w"]}}, 0.75),
+        ({"A": [[2.0]], "B": [1.0], "observe": ["sin(x)"], "disturbance": PUSHED | {"matrix": [[1.0]]}}, 0.75),
+        ({"rate": ["x + x^3 + 2 * u"], "period": 0.1}, 1.0),
+    ],
+)
+def test_free_controls_keep_all_that_can_be_kept(plant, edge):
+    loop = pm.closed_loop(linear([[0.0]]), pm.Plant(states=["x"], controls=["u"], **LIMITS, **plant))
+    safe = pm.control_invariant_set(pm.enumerate_regions(loop, cube(1, 2)), controls=1)
+    assert safe.side == "inner" and 2 * edge - 0.04 < safe.volume and max(safe.upper[0], -safe.lower[0]) <= edge
+    assert np.isnan(safe.safe_control([[1.01 * edge], [9]], [0.0])).all() and safe.admissible_controls([1.5]).is_empty
+    assert safe.safe_control([0.0], [0.123]) == [0.123] and abs(safe.safe_control([0.0], [1.5])[0]) <= 1
+    if "next" in plant:
+        allowed = safe.admissible_controls([0.1])
+        assert allowed.issubset(pm.Polyhedron.box([-0.7], [0.3])) and allowed.volume > 0.97
+    assert not safe.admissible_controls(safe.upper).is_empty
+
+
+def test_a_safety_filter_saves_a_reckless_controller():
+    random, plant = np.random.default_rng(0), {"states": ["x", "y"], "controls": ["u"], **LIMITS}
+    plant |= {"next": ["x + 0.2 * y", "y + 0.2 * (sin(x) + 0.5 * u + 0.1 * w)"]}
+    loop = Simulator(linear([[5.0, 5.0]]), plant, PUSHED | {"names": ["w"]}).loop()
+    atlas = pm.enumerate_regions(loop, cube(2))
+    safe, states = pm.control_invariant_set(atlas, controls=1), random.uniform(-1, 1, (500, 2))
+    assert pm.control_invariant_set(atlas).is_empty and safe.volume > 1
+    x, y = np.vstack([states[safe.contains(states)], *(piece.vertices for piece in list(safe)[::20])]).T
+    for _ in range(40):
+        (u,) = safe.safe_control(np.c_[x, y], loop.controls(np.c_[x, y])).T
+        x, y = x + 0.2 * y, y + 0.2 * (np.sin(x) + 0.5 * u + 0.025 * np.sign(x + y))
+        assert (np.abs(u) <= 1).all() and safe.contains(np.c_[x, y]).all()
+    with pytest.raises(pm.InputError, match="finite control_lower"):
+        pm.control_invariant_set(pm.enumerate_regions(loop_of("x + u"), cube(1)), controls=1)
+
+
 def test_disturbed_sets_of_an_affine_plant_are_exact():
     atlas = pm.enumerate_regions(pm.disturbed(linear([[0.5, 0], [0, 2]]), [[1.0], [1.0]], [0], [0.25]), cube(2, 9))
     forward, backward = pm.forward_reach(atlas, cube(2), 2), pm.backward_reach(atlas, cube(2), 1)
@@ -183,6 +224,20 @@ def test_basins_do_not_depend_on_units(a, b, middle):
     assert sets["undecided"].converged and sets["roa-1"].volume / (a * b) == pytest.approx(
         plain["roa-1"].volume, abs=0.48
     )
+
+
+@pytest.mark.parametrize("leak", [0.0, 0.1, -1.0, 3.0])
+def test_a_squashing_controller_on_a_learned_plant(leak):
+    squash = Squash(np.array([TANH]), np.array([0]), np.array([2.0]), np.array([0.0]))
+    hidden = Layer(np.array([[0.0, 1.0], [0.5, 1.5]]), np.array([-0.5, 0.0]), np.array([leak]))
+    controller, plant = pm.Network([([[-1.0]], [0.0])], squash), pm.Network([hidden, ([[0.02, 1.0]], [0.01 * leak])])
+    loop, states = pm.closed_loop(controller, plant, inputs=["control", "state"]), np.linspace(-4, 4, 401)[:, None]
+    assert loop(states) == pytest.approx(plant(np.c_[controller(states), states]), abs=1e-14)
+    sets, ends = pm.basins(pm.enumerate_regions(loop, cube(1, 4))), states
+    for _ in range(200):
+        ends = plant(np.c_[controller(ends), ends]).clip(-9, 9)
+    assert sets["undecided"].converged and np.abs(ends[sets["roa-1"].contains(states)]).max() < 1e-6
+    assert (np.abs(ends[sets["escapes"].contains(states)]) == 9).all()
 
 
 def test_a_squashing_controller_on_a_linear_plant():

@@ -179,11 +179,21 @@ class Claim:
         starts = present = np.vstack(inside(self._shapes, random, count)[::2])
         for _ in range(max(self._evidence.steps, 2) if states.facts["invariant"] else 0):
             checkpoint()
-            inputs = present if steer is None else np.hstack([present, steer(present)])
-            present = self._next(np.nan_to_num(inputs))
-            kept = (self._outside(inputs) <= tolerance.POINT) & (self._beyond(present) <= tolerance.POINT)
+            is_allowed, present = self._steered(present, present[:, :0] if steer is None else steer(present))
+            kept = is_allowed & (self._beyond(present) <= tolerance.POINT)
             yield from _named(starts[~kept], "cannot be kept in it")
             starts, present = starts[kept], present[kept]
+
+    def _steered(self, states: Floats, controls: Floats) -> tuple[Flags, Floats]:
+        """Whether states and their controls are allowed, and the next states."""
+        if self._loop is None or self._loop.plant is None or not self._controls:
+            inputs = np.hstack([states, controls])
+            return self._outside(inputs) <= tolerance.POINT, self._next(np.nan_to_num(inputs))
+        (_, lower, upper), pushes = self._loop.actuation, self._loop.disturbance.drawn(self._random, len(states))
+        is_allowed = (self._outside(states) <= tolerance.POINT) & ((lower <= controls) & (controls <= upper)).all(
+            axis=1
+        )
+        return is_allowed, np.nan_to_num(self._loop(states, pushes, np.nan_to_num(controls)), nan=_HUGE)
 
     def _leaving(self, random: np.random.Generator, count: int) -> Iterator[str]:
         inputs = self._probes(random, count)
