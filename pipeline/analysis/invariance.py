@@ -19,6 +19,7 @@ from pipeline.geometry.difference import covered, thickened
 from pipeline.geometry.erosion import eroded
 from pipeline.geometry.images import projection
 from pipeline.geometry.merging import simplified
+from pipeline.geometry.scales import widths_of
 from pipeline.geometry.shapes import Shapes, describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
@@ -143,7 +144,7 @@ class _Recursion:
         """The last two sets of the plain recursion, which stops once a step loses no more than a share of the scale."""
         while True:
             inputs, owners = self._cells.mapping_into(
-                withstanding(self._atlas.terrain, current.shapes), zoom=self._zoom(current.shapes)
+                withstanding(self._atlas.terrain, _with_room(current.shapes)), zoom=self._zoom(current.shapes)
             )
             shadows = simplified(projection(inputs, self._states), in_haste=True)
             following = _Iterate(current.step + 1, *shadows, inputs, owners)
@@ -200,6 +201,15 @@ class _Recursion:
         each = np.arange(len(self._cells))
         reach = np.array([images.support(np.tile(normal, (len(each), 1)), each).max() for normal in walls.normals])
         return (reach > walls.widened(tolerance.ROUNDING).offsets) | (self._atlas.terrain.loop is not None)
+
+
+def _with_room(shapes: Shapes) -> Shapes:
+    """A strip that closes in on a line is kept wider than rounding, which would cut it short or lose it."""
+    is_thin = (shapes.dimension == len(shapes.scale)) & (widths_of(shapes, shapes.scale) < 4 * tolerance.POINT)
+    if not is_thin.any():
+        return shapes
+    thin = shapes.take(is_thin)
+    return Shapes.join([shapes.take(~is_thin), describe(thickened(thin, tolerance.POINT / 4 * thin.sizes).polyhedra)])
 
 
 def _loses_under(current: _Iterate, following: _Iterate, share: float) -> bool:

@@ -21,7 +21,10 @@ class _Pairs:
     """A set of (state, control) pairs that can be sliced at many states at once."""
 
     def __init__(self, shapes: Shapes, states: int) -> None:
-        self._polyhedra, self._states = shapes.polyhedra, states
+        # To within rounding, the rows of a thin wedge hold controls far beyond its tip, so its bounds are added.
+        is_control = np.arange(len(shapes.scale)) >= states
+        bounds = np.where(is_control, shapes.lower, -np.inf), np.where(is_control, shapes.upper, np.inf)
+        self._polyhedra, self._states = shapes.polyhedra.each_with(Polyhedra.boxes(*bounds, shapes.scale)), states
         self._index = BoxIndex(shapes.lower[:, :states], shapes.upper[:, :states], shapes.scale[:states])
 
     def at(self, points: Floats) -> tuple[Shapes, Integers]:

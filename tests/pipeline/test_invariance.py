@@ -83,6 +83,16 @@ def test_without_controls_it_is_the_largest_invariant_set():
     assert (turn.invariant, turn.volume) == (True, pytest.approx(4))
 
 
+@pytest.mark.parametrize("rates", [(1.5, -0.9), (-1.5, -1.02), (1.2, 0.5), (10, 0.9), (3, 1.2, 0.5), (2, 0.9, 0.5)])
+def test_a_slanted_saddle_keeps_its_stable_states(rates):
+    size = len(rates)
+    axes = np.array([[0.8, 0.6, 0.1], [-1.1, 0.8, 0.3], [0.2, -0.4, 1.0]])[:size, :size]
+    saddle = linear(axes @ np.diag(rates) @ np.linalg.inv(axes))
+    found = pm.control_invariant_set(pm.enumerate_regions(saddle, cube(size)))
+    assert found.side == "outer" and found.volume < 1e-8
+    assert found.contains(np.vstack([np.zeros(size), 0.7 * axes.T[np.abs(rates) < 1]])).all()
+
+
 def test_a_set_that_shrinks_to_a_line_keeps_that_line():
     saddle = pm.control_invariant_set(pm.enumerate_regions(linear(np.diag([4.0, 0.5])), cube(2)))
     assert saddle.volume == pytest.approx(0, abs=1e-9)
