@@ -129,6 +129,12 @@ def test_a_bound_that_is_touched_along_a_face(inputs):
     assert [verify(network, f"(assert ({sign} Y_0 (+ {total})))").verdict for sign in ("<", "<=")] == ["unsat", "sat"]
 
 
+def test_a_sliver_at_the_wall_counts():
+    corner = pm.Network([([[1.1, 0.4]], [-1.5]), ([[1.0]], [0.0])])  # as floats, 1.1 + 0.4 is 1.5 + 2^-53
+    assert verify(corner, f"(assert (>= Y_0 {2.0**-53!r}))").verdict == "sat"
+    assert verify(corner, f"(assert (> Y_0 {2.0**-53!r}))").verdict == "unsat"
+
+
 def test_rounding_alone_is_never_sat():
     rounding_up = linear([[0.1, 0.2]])  # at (1, 1), floats give 0.30000000000000004, and the true sum is below that
     assert verify(rounding_up, "(assert (>= Y_0 0.30000000000000004))").verdict == "unsat"

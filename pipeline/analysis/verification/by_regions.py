@@ -21,12 +21,17 @@ from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.deadline import checkpoint
 
+_RIM = 2.0**-26
+
 
 def march_box(probe: Probe, lower: Floats, upper: Floats) -> Iterator[list[str]]:
     """Decide a box exactly, a batch of regions at a time. Yields what each leaves in doubt."""
     case, inputs = probe.case, probe.network.inputs
     on_inputs = ~case.rows[:, inputs:].any(axis=1)
-    domain = Polyhedron.box(lower, upper) & Polyhedron(case.rows[on_inputs, :inputs], case.limits[on_inputs])
+    # A sliver between a neuron and a wall would be no region, so the walls move out. `solve` minds the true ones.
+    rim = _RIM * np.nan_to_num(upper - lower, posinf=1.0)
+    rows, limits = case.rows[on_inputs, :inputs], case.limits[on_inputs]
+    domain = Polyhedron.box(lower - rim, upper + rim) & Polyhedron(rows, limits)
     try:
         walk = Walk(Terrain(probe.network, domain)).start()
         for batch in walk.batches():
