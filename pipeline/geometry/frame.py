@@ -95,10 +95,10 @@ class Frame:
         return (points - self.origin) @ self.chart.T
 
 
-def fit_frame(domain: Polyhedron, landmarks: Polyhedron, weights: Floats) -> Frame:
+def fit_frame(domain: Polyhedron, landmarks: Polyhedron, *weights: Floats) -> Frame:
     """Refuses an empty domain. The hyperplanes of `landmarks` set the scale where the domain is open or very wide.
 
-    Where they do not, the rows of `weights` say how the axes compare.
+    Where they do not, the rows of the first of `weights` that links them say how the axes compare.
     """
     domain = _readable(domain, weights)
     lower, upper = _stated_bounds(domain)
@@ -135,7 +135,7 @@ def fit_frame(domain: Polyhedron, landmarks: Polyhedron, weights: Floats) -> Fra
     )  # fmt: skip
 
 
-def _readable(domain: Polyhedron, weights: Floats) -> Polyhedron:
+def _readable(domain: Polyhedron, weights: tuple[Floats, ...]) -> Polyhedron:
     """The same domain without noise, and without rows so small or large that their squares are no floats."""
     largest = np.abs(domain.A).max(axis=1, initial=0.0)
     factors = np.where((largest < tolerance.THIN**3) | (largest > tolerance.THIN**-3), power_of_two(largest), 1.0)
@@ -143,7 +143,7 @@ def _readable(domain: Polyhedron, weights: Floats) -> Polyhedron:
     if not _has_few_vertices(domain):
         return domain
     rows = without_noise(Polyhedra.of([domain], np.ones(domain.dimension)))
-    return next(iter(without_noise(rows, balanced(np.zeros(domain.dimension), weights, rows.normals))))
+    return next(iter(without_noise(rows, balanced(np.zeros(domain.dimension), *weights, rows.normals))))
 
 
 def _has_few_vertices(domain: Polyhedron) -> bool:
@@ -177,7 +177,7 @@ def _stated_bounds(domain: Polyhedron) -> tuple[Floats, Floats]:
 
 
 def _natural_scale(
-    landmarks: Polyhedron, others: Floats, slanted: Polyhedron, anchor: Floats, halves: Floats
+    landmarks: Polyhedron, others: tuple[Floats, ...], slanted: Polyhedron, anchor: Floats, halves: Floats
 ) -> Floats:
     """How far from `anchor` most of the landmarks' hyperplanes cross each axis."""
     weights, gaps = np.abs(landmarks.A), np.abs(landmarks.b - landmarks.A @ anchor)
@@ -197,7 +197,7 @@ def _natural_scale(
     if not is_open.any():
         return scale
     known = np.where(is_open, 0.0, np.minimum(scale, halves))
-    filled = balanced(known, others, slanted.A)
+    filled = balanced(known, *others, slanted.A)
     if not known.any():
         gaps, terms = np.abs(slanted.b - slanted.A @ anchor), np.abs(slanted.A) @ filled
         gaps = (

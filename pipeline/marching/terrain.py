@@ -25,7 +25,7 @@ from pipeline.numerics.arrays import Array, Bytes, Floats, Integers, owners_of, 
 from pipeline.plant.loop import Loop
 
 ENGINES = {"vertex": VertexEngine, "lp": LinearProgramEngine}
-_MAX_HULL_DIMENSION = 7
+_MAX_HULL_DIMENSION, _LINKING_UNITS = 7, 64
 
 
 class Terrain:
@@ -54,9 +54,9 @@ class Terrain:
             raise InputError(f"engine must be 'auto', 'vertex' or 'lp', not {engine!r}")
         self.network, self.domain = network, domain
         first = network.layers[0]
-        self.frame = fit_frame(
-            domain, Polyhedron(first.weights[: first.neurons], -first.bias[: first.neurons]), first.weights
-        )
+        mixed = [np.abs(layer.weights[:_LINKING_UNITS]) @ np.abs(first.weights) for layer in network.layers[1:2]]
+        landmarks = Polyhedron(first.weights[: first.neurons], -first.bias[: first.neurons])
+        self.frame = fit_frame(domain, landmarks, first.weights, *mixed)
         self.id = atlas_id(network, domain)
         self.seeds = seeds_of(self.id)
         self._engine_name = engine

@@ -41,6 +41,14 @@ def test_a_continuum_is_reported_once(matrix, dimension):
     assert fixed.continuum.contains([[-1, 0], [1, 0], [0, 0.5]]).tolist() == [True, True, dimension == 2]
 
 
+def test_noise_in_an_open_domain_does_not_set_the_units():
+    units, last = np.array([1e-6, 1e6]), np.array([[-0.2, 0, 0, 0, 0], [0.3, -2.4, 0.6, 2.4, -0.6]])
+    first = np.vstack([[0, -0.2], np.eye(2), -np.eye(2)]) / units
+    network = pm.Network([(first, [0.3, 0, 0, 0, 0]), (last * units[:, None], [0, 0])])
+    (fixed,) = pm.fixed_points(pm.enumerate_regions(network, pm.Polyhedron([[-1.8e-16, -1] / units], [5])))
+    assert fixed.point / units == pytest.approx(np.array([-0.2, 1.95]) * 0.3 / 1.39)
+
+
 def test_a_translation_has_no_fixed_point():
     assert found(linear(np.eye(2), [1e-6, 0]), cube(2)) == []
 
