@@ -50,6 +50,8 @@ class Graph:
                 return self.number(float(exact))
         if (operation == ADD and self.zero in operands) or (operation == MULTIPLY and self.one in operands):
             return first + second - (self.zero if operation == ADD else self.one)
+        if operation == MAXIMUM and first == second:
+            return first
         if operation == MULTIPLY and first == second:
             operation = SQUARE
         if (operation, first, second) not in self._known:

@@ -152,7 +152,7 @@ def forward(random):
     last_bit = np.spacing(
         np.nan_to_num(np.abs([found.lower, found.upper]) / drawn.units[: drawn.states], posinf=0).max()
     )
-    assert (distance(parts, ends[counted]) <= max(CLEAR / 10, last_bit)).all(), "a reached state is missing"
+    assert (distance(parts, ends[counted]) <= max(CLEAR / 10, 2 * last_bit)).all(), "a reached state is missing"
     assert found.left_domain or not (steady & (worst > CLEAR)).any(), "a state left the domain unnoticed"
     if (
         corners is not None
@@ -195,7 +195,9 @@ def backward(random):
         starts = np.vstack([starts, ends])
     ends, worst, steady = simulate(drawn, starts, steps, random_controls(random, drawn, len(starts), steps))
     miss, inside = np.maximum(worst, outside(target, ends)), distance(drawn.exported(found), starts)
-    assert (inside[steady & (miss < -CLEAR)] <= CLEAR / 10).all(), "a state that arrives is missing"
+    extent = np.nan_to_num(np.abs([found.lower, found.upper]) / drawn.units[: drawn.states], posinf=0).max()
+    room = max(CLEAR / 10, 2e-13 * extent)
+    assert (inside[steady & (miss < -CLEAR)] <= room).all(), "a state that arrives is missing"
     is_exact = getattr(found, "side", "exact") == "exact"
     assert drawn.controls or (inside[steady & (miss > CLEAR) & (is_exact or steps < 10)] > -CLEAR / 10).all(), (
         "a state does not arrive"

@@ -87,13 +87,13 @@ class Simulator:
             states = states + length / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
         return states
 
-    def fates(self, starts, lower, upper, steps, random):
+    def fates(self, starts, lower, upper, steps, random, rest=1e-7):
         """The last states, and whether each left the box, or met an undefined formula, on the way."""
         present, is_out, is_undefined = starts.copy(), *np.zeros((2, len(starts)), bool)
         going = np.arange(len(starts))
         for _ in range(steps):
             following = self.path(present[going], random, 2 if self.disturbance else 1)[-1]
-            is_moving = np.abs(following - present[going]).max(axis=1) > (-1 if self.disturbance else 1e-7)
+            is_moving = np.abs(following - present[going]).max(axis=1) > (-1 if self.disturbance else rest)
             present[going], is_undefined[going] = following, ~np.isfinite(following).all(axis=1)
             is_out[going] = ((following < lower) | (following > upper)).any(axis=1) & ~is_undefined[going]
             if not len(going := going[is_moving & ~is_out[going] & ~is_undefined[going]]):
@@ -111,8 +111,8 @@ def assert_labels_hold(simulator, sets, lower, upper, count, steps, random):
         bounds = sets[name].facts.get("settles", {"lower": point - room, "upper": point + room})
         least[labels[name]], most[labels[name]] = bounds["lower"], bounds["upper"]
     waiting, present = np.flatnonzero(~labels["undecided"]), starts.copy()
-    for stretch in steps, 4 * steps, 16 * steps:  # slow states get more time
-        present[waiting], is_out, _ = simulator.fates(present[waiting], lower, upper, stretch, random)
+    for stretch, rest in (steps, 1e-7), (4 * steps, 0), (16 * steps, 0):  # slow states get more time
+        present[waiting], is_out, _ = simulator.fates(present[waiting], lower, upper, stretch, random, rest)
         assert labels["escapes"][waiting[is_out]].all(), "a state of a basin leaves"
         is_settled = ((present >= least) & (present <= most)).all(axis=1)
         if not len(waiting := waiting[~is_out & ~is_settled[waiting]]):
