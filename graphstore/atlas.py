@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from pipeline.numerics.deadline import checkpoint
 
 _ONE_BY_ONE = 4
 """For so few regions, looking each up by its key beats one statement for all."""
-_FEW_MISSED = 64
+_FEW_MISSED, _FEW_PAGES = 64, 4
 _DEGREES = pa.schema({"id": pa.string(), "degree": pa.int64()})
 
 
@@ -99,6 +100,16 @@ class StoredAtlas(Atlas):
         for page in self.pages():
             yield tables.read_regions(self.store.table("region-page", tables.REGIONS, **page), self.terrain)
 
+    @cached_property
+    def regions(self) -> Regions:
+        """All are held anyway, so a store that reads its whole table for each page is asked for few."""
+        pages = self.pages(at_once=self.store.pages_at_once)
+        read = (self.store.table("region-page", tables.REGIONS, **page) for page in pages)
+        regions = Regions.join([tables.read_regions(table, self.terrain) for table in read]).by_id()
+        if len(regions) > _FEW_PAGES * self.store.page_rows:
+            self.store.forget_cache()
+        return regions
+
     def scan_edges(self) -> Iterator[Edges]:
         for page in self.pages():
             yield tables.read_edges(self.store.table("edge-page", tables.EDGES, **page))
@@ -131,9 +142,10 @@ class StoredAtlas(Atlas):
         size = 8 * (network.inputs + 1) * (facets + network.outputs + 1) + 2 * network.pattern_starts[-1]
         return max(1, min(rows, int(self.store.batch_bytes / size)))
 
-    def pages(self, rows: int | None = None) -> Iterator[dict[str, str]]:
+    def pages(self, rows: int | None = None, at_once: int = 1) -> Iterator[dict[str, str]]:
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
         count = max(1, -(-len(self) // self.fitting(rows or self.store.page_rows)))
+        count = max(min(count, _FEW_PAGES), -(-count // at_once))
         limits = [f"r{page * 16**8 // count:08x}" for page in range(count)]
         for low, high in pairwise([*limits, "s"]):
             checkpoint()

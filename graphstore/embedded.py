@@ -32,6 +32,7 @@ _FIRST_BUFFER_BYTES, _MAX_BYTES = 256 << 20, 2**40
 
 class EmbeddedStore(Store):
     dialect, batch_rows, page_rows, batch_bytes, shared = "ladybug", 65_536, 65_536, 48 << 20, False
+    pages_at_once = 9
 
     def __init__(self, folder: Path, create: bool) -> None:
         super().__init__()
@@ -89,6 +90,11 @@ class EmbeddedStore(Store):
             if not (missed and self.mend_index(missed)):
                 raise
             self._connected(copy)
+
+    def forget_cache(self) -> None:
+        with self._busy:
+            self._reopen(_FIRST_BUFFER_BYTES)
+        super().forget_cache()
 
     def mend_index(self, missed: list[str] | None = None) -> bool:
         """As Ladybug's hash index grows, it now and then loses a key, while the row stays."""
@@ -217,9 +223,12 @@ class EmbeddedStore(Store):
                     failure = str(error)
                 if "buffer pool is full" not in failure or 2 * self._buffer_bytes > psutil.virtual_memory().total:
                     raise StoreError(f"{self.address}: {failure}")
-                self._database.close()
-                self._buffer_bytes *= 2
-                self._database = self._open(_DATABASE)
+                self._reopen(2 * self._buffer_bytes)
+
+    def _reopen(self, buffer_bytes: int) -> None:
+        self._database.close()
+        self._buffer_bytes = buffer_bytes
+        self._database = self._open(_DATABASE)
 
 
 def _address_space() -> int:

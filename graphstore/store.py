@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from pipeline.errors import InputError, PolymarchError
 from pipeline.numerics.arrays import Array
+from pipeline.numerics.memory import return_free_memory
 
 FORMAT_VERSION = 2
 
@@ -47,6 +48,8 @@ class Store(ABC):
     """How many regions one statement should read."""
     batch_bytes: int
     """How many bytes of regions either should hold, however wide they are."""
+    pages_at_once = 1
+    """How many pages one statement should read if all are wanted."""
     shared: bool
     """Whether other processes can write while this one has the store open."""
     has_sides = True
@@ -99,6 +102,11 @@ class Store(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def forget_cache(self) -> None:
+        """Give back the memory that a large read has left in this process."""
+        pa.default_memory_pool().release_unused()
+        return_free_memory()
 
     def mend_index(self, missed: list[str] | None = None) -> bool:
         """Make sure that each region is found by its id, or only that `missed` are absent. True if that took work."""

@@ -1,8 +1,6 @@
 """Storing batches on a thread of their own while marching goes on."""
 
-import ctypes
 import math
-import sys
 import threading
 import time
 from collections import deque
@@ -11,6 +9,7 @@ from types import TracebackType
 from graphstore.atlas import StoredAtlas
 from pipeline.marching.regions import RegionBatch
 from pipeline.numerics.deadline import seconds_left
+from pipeline.numerics.memory import return_free_memory
 
 # A run that must stop waits for the transaction in hand, and for as much of the queue as fits the last second.
 _TRANSACTION_SECONDS, _LAST_SECONDS = 2.5, 1.0
@@ -59,7 +58,7 @@ class BatchWriter:
                     self._queue.pop()
                     self.has_dropped = True
             self._thread.join()
-        _return_free_memory()
+        return_free_memory()
         if self._failure and error is None:
             raise self._failure
 
@@ -75,7 +74,7 @@ class BatchWriter:
                 self.seconds += (seconds := time.perf_counter() - started)
                 if (regions := sum(map(len, batches))) >= _ENOUGH_TO_TIME:
                     self._seconds_each = seconds / regions
-                    _return_free_memory()
+                    return_free_memory()
         except BaseException as failure:
             with self._changed:
                 self._failure = failure
@@ -90,9 +89,3 @@ class BatchWriter:
                 batches.append(self._queue.popleft())
             self._changed.notify_all()
             return batches
-
-
-def _return_free_memory() -> None:
-    """glibc keeps what the storing threads have freed, hundreds of megabytes, for those threads alone."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)

@@ -69,6 +69,8 @@ class Shapes:
         return self.lower, self.upper, self.center, self.volume, self.dimension
 
     def take(self, items: Array) -> "Shapes":
+        if isinstance(items, np.ndarray) and items.dtype == bool and len(items) == len(self) and items.all():
+            return self
         plain = (picked(column, items) for column in self._plain())
         return Shapes(self.polyhedra.take(items), self.generators.take(items), *plain)
 

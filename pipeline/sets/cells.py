@@ -18,6 +18,7 @@ from pipeline.marching.regions import Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Flags, Floats, Integers, power_of_two
+from pipeline.numerics.memory import return_free_memory
 from pipeline.sets.preconditions import require_complete, require_few_inputs
 
 _FEW_PIECES = 4
@@ -35,7 +36,8 @@ class Cells:
     def of(cls, terrain: Terrain, regions: Regions) -> "Cells":
         require_few_inputs(terrain)
         shapes, kept = describe_each(terrain.cells(regions))
-        return cls(regions.ids[kept], shapes, Maps(regions.matrix[kept], regions.shift[kept]))
+        ids, maps = regions.ids, Maps(regions.matrix, regions.shift)
+        return cls(ids, shapes, maps) if len(kept) == len(ids) else cls(ids[kept], shapes, maps.take(kept))
 
     @classmethod
     def still(cls, shapes: Shapes) -> "Cells":
@@ -184,6 +186,7 @@ def all_cells(graph: Atlas) -> Cells:
     require_complete(graph)
     if "cells" not in graph.derived:
         graph.derived["cells"] = Cells.of(graph.terrain, graph.regions)
+        return_free_memory(len(graph))
     return graph.derived["cells"]
 
 

@@ -25,6 +25,7 @@ from pipeline.marching.atlas import Atlas
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance as tolerances
 from pipeline.numerics.arrays import Flags, gather, reduce_each, starts_of
+from pipeline.numerics.memory import return_free_memory
 from pipeline.plant.loop import Loop
 from pipeline.sets import paving
 from pipeline.sets.cells import Cells, all_cells
@@ -143,6 +144,7 @@ def _exactly(
         division.advance()
         journal.record(f"step {division.step}: {division.share:.3%} undecided", division.snapshot())
 
+    division.finish()
     pieces, labels, owners = division.labelling.leaves(division.cells.shapes)
 
     def labelled(label: int, kind: str, source: Polyhedra | None = None, **facts: object) -> StateSet:
@@ -183,6 +185,7 @@ class _Division:
         self._sources, self._targets = own_successors(atlas)
         self._starts = starts_of(np.bincount(self._sources, minlength=len(self.cells)))
         self._may_leave = self._leaving()
+        return_free_memory(len(atlas))
         gain = (image_scale(self.cells.maps, self.cells.shapes.scale) / self.cells.shapes.scale).max()
         # A steep map narrows a strip in one step, and it must still be seen then.
         self._least_width = tolerances.MARGIN * min(max(gain / 256, 1.0), tolerances.STRETCH / 16)
@@ -228,6 +231,12 @@ class _Division:
         self._history.append(np.einsum("ij->j", self.labelling.volumes))
         if len(shapes.scale) <= 3 or self.step % _SAMPLING_STEPS == 0 or not self._pending.any():
             self.share = self._share()
+
+    def finish(self) -> None:
+        """Make room for the pieces, which are as large as the atlas."""
+        del self._sources, self._targets, self._starts, self._atlas.derived["successors"]
+        vars(self.cells).pop("index", None)
+        return_free_memory(len(self.cells))
 
     def _leaving(self) -> Flags:
         """The cells whose image is not wholly within the walls. Bounding boxes clear most."""
