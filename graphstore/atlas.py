@@ -142,6 +142,11 @@ class StoredAtlas(Atlas):
         size = 8 * (network.inputs + 1) * (facets + network.outputs + 1) + 2 * network.pattern_starts[-1]
         return max(1, min(rows, int(self.store.batch_bytes / size)))
 
+    @property
+    def growth(self) -> int:
+        """A store that works through its whole table or index at each statement gets larger ones as the atlas grows."""
+        return min(1 + len(self) // (_FEW_PAGES * self.store.batch_rows), self.store.pages_at_once // 2 or 1)
+
     def pages(self, rows: int | None = None, at_once: int = 1) -> Iterator[dict[str, str]]:
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
         count = max(1, -(-len(self) // self.fitting(rows or self.store.page_rows)))
@@ -162,7 +167,7 @@ class StoredAtlas(Atlas):
     def append(self, batch: RegionBatch) -> None:
         """Store regions with their edges to each other and to those stored before, in parts that do the same."""
         regions, edges = batch.regions, batch.edges
-        count = min(-(-regions.nbytes // self.store.batch_bytes), len(regions))
+        count = min(-(-regions.nbytes // (self.growth * self.store.batch_bytes)), len(regions))
         if count <= 1:
             self._append_whole(batch)
             return

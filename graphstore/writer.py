@@ -38,7 +38,7 @@ class BatchWriter:
 
     def add(self, batch: RegionBatch, *, is_kept: bool = False) -> None:
         """Waits while a whole transaction is queued, which bounds the memory, unless the caller keeps all anyway."""
-        limit = math.inf if is_kept else self._atlas.fitting(self._atlas.store.batch_rows)
+        limit = math.inf if is_kept else self._most_regions
         with self._changed:
             self._queue.append(batch)
             self._changed.notify_all()
@@ -63,6 +63,10 @@ class BatchWriter:
             raise self._failure
 
     @property
+    def _most_regions(self) -> int:
+        return self._atlas.growth * self._atlas.fitting(self._atlas.store.batch_rows)
+
+    @property
     def _queued(self) -> int:
         return sum(map(len, self._queue))
 
@@ -84,7 +88,7 @@ class BatchWriter:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self._closing)
             batches = [self._queue.popleft()] if self._queue else []
-            most = min(self._atlas.fitting(self._atlas.store.batch_rows), self._most_seconds / self._seconds_each)
+            most = min(self._most_regions, self._most_seconds / self._seconds_each)
             while self._queue and sum(map(len, [*batches, self._queue[0]])) <= most:
                 batches.append(self._queue.popleft())
             self._changed.notify_all()
