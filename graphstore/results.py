@@ -96,13 +96,14 @@ def save_transitions(atlas: StoredAtlas, recipe: str, sources: Array, targets: A
     delete_finding(atlas, "transitions")
     for page in atlas.pages(atlas.store.batch_rows):
         atlas.store.write("delete-transitions", **page)
-    _insert_edges(atlas.store, "MAPS_TO", pa.table({"source": tables.texts(sources), "target": tables.texts(targets)}))
+    _insert_edges(atlas, "MAPS_TO", pa.table({"source": tables.texts(sources), "target": tables.texts(targets)}))
     save_finding(atlas, "transitions", recipe, summary)
 
 
-def _insert_edges(store: Store, kind: str, edges: pa.Table) -> None:
-    for start in range(0, len(edges), store.batch_edges):
-        store.insert({kind: edges.take(np.arange(start, min(start + store.batch_edges, len(edges))))})
+def _insert_edges(atlas: StoredAtlas, kind: str, edges: pa.Table) -> None:
+    size = atlas.growth * atlas.store.batch_edges
+    for start in range(0, len(edges), size):
+        atlas.store.insert({kind: edges.take(np.arange(start, min(start + size, len(edges))))})
 
 
 def reuse_sets(atlas: StoredAtlas, recipes: dict[str, str]) -> dict[str, dict[str, Any]]:
@@ -136,7 +137,7 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
     )
     store.insert({"StateSet": node} | ({} if is_large else {"IN_SET": edges}))
     if is_large:
-        _insert_edges(store, "IN_SET", edges)
+        _insert_edges(atlas, "IN_SET", edges)
         store.write("set-recipe", id=identity, recipe=recipe)
     catalogue.assign(atlas, {name: identity})
     atlas.derived["set", identity], states.recipe = states, recipe
