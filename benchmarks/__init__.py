@@ -1,1 +1,1 @@
-"""Speed and memory, as ratios within one run: `make bench`, or `make bench ONLY="peers threads"`."""
+"""Speed and memory, as ratios within one run: `make bench`, or `make bench ONLY="marching threads"`."""
