@@ -61,7 +61,9 @@ def widths_of(shapes: Shapes, scale: Floats) -> Floats:
     """How far each shape reaches behind the nearest of its rows, as a share of `scale`."""
     rows = shapes.polyhedra
     depths = rows.offsets + shapes.generators.support(-rows.normals, rows.owners)
-    return reduce_each(np.minimum, depths / (np.abs(rows.normals) @ scale), rows.starts, np.inf)
+    lengths = np.abs(rows.normals) @ scale
+    shares = np.divide(depths, lengths, out=np.full(len(depths), np.inf), where=lengths > 0)
+    return reduce_each(np.minimum, shares, rows.starts, np.inf)
 
 
 def common_scale(first: Shapes, second: Shapes) -> Floats:

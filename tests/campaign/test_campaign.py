@@ -13,6 +13,11 @@ def test_no_draw_is_wrong_and_few_are_unknown():
     assert sum(verdict == "unknown" for verdict, _ in outcomes.values()) < 0.02 * DRAWS
 
 
+@pytest.mark.parametrize("seed", [906, 3084])
+def test_a_hard_draw(seed):
+    assert outcome(seed)[0] in ("right", "outer bound")
+
+
 @pytest.mark.parametrize("family", ["formulas", "checks"])
 def test_no_drawn_plant_is_wrong(family):
     outcomes = {seed: outcome(seed, family) for seed in range(10, 35)}
