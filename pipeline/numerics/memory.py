@@ -3,13 +3,13 @@
 import ctypes
 import sys
 
-_MANY = 500_000
+MANY = 500_000
 
 
-def return_free_memory(items: int = _MANY) -> None:
+def return_free_memory(items: int = MANY) -> None:
     """glibc keeps what threads have freed, hundreds of megabytes, for those threads alone.
 
     Taking it again costs time, so this does nothing after work on only a few items.
     """
-    if items >= _MANY and sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+    if items >= MANY and sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -25,7 +25,7 @@ from pipeline.marching.atlas import Atlas
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance as tolerances
 from pipeline.numerics.arrays import Flags, gather, reduce_each, starts_of
-from pipeline.numerics.memory import return_free_memory
+from pipeline.numerics.memory import MANY, return_free_memory
 from pipeline.plant.loop import Loop
 from pipeline.sets import paving
 from pipeline.sets.cells import Cells, all_cells
@@ -233,10 +233,12 @@ class _Division:
             self.share = self._share()
 
     def finish(self) -> None:
-        """Make room for the pieces, which are as large as the atlas."""
-        del self._sources, self._targets, self._starts, self._atlas.derived["successors"]
-        vars(self.cells).pop("index", None)
-        return_free_memory(len(self.cells))
+        """Make room for the pieces of a large atlas. A smaller one keeps its caches for the next analysis."""
+        if len(self.cells) >= MANY:
+            del self._sources, self._targets, self._starts
+            self._atlas.derived.pop("successors", None)
+            vars(self.cells).pop("index", None)
+            return_free_memory()
 
     def _leaving(self) -> Flags:
         """The cells whose image is not wholly within the walls. Bounding boxes clear most."""
