@@ -89,6 +89,7 @@ def control_invariant_set(
     network, journal = atlas.terrain.dynamics, journal or Journal()
     require_steps(max_steps, 1, "max_steps")
     if isinstance(network, Loop) and atlas.terrain.is_enclosed:
+        require_steps(0 if controls is None else controls, 0, "controls")
         found = confirmed(atlas, partial(gridded_invariant, atlas, network, controls or 0, max_steps, journal))
         return ControlInvariantSet(shapes_of(found, network.outputs), found.facts, found.membership, True, atlas)
     states = state_count(network, max(network.inputs - network.outputs, 0) if controls is None else controls)

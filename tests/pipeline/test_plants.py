@@ -188,6 +188,8 @@ def test_a_safety_filter_saves_a_reckless_controller():
         (u,) = safe.safe_control(np.c_[x, y], loop.controls(np.c_[x, y])).T
         x, y = x + 0.2 * y, y + 0.2 * (np.sin(x) + 0.5 * u + 0.025 * np.sign(x + y))
         assert (np.abs(u) <= 1).all() and safe.contains(np.c_[x, y]).all()
+    with pytest.raises(pm.InputError, match="whole number"):
+        pm.control_invariant_set(atlas, controls=1.0)
     with pytest.raises(pm.InputError, match="finite control_lower"):
         pm.control_invariant_set(pm.enumerate_regions(loop_of("x + u"), cube(1)), controls=1)
 
