@@ -26,12 +26,7 @@ from pipeline.network.reading import blaming
 from pipeline.plant.freeing import free_limits
 from pipeline.plant.loop import Loop, closed_loop
 from pipeline.plant.plant import Plant
-from pipeline.sets.preconditions import (
-    require_exact,
-    require_few_inputs,
-    require_paveable,
-    state_count,
-)
+from pipeline.sets.preconditions import require_exact, require_few_inputs, require_paveable, state_count
 
 StudyLike = str | os.PathLike[str]
 

@@ -189,11 +189,10 @@ class Claim:
         if self._loop is None or self._loop.plant is None or not self._controls:
             inputs = np.hstack([states, controls])
             return self._outside(inputs) <= tolerance.POINT, self._next(np.nan_to_num(inputs))
-        (_, lower, upper), pushes = self._loop.actuation, self._loop.disturbance.drawn(self._random, len(states))
-        is_allowed = (self._outside(states) <= tolerance.POINT) & ((lower <= controls) & (controls <= upper)).all(
-            axis=1
-        )
-        return is_allowed, np.nan_to_num(self._loop(states, pushes, np.nan_to_num(controls)), nan=_HUGE)
+        _, lower, upper = self._loop.actuation
+        is_within_limits = ((lower <= controls) & (controls <= upper)).all(axis=1)
+        following = self._next(states, controls=np.nan_to_num(controls))
+        return is_within_limits & (self._outside(states) <= tolerance.POINT), following
 
     def _leaving(self, random: np.random.Generator, count: int) -> Iterator[str]:
         inputs = self._probes(random, count)
@@ -225,14 +224,13 @@ class Claim:
         points = np.vstack([anywhere, border + (anywhere - border) * 10.0 ** random.uniform(-4, 0, (len(border), 1))])
         return points[self._beyond(points) < (_CLEAR if self._frame.flat else -tolerance.MARGIN)]
 
-    def _next(self, inputs: Floats, pushes: Floats | None = None) -> Floats:
+    def _next(self, inputs: Floats, pushes: Floats | None = None, controls: Floats | None = None) -> Floats:
         """Under given disturbances, or else random ones."""
         if self._loop is None:
             following = self._network(inputs)
         else:
-            following = self._loop(
-                inputs, self._loop.disturbance.drawn(self._random, len(inputs)) if pushes is None else pushes
-            )
+            pushes = self._loop.disturbance.drawn(self._random, len(inputs)) if pushes is None else pushes
+            following = self._loop(inputs, pushes, controls)
         return np.nan_to_num(following, nan=_HUGE).clip(-_HUGE, _HUGE)
 
     def _follow(self, starts: Floats, controls: Floats, jitter: float = 0.0) -> tuple[Floats, Floats]:
