@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 
-from flows.stages import recipe_of
+from flows.recipes import recipe_of
 from flows.study.sets import read_set
 from flows.study.study import Study, StudyLike
 from graphstore import results

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from flows import stages
+from flows.ahead import analyses_following
 from flows.enumeration import check_limits, enumerate_study
 from flows.progress import tell
 from flows.requirements import unmet
@@ -62,6 +63,7 @@ def run_study(
         with (
             time_limit(None if max_seconds is None else max_seconds - (time.monotonic() - started)),
             working_with(workers),
+            analyses_following(),
         ):
             marched = caller(enumerate_study)(str(loaded.path), address, workers, max_regions, seconds_left(), dask)
             summary = _first_summary(loaded, marched)

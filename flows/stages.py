@@ -4,23 +4,22 @@ So each can run alone, in a later process. Each returns its part of the summary,
 from the same recipe. A set is stored for the `study` whose path is given, and without one for all studies.
 """
 
-import json
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Literal
 
+from flows.attraction import plans_for
 from flows.progress import StoredJournal, tell
+from flows.recipes import ready_or, recipe_of, recipe_on
 from flows.study.sets import SetSource, read_set, specification
 from flows.study.study import study_key
 from graphstore import results
 from graphstore.atlas import StoredAtlas
 from graphstore.loops import hash_of_study, under
 from graphstore.opening import open_store
-from pipeline.analysis.attraction.basins import check_convergible, divide_domain
-from pipeline.analysis.attraction.seed import NoSeedError, proved_seed
-from pipeline.analysis.attraction.stepwise import choose_fixed_point, grow_roa, seed_shapes
+from pipeline.analysis.attraction.seed import NoSeedError
 from pipeline.analysis.backward import backward_reach
 from pipeline.analysis.checks.refinement import Spreader
 from pipeline.analysis.checks.verdict import UNKNOWN, run_check
@@ -30,15 +29,11 @@ from pipeline.analysis.homeomorphism import homeomorphism
 from pipeline.analysis.invariance import control_invariant_set
 from pipeline.analysis.transitions import transitions
 from pipeline.errors import InputError
-from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.numerics.arrays import fingerprint
 from pipeline.numerics.deadline import time_limit
 from pipeline.numerics.plain import plain
 from pipeline.sets.preconditions import require_complete
 from pipeline.sets.state_set import StateSet
-
-REVISION = 2
-"""Part of every recipe. Raising it makes runs work results out again, as they must after a correction."""
 
 Sets = dict[str, dict[str, Any]]
 
@@ -57,26 +52,17 @@ def _opened(
             yield under(graph, hash_of_study(graph))
 
 
-def recipe_of(*settings: object, given: list[Polyhedron] | None = None, revision: int = REVISION) -> str:
-    arrays = [array for polyhedron in given or () for array in (polyhedron.A, polyhedron.b)]
-    return fingerprint(json.dumps([revision, given is None, *settings]), *arrays)
-
-
-def _recipe(graph: StoredAtlas, *settings: object, given: list[Polyhedron] | None = None) -> str:
-    return recipe_of(*settings, *([graph.terrain.loop.sha256] if graph.terrain.loop else []), given=given)
-
-
 def _ensure(graph: StoredAtlas, name: str, recipe: str, make: Callable[[], StateSet]) -> Sets:
     return results.reuse_sets(graph, {name: recipe}) or {name: results.save_set(graph, name, recipe, make())}
 
 
 def _fixed_points(graph: StoredAtlas) -> list[FixedPoint]:
     """The graph holds those of one plant at a time."""
-    recipe = _recipe(graph) if graph.terrain.is_enclosed else recipe_of()
+    recipe = recipe_on(graph) if graph.terrain.is_enclosed else recipe_of()
     if graph.derived.get("fixed points", [None])[0] != recipe:
         tell("fixed points")
         if results.load_fixed_points(graph, recipe) is None:
-            results.save_fixed_points(graph, recipe, fixed_points(graph))
+            results.save_fixed_points(graph, recipe, ready_or(graph, "fixed-points", lambda: fixed_points(graph)))
         graph.derived["fixed points"] = recipe, results.load_fixed_points(graph, recipe)
     return graph.derived["fixed points"][1]
 
@@ -99,7 +85,7 @@ def check_homeomorphism(atlas: str, store: str | None = None, max_seconds: float
         tell("homeomorphism")
         summary = results.load_finding(graph, "homeomorphism", recipe_of())
         if summary is None:
-            summary = plain(vars(homeomorphism(graph)))
+            summary = plain(vars(ready_or(graph, "homeomorphism", lambda: homeomorphism(graph))))
             results.save_finding(graph, "homeomorphism", recipe_of(), summary)
         return dict(summary)
 
@@ -116,46 +102,20 @@ def grow_regions_of_attraction(
 ) -> Sets:
     """Store `roa-K` for each stable fixed point K, or for the one in `seed`. `steps` may be "converge"."""
     with _opened(atlas, store, max_seconds, study) as graph:
-        points, given = _fixed_points(graph), None if seed is None else read_set(seed, graph.network.inputs)
-        shapes = seed_shapes(graph, given)
-        chosen = [fixed for fixed in points if fixed.stability == "stable"]
-        if shapes is not None:
-            chosen = [choose_fixed_point(graph, None, shapes, points)]
-        if steps == "converge":
-            if shapes is not None:
-                proved_seed(graph, chosen[0], shapes)
-            return _converge(graph, method, points, chosen, tolerance)
         sets: Sets = {}
-        for fixed in chosen:
-            name = f"roa-{points.index(fixed)}"
-            recipe = _recipe(graph, name, method, given=given)
+        for plan in plans_for(graph, _fixed_points(graph), steps, method, seed, tolerance):
+            if len(known := results.reuse_sets(graph, dict.fromkeys(plan.names, plan.recipe))) == len(plan.names):
+                sets |= known
+                continue
             try:
-                with StoredJournal(graph, name, recipe) as journal:
-                    grow = partial(grow_roa, graph, fixed, steps, method, shapes, journal)
-                    sets |= _ensure(graph, name, recipe_of(recipe, steps), grow)
+                with StoredJournal(graph, plan.title, plan.steps_recipe) as journal:
+                    for name, states in ready_or(graph, plan.recipe, partial(plan.find, journal)).items():
+                        sets[name] = results.save_set(graph, name, plan.recipe, states)
             except NoSeedError as error:
-                if shapes is not None:
+                if seed is not None:
                     raise InputError(f"the seed is refused: {error}") from None
-                logging.getLogger("polymarch").warning("There is no %s: %s.", name, error)
+                logging.getLogger("polymarch").warning("There is no %s: %s.", plan.title, error)
         return sets
-
-
-def _converge(
-    graph: StoredAtlas,
-    method: str,
-    points: list[FixedPoint],
-    chosen: list[FixedPoint],
-    tolerance: float,
-) -> Sets:
-    check_convergible(graph.terrain, tolerance, method)
-    numbers = [points.index(fixed) for fixed in chosen]
-    recipe = _recipe(graph, "converge", numbers, tolerance)
-    names = [*(f"roa-{number}" for number in numbers), "escapes", "undecided"]
-    if len(sets := results.reuse_sets(graph, dict.fromkeys(names, recipe))) == len(names):
-        return sets
-    with StoredJournal(graph, "basins", _recipe(graph, "converge", numbers)) as journal:
-        found = divide_domain(graph, {number: points[number] for number in numbers}, tolerance, journal)
-    return {name: results.save_set(graph, name, recipe, states) for name, states in found.items()}
 
 
 def reach_forward(
@@ -171,7 +131,7 @@ def reach_forward(
     """Store under `name` the image of `initial`, by default the domain, after `steps`."""
     with _opened(atlas, store, max_seconds, study) as graph:
         given = None if initial is None else read_set(initial, graph.terrain.dynamics.inputs - controls)
-        recipe = _recipe(graph, "forward", steps, controls, given=given)
+        recipe = recipe_on(graph, "forward", steps, controls, given=given)
         with StoredJournal(graph, name, recipe) as journal:
             return _ensure(
                 graph, name, recipe, lambda: forward_reach(graph, given, steps, controls=controls, journal=journal)
@@ -196,7 +156,7 @@ def reach_backward(
                 find: Callable[[], Any] = partial(
                     backward_reach, graph, given, steps, controls=controls, journal=journal
                 )
-                sets |= _ensure(graph, name, _recipe(graph, "backward", steps, controls, given=given), find)
+                sets |= _ensure(graph, name, recipe_on(graph, "backward", steps, controls, given=given), find)
         return sets
 
 
@@ -212,11 +172,11 @@ def find_control_invariant_set(
     name = "control-invariant"
     with (
         _opened(atlas, store, max_seconds, study) as graph,
-        StoredJournal(graph, name, _recipe(graph, name)) as journal,
+        StoredJournal(graph, name, recipe_on(graph, name)) as journal,
     ):
         find = partial(control_invariant_set, graph, controls, max_steps, journal=journal)
         freed = [controls] if controls and graph.terrain.is_enclosed else []
-        return _ensure(graph, name, _recipe(graph, name, max_steps, *freed), find)
+        return _ensure(graph, name, recipe_on(graph, name, max_steps, *freed), find)
 
 
 def store_transitions(
@@ -225,7 +185,7 @@ def store_transitions(
     """Store the MAPS_TO edges, and the sets `recurrent` and `leaving`. Returns `edges`, a count, and `sets`."""
     with _opened(atlas, store, max_seconds, study) as graph:
         tell("transitions")
-        recipe = _recipe(graph, "transitions", controls)
+        recipe = recipe_on(graph, "transitions", controls)
         summary = results.load_finding(graph, "transitions", recipe)
         if summary is None or len(results.reuse_sets(graph, dict.fromkeys(summary["sets"], recipe))) < 2:
             found = transitions(graph, controls=controls)
@@ -252,7 +212,7 @@ def check_specification(
     """Store a verdict, and its tube under `name`. Returns `check`, `sets`, and what `stopped` it, if anything."""
     with _opened(atlas, store, max_seconds, study) as graph:
         goal = specification(graph.terrain.dynamics, steps, after, initial=initial, always=always, avoid=avoid, end=end)
-        recipe = _recipe(graph, "check", steps, goal.failures, fingerprint(*goal.forbidden), given=list(goal.start))
+        recipe = recipe_on(graph, "check", steps, goal.failures, fingerprint(*goal.forbidden), given=list(goal.start))
         known = results.load_finding(graph, f"check-{name}", recipe)
         if known and known["verdict"] != UNKNOWN and (sets := results.reuse_sets(graph, {name: recipe})):
             return {"check": known, "sets": sets, "stopped": None}

@@ -47,7 +47,9 @@ def _march_tile(arrays: dict[str, Array], tile: Tile, shared_store: str | None) 
 def _add(atlas: StoredAtlas, batches: Iterable[RegionBatch]) -> None:
     """A tile may have been begun before, by a worker or a run that was killed."""
     for batch in batches:
-        atlas.append(atlas.unknown_part(batch))
+        new = atlas.unknown_part(batch)
+        for part in new.split(range(atlas.most_at_once, len(new), atlas.most_at_once)):
+            atlas.append(part)
 
 
 def _march_tiles(atlas: str, store: str, count: int) -> None:

@@ -15,7 +15,7 @@ from graphstore import tables
 from graphstore.store import FORMAT_VERSION, Store, StoreError
 from pipeline.errors import InputError, PolymarchWarning
 from pipeline.marching.atlas import Atlas
-from pipeline.marching.keys import order_of, positions
+from pipeline.marching.keys import positions
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
@@ -144,8 +144,14 @@ class StoredAtlas(Atlas):
 
     @property
     def growth(self) -> int:
-        """A store that works through its whole table or index at each statement gets larger ones as the atlas grows."""
-        return min(1 + len(self) // (_FEW_PAGES * self.store.batch_rows), self.store.pages_at_once // 2 or 1)
+        """How many batches one transaction should write."""
+        return min(1 + len(self) // (_FEW_PAGES * self.store.batch_rows), self.store.most_growth)
+
+    @property
+    def most_at_once(self) -> int:
+        """The regions of one transaction, rounded up to a whole group where that at most doubles them."""
+        regions = self.growth * self.fitting(self.store.batch_rows)
+        return self.store.group_rows if regions < self.store.group_rows <= 2 * regions else regions
 
     def pages(self, rows: int | None = None, at_once: int = 1) -> Iterator[dict[str, str]]:
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
@@ -164,26 +170,14 @@ class StoredAtlas(Atlas):
             self.store.write("set-format", atlas=self.id, format=FORMAT_VERSION)
             self._format = FORMAT_VERSION
 
-    def append(self, batch: RegionBatch) -> None:
-        """Store regions with their edges to each other and to those stored before, in parts that do the same."""
-        regions, edges = batch.regions, batch.edges
-        count = min(-(-regions.nbytes // (self.growth * self.store.batch_bytes)), len(regions))
-        if count <= 1:
-            self._append_whole(batch)
-            return
-        order = order_of(regions.ids)
-        parts = np.append(order * count // len(regions), 0)  # the last is for the regions that are stored already
-        later = np.maximum(*(parts[positions(regions.ids[order], ends)] for ends in (edges.sources, edges.targets)))
-        for part in range(count):
-            self._append_whole(RegionBatch(regions.take(order[parts[:-1] == part]), edges.take(later == part)))
-
-    def _append_whole(self, batch: RegionBatch) -> None:
-        self.store.insert(
-            {"Region": tables.region_table(self, batch.regions), "ADJACENT": tables.edge_table(batch.edges)}
-        )
-        self.totals["regions"] += len(batch)
-        self.totals["edges"] += len(batch.edges)
-        self.totals["volume"] += float(batch.regions.volume.sum())
+    def append(self, *batches: RegionBatch) -> None:
+        """Store regions with their edges to each other and to those stored before, in one transaction."""
+        regions = pa.concat_tables(tables.region_table(self, batch.regions) for batch in batches)
+        edges = pa.concat_tables(tables.edge_table(batch.edges) for batch in batches)
+        self.store.insert({"Region": regions, "ADJACENT": edges})
+        self.totals["regions"] += len(regions)
+        self.totals["edges"] += len(edges)
+        self.totals["volume"] += sum(float(batch.regions.volume.sum()) for batch in batches)
         for cached in ("regions", "edges", "derived"):
             vars(self).pop(cached, None)
 

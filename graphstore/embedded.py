@@ -27,12 +27,12 @@ from pipeline.errors import InputError
 Answer = TypeVar("Answer")
 _DATABASE, _FORMAT, _LOCK, _PAYLOADS = "graph.lbug", "format.json", "lock", "payloads"
 # Ladybug would otherwise fill most of the machine's memory with cache, and reserve 8 TB of address space.
-_FIRST_BUFFER_BYTES, _MAX_BYTES = 256 << 20, 2**40
+_FIRST_BUFFER_BYTES, _MAX_BYTES = 320 << 20, 2**40
 
 
 class EmbeddedStore(Store):
     dialect, batch_rows, page_rows, batch_bytes, shared = "ladybug", 65_536, 65_536, 48 << 20, False
-    pages_at_once = 9
+    pages_at_once, most_growth, group_rows = 9, 4, 131_072
 
     def __init__(self, folder: Path, create: bool) -> None:
         super().__init__()
@@ -73,6 +73,7 @@ class EmbeddedStore(Store):
             counts = self._counts(connection, tables)
             before.update(before or counts)
             if counts == before:
+                connection.set_max_threads_for_exec(1)  # each thread would fill a group of its own, only to merge them
                 self._run(connection, "begin")
                 for label, table in tables.items():
                     for column in LONG_LISTS if label == "Region" else ():
@@ -90,6 +91,13 @@ class EmbeddedStore(Store):
             if not (missed and self.mend_index(missed)):
                 raise
             self._connected(copy)
+
+    def regions_at_once(self, waiting: int) -> int:
+        """Ladybug writes a whole group of rows straight to the disk, but holds part of one several times over."""
+        stored = self._connected(lambda connection: self._counts(connection, ["Region"]))["Region"]
+        if stored % self.group_rows == 0 and waiting >= self.group_rows:
+            return waiting - waiting % self.group_rows
+        return min(waiting, self.batch_rows, self.group_rows - stored % self.group_rows)
 
     def forget_cache(self) -> None:
         with self._busy:

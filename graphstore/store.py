@@ -50,6 +50,10 @@ class Store(ABC):
     """How many bytes of regions either should hold, however wide they are."""
     pages_at_once = 1
     """How many pages one statement should read if all are wanted."""
+    most_growth = 1
+    """How many batches one transaction may write in a large atlas, if each commit costs more as the atlas grows."""
+    group_rows = 0
+    """If it stores rows in groups, their size."""
     shared: bool
     """Whether other processes can write while this one has the store open."""
     has_sides = True
@@ -102,6 +106,10 @@ class Store(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def regions_at_once(self, waiting: int) -> int:
+        """How many of so many regions the next transaction had best take."""
+        return waiting
 
     def forget_cache(self) -> None:
         """Give back the memory that a large read has left in this process."""

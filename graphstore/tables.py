@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.atlas import Atlas
-from pipeline.marching.keys import ID, keys_from
+from pipeline.marching.keys import ID
 from pipeline.marching.regions import Edges, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics.arrays import Array, Floats, Integers
@@ -50,11 +50,14 @@ def one_row(**values: Any) -> pa.Table:
     return pa.table({name: pa.array([value], getattr(value, "type", None)) for name, value in values.items()})
 
 
-def as_bytes(column: pa.ChunkedArray) -> pa.Array:
+def as_bytes(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Lists of floats as their little-endian bytes."""
-    values, starts = _floats(column)
-    buffers = [None, pa.py_buffer((8 * starts).astype(np.int32)), pa.py_buffer(values.astype("<f8", copy=False))]
-    return pa.Array.from_buffers(pa.binary(), len(column), buffers)
+    chunks = []
+    for chunk in column.chunks:
+        values, starts = _floats(pa.chunked_array([chunk]))
+        buffers = [None, pa.py_buffer((8 * starts).astype(np.int32)), pa.py_buffer(values.astype("<f8", copy=False))]
+        chunks.append(pa.Array.from_buffers(pa.binary(), len(chunk), buffers))
+    return pa.chunked_array(chunks)
 
 
 def region_table(atlas: Atlas, regions: Regions, polyhedra: Polyhedra | None = None) -> pa.Table:
@@ -104,10 +107,7 @@ def read_edges(table: pa.Table) -> Edges:
     ones, others = read_ids(table["source"]), read_ids(table["target"])
     is_lesser = ones < others
     ends = np.where(is_lesser, ones, others), np.where(is_lesser, others, ones)
-    edges = Edges(*ends, table["layer"].to_numpy(), table["neuron"].to_numpy())
-    words = keys_from(edges.sources)[:, 0], keys_from(edges.targets)[:, 0]
-    order = np.argsort(words[1])
-    return edges.take(order[np.argsort(words[0][order], kind="stable")])
+    return Edges(*ends, table["layer"].to_numpy(), table["neuron"].to_numpy()).by_ends()
 
 
 def read_ids(column: pa.ChunkedArray) -> Array:
@@ -128,6 +128,6 @@ def _floats(column: pa.ChunkedArray) -> tuple[Floats, Integers]:
     if not pa.types.is_list(column.type):
         data, starts = _contents(column)
         return data.view("<f8"), starts // 8
-    array = column.combine_chunks()
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     starts = array.offsets.to_numpy().astype(np.int64) if len(array) else np.zeros(1, np.int64)
     return array.flatten().to_numpy(zero_copy_only=False), starts - starts[0]

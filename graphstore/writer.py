@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from types import TracebackType
 
 from graphstore.atlas import StoredAtlas
@@ -13,6 +14,8 @@ from pipeline.numerics.memory import return_free_memory
 
 # A run that must stop waits for the transaction in hand, and for as much of the queue as fits the last second.
 _TRANSACTION_SECONDS, _LAST_SECONDS = 2.5, 1.0
+_PATIENCE_SECONDS = 2.0
+"""How long regions may wait for enough others to fill a transaction."""
 _ENOUGH_TO_TIME, _USUAL_SECONDS_EACH = 4096, 3e-5
 
 
@@ -21,14 +24,15 @@ class BatchWriter:
 
     def __init__(self, atlas: StoredAtlas) -> None:
         self.seconds = 0.0
-        self.has_dropped = False
-        """Whether batches were left out at the end, because the run had to stop."""
         self._atlas, self._seconds_each = atlas, _USUAL_SECONDS_EACH
         # Each commit costs more as the atlas grows, so transactions are cut short only for a time limit.
-        self._most_seconds = math.inf if seconds_left() is None else _TRANSACTION_SECONDS
+        self._most_seconds, self._patience = (
+            (math.inf, _PATIENCE_SECONDS) if seconds_left() is None else (_TRANSACTION_SECONDS, 0.0)
+        )
         self._queue: deque[RegionBatch] = deque()
         self._changed = threading.Condition()
         self._closing = False
+        self._last_task: Callable[[], None] | None = None
         self._failure: BaseException | None = None
         self._thread = threading.Thread(target=self._work, name="store", daemon=True)
 
@@ -38,7 +42,7 @@ class BatchWriter:
 
     def add(self, batch: RegionBatch, *, is_kept: bool = False) -> None:
         """Waits while a whole transaction is queued, which bounds the memory, unless the caller keeps all anyway."""
-        limit = math.inf if is_kept else self._most_regions
+        limit = math.inf if is_kept else self._atlas.most_at_once
         with self._changed:
             self._queue.append(batch)
             self._changed.notify_all()
@@ -46,25 +50,26 @@ class BatchWriter:
         if self._failure:
             raise self._failure
 
-    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+    def finish(self, last_task: Callable[[], None] | None) -> None:
+        """No more batches will come. The task runs on the writer's thread, if all of them have been stored."""
         with self._changed:
-            self._closing = True
+            self._closing, self._last_task = True, last_task
             self._changed.notify_all()
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if not self._closing:
+            self.finish(None)
         try:
             self._thread.join(0 if kind else seconds_left())
         finally:
             with self._changed:
                 while self._queue and self._queued * self._seconds_each > _LAST_SECONDS:
                     self._queue.pop()
-                    self.has_dropped = True
+                    self._last_task = None
             self._thread.join()
         return_free_memory()
         if self._failure and error is None:
             raise self._failure
-
-    @property
-    def _most_regions(self) -> int:
-        return self._atlas.growth * self._atlas.fitting(self._atlas.store.batch_rows)
 
     @property
     def _queued(self) -> int:
@@ -73,12 +78,15 @@ class BatchWriter:
     def _work(self) -> None:
         try:
             while batches := self._take():
-                started = time.perf_counter()
-                self._atlas.append(RegionBatch.join(batches))
+                started, regions = time.perf_counter(), sum(map(len, batches))
+                self._atlas.append(*batches)
+                del batches
                 self.seconds += (seconds := time.perf_counter() - started)
-                if (regions := sum(map(len, batches))) >= _ENOUGH_TO_TIME:
+                if regions >= _ENOUGH_TO_TIME:
                     self._seconds_each = seconds / regions
                     return_free_memory()
+            if self._last_task:
+                self._last_task()
         except BaseException as failure:
             with self._changed:
                 self._failure = failure
@@ -87,9 +95,17 @@ class BatchWriter:
     def _take(self) -> list[RegionBatch]:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self._closing)
-            batches = [self._queue.popleft()] if self._queue else []
-            most = min(self._most_regions, self._most_seconds / self._seconds_each)
-            while self._queue and sum(map(len, [*batches, self._queue[0]])) <= most:
-                batches.append(self._queue.popleft())
+            self._changed.wait_for(lambda: self._queued >= self._atlas.most_at_once or self._closing, self._patience)
+            in_time = max(self._most_seconds / self._seconds_each, 1)
+            room, batches = (
+                self._atlas.store.regions_at_once(int(min(self._queued, self._atlas.most_at_once, in_time))),
+                [],
+            )
+            while self._queue and (room or not len(self._queue[0])):
+                if len(batch := self._queue.popleft()) > room:
+                    batch, rest = batch.split([room])
+                    self._queue.appendleft(rest)
+                batches.append(batch)
+                room -= len(batch)
             self._changed.notify_all()
             return batches

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.marching.keys import ID, order_of
+from pipeline.marching.keys import ID, keys_from, order_of, positions
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Bytes, Flags, Floats, Integers, picked
 
@@ -63,6 +63,11 @@ class Edges(_Columns):
     def pairs(self) -> Array:
         """One value for each edge, to sort and compare by."""
         return np.char.add(self.sources, self.targets)
+
+    def by_ends(self) -> "Edges":
+        """Sorted by the first words of their ids."""
+        order = np.argsort(keys_from(self.targets)[:, 0])
+        return self.take(order[np.argsort(keys_from(self.sources)[:, 0][order], kind="stable")])
 
     def __iter__(self) -> Iterator[tuple[str, str]]:
         return zip(self.sources.astype(str).tolist(), self.targets.astype(str).tolist(), strict=True)
@@ -132,6 +137,15 @@ class RegionBatch:
     @classmethod
     def join(cls, parts: Sequence["RegionBatch"]) -> "RegionBatch":
         return cls(Regions.join([part.regions for part in parts]), Edges.join([part.edges for part in parts]))
+
+    def split(self, cuts: Sequence[int]) -> Iterator["RegionBatch"]:
+        """The same regions as batches that begin at 0 and at each cut. An edge goes with the later of its ends."""
+        regions, edges, order = self.regions, self.edges, order_of(self.regions.ids)
+        parts = np.searchsorted(cuts, np.arange(len(self)), "right")
+        sorted_parts, ids = np.append(parts[order], 0), regions.ids[order]  # the last is for earlier batches' regions
+        later = np.maximum(*(sorted_parts[positions(ids, ends)] for ends in (edges.sources, edges.targets)))
+        for part in range(len(cuts) + 1):
+            yield RegionBatch(regions.take(parts == part), edges.take(later == part))
 
 
 def determinants(matrices: Floats) -> tuple[Floats, Floats]:
