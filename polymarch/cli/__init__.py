@@ -11,6 +11,7 @@ import typer
 
 import polymarch
 from pipeline.errors import InputError, PolymarchError
+from pipeline.numerics.memory import share_heaps
 from polymarch.cli import graph, models, runs, servers
 from polymarch.cli.common import BAD_INPUT, FAILURE, printable
 
@@ -51,7 +52,15 @@ class _Notices(logging.Handler):
         print(printable(record.getMessage()), file=sys.stderr, flush=True)
 
 
+def _tune_process() -> None:
+    """Settings that suit arrays and short lives, and that a library must leave to its caller."""
+    gc.set_threshold(100_000)  # imports make many objects, and little garbage
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # idle threads would spin for 2²⁸ cycles after each product
+    share_heaps()
+
+
 def main() -> None:
+    _tune_process()
     log = logging.getLogger("polymarch")
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)
