@@ -25,6 +25,13 @@ _CONSTRAINT = re.compile(r"CONSTRAINT (.*) REQUIRE n.id IS UNIQUE")
 _log = logging.getLogger("polymarch")
 
 
+class _Column(list):
+    """The driver spells out each parameter for its log, even one that is off, which takes longer than sending it."""
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} values>"
+
+
 class ServerStore(Store):
     dialect, batch_rows, page_rows, batch_bytes, shared = "neo4j", 10_000, 20_000, 8 << 20, True
 
@@ -87,7 +94,8 @@ class ServerStore(Store):
             try:
                 for label, values in columns.items():
                     text = queries.statement(f"insert-{label}", self.dialect)
-                    added = transaction.run(text.replace("CREATE (a)", "MERGE (a)") if again else text, values).values()
+                    text = text.replace("CREATE (a)", "MERGE (a)") if again else text
+                    added = transaction.run(text, {name: _Column(items) for name, items in values.items()}).values()
                     for name, count in zip(counted[label], added[0], strict=False):
                         require_all_added(self.address, name, count, len(tables[name]))
             except exceptions.ConstraintError:
