@@ -44,7 +44,7 @@ class HeadStart:
 
     def keep(self, batch: RegionBatch) -> bool:
         self._room -= batch.regions.nbytes
-        self._batches = [*self._batches, batch] if self._room > 0 else []
+        self._batches = [*self._batches, RegionBatch(batch.regions.bare(), batch.edges)] if self._room > 0 else []
         return self._room > 0
 
     def work(self) -> None:
@@ -67,7 +67,8 @@ class HeadStart:
     def hand_over(self) -> None:
         """Call this once the store holds the same atlas."""
         if (atlas := self._atlas) is not None:
-            self._stored.regions, self._stored.edges, self._stored.derived = atlas.regions, atlas.edges, atlas.derived
+            stored = self._stored
+            stored.bare_regions, stored.edges, stored.derived = atlas.regions, atlas.edges, atlas.derived
 
     def _in_memory(self) -> Atlas:
         batches, self._batches = self._batches, []

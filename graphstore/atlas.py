@@ -1,11 +1,11 @@
 """An atlas in a store: creating it, adding regions, reading them back, and dropping it."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from functools import cached_property
-from itertools import pairwise
-from typing import Any, NamedTuple
+from itertools import islice, pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -20,8 +20,10 @@ from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.numerics.arrays import Array
+from pipeline.numerics.cores import cores, in_parallel
 from pipeline.numerics.deadline import checkpoint
 
+Part = TypeVar("Part")
 _ONE_BY_ONE = 4
 """For so few regions, looking each up by its key beats one statement for all."""
 _FEW_MISSED, _FEW_PAGES = 64, 4
@@ -97,30 +99,30 @@ class StoredAtlas(Atlas):
         if "regions" in vars(self):
             yield self.regions
             return
-        for page in self.pages():
-            yield tables.read_regions(self.store.table("region-page", tables.REGIONS, **page), self.terrain)
+        yield from self._read("region-page", tables.REGIONS, self._as_regions, self.pages(), self.store.readers)
 
     @cached_property
     def regions(self) -> Regions:
-        """All are held anyway, so a store that reads its whole table for each page is asked for few."""
-        pages = self.pages(at_once=self.store.pages_at_once)
-        read = (self.store.table("region-page", tables.REGIONS, **page) for page in pages)
-        regions = Regions.join([tables.read_regions(table, self.terrain) for table in read]).by_id()
-        if len(regions) > _FEW_PAGES * self.store.page_rows:
-            self.store.forget_cache()
-        return regions
+        return self._read_all("region-page", tables.REGIONS)
 
-    def scan_edges(self) -> Iterator[Edges]:
-        for page in self.pages():
-            yield tables.read_edges(self.store.table("edge-page", tables.EDGES, **page))
+    @cached_property
+    def bare_regions(self) -> Regions:
+        return self.regions if "regions" in vars(self) else self._read_all("bare-page", tables.BARE_REGIONS)
+
+    def scan_edges(self, at_once: int = 1) -> Iterator[Edges]:
+        pages = self.pages(at_once=at_once)
+        return self._read("edge-page", tables.EDGES, tables.read_edges, pages, self.store.readers)
+
+    @cached_property
+    def edges(self) -> Edges:
+        return Edges.join(list(self.scan_edges(self.store.pages_at_once)))
 
     def fetch(self, ids: Array) -> Regions:
         if "regions" in vars(self):
-            places = np.unique(positions(self.regions.ids, ids))
-            return self.regions.take(places[places >= 0])
+            return self.regions.among(ids)
         schema = tables.REGIONS.append(pa.field("atlas", pa.string()))
         parts = [self.store.table("regions", schema, ids=some) for some in self._in_parts(ids)]
-        own = [tables.read_regions(part.filter(pc.field("atlas") == self.id), self.terrain) for part in parts]
+        own = [self._as_regions(part.filter(pc.field("atlas") == self.id)) for part in parts]
         if 0 < len(np.unique(ids)) - sum(map(len, parts)) <= _FEW_MISSED:
             found = np.concatenate([tables.read_ids(part["id"]) for part in parts])
             if self.store.mend_index(np.setdiff1d(ids, found).astype(str).tolist()):
@@ -153,10 +155,10 @@ class StoredAtlas(Atlas):
         regions = self.growth * self.fitting(self.store.batch_rows)
         return self.store.group_rows if regions < self.store.group_rows <= 2 * regions else regions
 
-    def pages(self, rows: int | None = None, at_once: int = 1) -> Iterator[dict[str, str]]:
+    def pages(self, rows: int | None = None, at_once: int = 1, least: int = 1) -> Iterator[dict[str, str]]:
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
         count = max(1, -(-len(self) // self.fitting(rows or self.store.page_rows)))
-        count = max(min(count, _FEW_PAGES), -(-count // at_once))
+        count = max(min(count, least), -(-count // at_once))
         limits = [f"r{page * 16**8 // count:08x}" for page in range(count)]
         for low, high in pairwise([*limits, "s"]):
             checkpoint()
@@ -178,7 +180,7 @@ class StoredAtlas(Atlas):
         self.totals["regions"] += len(regions)
         self.totals["edges"] += len(edges)
         self.totals["volume"] += sum(float(batch.regions.volume.sum()) for batch in batches)
-        for cached in ("regions", "edges", "derived"):
+        for cached in ("regions", "bare_regions", "edges", "derived"):
             vars(self).pop(cached, None)
 
     def unknown_part(self, batch: RegionBatch) -> RegionBatch:
@@ -250,6 +252,24 @@ class StoredAtlas(Atlas):
         return not np.array_equal(np.sort(found), self.regions.ids) or bool(
             self.terrain.volume_defect(float(self.regions.volume.sum()))
         )
+
+    def _read(
+        self, name: str, schema: pa.Schema, convert: Callable[[pa.Table], Part], pages: Iterable[Any], readers: int
+    ) -> Iterator[Part]:
+        waiting = iter(pages)
+        while some := list(islice(waiting, min(readers, cores()))):
+            yield from in_parallel(lambda page: convert(self.store.table(name, schema, **page)), some)
+
+    def _read_all(self, name: str, schema: pa.Schema) -> Regions:
+        """All are held anyway, so a store that reads its whole table for each page is asked for few."""
+        pages = self.pages(at_once=self.store.pages_at_once, least=_FEW_PAGES)
+        regions = Regions.join(list(self._read(name, schema, self._as_regions, pages, max(self.store.readers, 2))))
+        if len(regions) > _FEW_PAGES * self.store.page_rows:
+            self.store.forget_cache()
+        return regions.by_id()
+
+    def _as_regions(self, table: pa.Table) -> Regions:
+        return tables.read_regions(table, self.terrain)
 
     def _in_parts(self, ids: Array) -> Iterator[list[str]]:
         wanted, size = np.unique(ids).astype(str).tolist(), self.fitting(self.store.page_rows)

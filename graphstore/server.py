@@ -17,6 +17,8 @@ from graphstore.server_lock import FAILURES, AtlasLock
 from graphstore.store import Rows, Store, StoreError, require_all_added
 from graphstore.tables import EDGES
 from pipeline.errors import InputError
+from pipeline.numerics.deadline import checkpoint
+from pipeline.numerics.memory import collector_paused
 
 Answer = TypeVar("Answer")
 RETRY_SECONDS = 180
@@ -34,6 +36,7 @@ class _Column(list):
 
 class ServerStore(Store):
     dialect, batch_rows, page_rows, batch_bytes, shared = "neo4j", 10_000, 20_000, 8 << 20, True
+    readers = 4
 
     def __init__(self, address: str, username: str, password: str | None, database: str | None) -> None:
         super().__init__()
@@ -69,9 +72,12 @@ class ServerStore(Store):
             result = transaction.run(queries.statement(name, self.dialect), parameters)
             return result.value()[0] if list(result.keys()) == ["rows"] else result.values()
 
-        rows = self._patiently(read)
-        columns = zip(*rows, strict=True) if rows else [[]] * len(schema)
-        return pa.table([pa.array(column, field.type) for field, column in zip(schema, columns, strict=False)], schema)
+        with collector_paused():
+            rows = self._patiently(read)
+            columns = zip(*rows, strict=True) if rows else [[]] * len(schema)
+            arrays = [pa.array(column, field.type) for field, column in zip(schema, columns, strict=False)]
+            del rows, columns
+        return pa.table(arrays, schema)
 
     def write(self, name: str, /, **parameters: Any) -> None:
         for text in queries.statements(name, self.dialect):
@@ -179,6 +185,8 @@ class ServerStore(Store):
         """Run `work` in a transaction of its own. It is told whether it has been tried before."""
 
         def attempt(again: bool) -> Answer:
+            if again and not writes:
+                checkpoint()  # a reader on another thread would outlast Ctrl-C
             for lock in list(self._locks.values()) if writes else ():
                 lock.hold()
             with self._session(mode) as session, session.begin_transaction() as transaction:

@@ -50,6 +50,8 @@ class Store(ABC):
     """How many bytes of regions either should hold, however wide they are."""
     pages_at_once = 1
     """How many pages one statement should read if all are wanted."""
+    readers = 1
+    """How many pages to ask for at a time, if it works on each with one thread."""
     most_growth = 1
     """How many batches one transaction may write in a large atlas, if each commit costs more as the atlas grows."""
     group_rows = 0

@@ -24,6 +24,7 @@ REGIONS = pa.schema(
         "degree": pa.int64(),
     }
 )
+BARE_REGIONS = REGIONS.remove(REGIONS.get_field_index("pattern"))
 EDGES = pa.schema({"source": pa.string(), "target": pa.string(), "layer": pa.int64(), "neuron": pa.int64()})
 
 
@@ -89,10 +90,13 @@ def read_regions(table: pa.Table, terrain: Terrain) -> Regions:
     """The regions of a table, sorted by id."""
     count, network = len(table), terrain.network
     normals, (offsets, starts) = _floats(table["normals"])[0], _floats(table["offsets"])
-    patterns = np.frombuffer(bytes.fromhex(_contents(table["pattern"])[0].tobytes().decode()), np.uint8)
+    patterns = np.empty((count, 0), np.uint8)
+    if "pattern" in table.column_names:
+        digits = _contents(table["pattern"])[0].tobytes().decode()
+        patterns = np.frombuffer(bytes.fromhex(digits), np.uint8).reshape(count, int(network.pattern_starts[-1]))
     regions = Regions(
         read_ids(table["id"]),
-        patterns.reshape(count, int(network.pattern_starts[-1])),
+        patterns,
         Polyhedra(normals.reshape(-1, network.inputs), offsets, starts, terrain.frame.scale),
         _floats(table["matrix"])[0].reshape(count, network.outputs, network.inputs),
         _floats(table["shift"])[0].reshape(count, network.outputs),

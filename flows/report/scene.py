@@ -101,7 +101,7 @@ def _slice_view(
     palette: dict[str, str],
     fixed_points: list[dict[str, Any]],
 ) -> View:
-    regions, layers = plane.section(atlas.regions.polyhedra), []
+    regions, layers = plane.section(atlas.bare_regions.polyhedra), []
     for states in sets.values():
         if states.kind == "forward" and states.dimension == 2 and (plane.basis[:2] == np.eye(2)).all():
             plane = plane.including(states.lower, states.upper)

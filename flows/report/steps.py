@@ -66,13 +66,13 @@ def _by_region(
 ) -> tuple[Polygons, Integers]:
     """A region that the set fills stands in for all its pieces."""
     members, steps, whole = states.membership, np.zeros(len(atlas), np.int64), np.zeros(len(atlas), bool)
-    places = positions(atlas.regions.ids, members.ids)
+    places = positions(atlas.bare_regions.ids, members.ids)
     steps[places], whole[places] = members.step, members.whole
-    cells = Cells.of(atlas.terrain, atlas.regions.take(places[~members.whole]))
+    cells = Cells.of(atlas.terrain, atlas.bare_regions.take(places[~members.whole]))
     asked, holders = cells.index.overlapping(pieces.center, pieces.center)
     inside = cells.shapes.polyhedra.take(holders).excess(pieces.center[asked]) <= tolerance.SET
     others, first = np.unique(asked[inside], return_index=True)
-    homes = positions(atlas.regions.ids, cells.ids)[holders[inside][first]]
+    homes = positions(atlas.bare_regions.ids, cells.ids)[holders[inside][first]]
     rest = plane.section(pieces.polyhedra.take(others))
     polygons = Polygons.join([regions.take(whole[regions.owners]), rest._replace(owners=homes[rest.owners])])
     return polygons, steps[polygons.owners]

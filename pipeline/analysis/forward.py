@@ -103,7 +103,7 @@ def find_forward(
 
 def _from_slice(atlas: Atlas, given: Polyhedra | None, facts: dict[str, Any]) -> tuple[StateSet, Evidence]:
     """One step in the slice's own coordinates, at a cost that does not grow with the number of inputs."""
-    frame, regions = atlas.terrain.frame, atlas.regions
+    frame, regions = atlas.terrain.frame, atlas.bare_regions
     local = frame.basis, frame.origin, np.ones(frame.dimension)
     shapes, kept = describe_each(regions.polyhedra.substituted(*local))
     maps = Maps(regions.matrix @ frame.basis, regions.matrix @ frame.origin + regions.shift).take(kept)

@@ -37,7 +37,7 @@ def homeomorphism(atlas: Atlas) -> Homeomorphism:
     """Decide whether the map is one-to-one on the domain. A partial atlas can give "no", but never "yes"."""
     require_exact(atlas.terrain, "a homeomorphism", may_be_disturbed=True)
     require_square(atlas, "the homeomorphism check")
-    regions, size = atlas.regions, atlas.network.inputs
+    regions, size = atlas.bare_regions, atlas.network.inputs
     if atlas.terrain.frame.flat:
         return Homeomorphism("unknown", "the domain is flat, so the regions' determinants say nothing")
     minors = (_signs(regions.matrix[:, :order, :order]) for order in range(size, 0, -1))

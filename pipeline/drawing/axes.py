@@ -70,7 +70,7 @@ def plot_atlas(atlas: Atlas, ax: Axes | None, color: str, names: Sequence[str] |
     if not atlas.terrain.frame.dimension:
         raise InputError("the domain is a single point, so there is nothing to draw")
     plane, coloring, ax = slices(atlas, labels)[0], color_regions(atlas, color), ax or _current_axes()
-    polygons = plane.section(atlas.regions.polyhedra)
+    polygons = plane.section(atlas.bare_regions.polyhedra)
     draw_polygons(ax, polygons, coloring.palette[coloring.levels[polygons.owners]])
     draw_borders(ax, polygons)
     for curve in graph_curves(atlas, plane, polygons) if plane.is_graph else ():

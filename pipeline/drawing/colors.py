@@ -32,7 +32,7 @@ class Coloring(NamedTuple):
 def color_regions(atlas: Atlas, mode: str) -> Coloring:
     """Determinants diverge from 0 and spectral radii from 1. The rare extremes share the colours at the ends."""
     check_mode(mode)
-    regions = atlas.regions
+    regions = atlas.bare_regions
     if mode == "plain":
         return Coloring(np.zeros(len(regions), np.uint8), np.tile(to_rgb("#f7f8fa"), (LEVELS, 1)))
     if mode == "random":

@@ -110,7 +110,7 @@ def plane_of(shapes: Shapes, labels: Sequence[str]) -> Plane:
 
 def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) -> list[Plane]:
     """Planes along pairs of the free inputs, through a state or else the domain's middle."""
-    frame, regions = atlas.terrain.frame, atlas.regions
+    frame, regions = atlas.terrain.frame, atlas.bare_regions
     middle = frame.inputs_at(frame.inner) if through is None else through
     free = np.flatnonzero(frame.basis.any(axis=1))
     if len(free) == frame.dimension:

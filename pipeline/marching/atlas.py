@@ -71,6 +71,15 @@ class Atlas(ABC):
         return Regions.join(list(self.scan()) or [self.terrain.no_regions()]).by_id()
 
     @cached_property
+    def bare_regions(self) -> Regions:
+        """The same, but perhaps without the patterns, which may be most of their bytes and which no analysis needs."""
+        return self.regions
+
+    def fetch_bare(self, ids: Array) -> Regions:
+        """Likewise for `fetch`."""
+        return self.bare_regions.among(ids) if "bare_regions" in vars(self) else self.fetch(ids)
+
+    @cached_property
     def edges(self) -> Edges:
         return Edges.join([Edges.none(), *self.scan_edges()])
 
@@ -84,7 +93,7 @@ class Atlas(ABC):
             yield from self._whole(regions)
 
     def __getitem__(self, region: str) -> Region:
-        for found in self._whole(self.fetch(as_ids([region]))):
+        for found in self._whole(self.fetch_bare(as_ids([region]))):
             return found
         raise KeyError(region)
 
@@ -104,7 +113,7 @@ class Atlas(ABC):
             )
         if Polyhedra.of([self.domain], self.terrain.frame.scale).excess(point[None])[0] > tolerance.ROUNDING:
             return None
-        return next(self._whole(self.fetch(as_ids([self.terrain.id_at(point)]))), None)
+        return next(self._whole(self.fetch_bare(as_ids([self.terrain.id_at(point)]))), None)
 
     def measures(self, regions: Regions) -> dict[str, Array]:
         """The numbers that the graph gives each region. NaN stands for one that does not apply."""

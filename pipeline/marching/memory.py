@@ -33,15 +33,11 @@ class MemoryAtlas(Atlas):
         return (batch.edges for batch in self._batches)
 
     def fetch(self, ids: Array) -> Regions:
-        return self.regions.take(self._places(ids))
+        return self.regions.among(ids)
 
     def edges_at(self, ids: Array) -> Edges:
         edges, starts = self._incident
-        return self.edges.take(np.unique(edges[gather(starts, self._places(ids))[0]]))
-
-    def _places(self, ids: Array) -> Integers:
-        places = np.unique(positions(self.regions.ids, ids))
-        return places[places >= 0]
+        return self.edges.take(np.unique(edges[gather(starts, self.regions.places_of(ids))[0]]))
 
     @cached_property
     def _incident(self) -> tuple[Integers, Integers]:

@@ -1,7 +1,7 @@
 """Regions and edges as structs of arrays, in the user's units."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import reduce
 from typing import Any, NamedTuple, Self
 
@@ -100,6 +100,18 @@ class Regions(_Columns):
 
     def by_id(self) -> "Regions":
         return self if (self.ids[:-1] <= self.ids[1:]).all() else self.take(order_of(self.ids))
+
+    def places_of(self, ids: Array) -> Integers:
+        """Those of `ids` that are there, in order. The regions must be sorted by id."""
+        places = np.unique(positions(self.ids, ids))
+        return places[places >= 0]
+
+    def among(self, ids: Array) -> "Regions":
+        return self.take(self.places_of(ids))
+
+    def bare(self) -> "Regions":
+        """Without the patterns."""
+        return replace(self, patterns=np.empty((len(self), 0), np.uint8))
 
     @property
     def on_boundary(self) -> Flags:

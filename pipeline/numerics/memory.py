@@ -1,11 +1,16 @@
-"""Keeping glibc from holding on to freed memory."""
+"""Managing the process's memory: glibc's heaps, and the garbage collector."""
 
 import ctypes
+import gc
 import os
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 MANY = 500_000
 _M_ARENA_MAX = -8
+_pausing = threading.Lock()
 
 
 def return_free_memory(items: int = MANY) -> None:
@@ -21,6 +26,19 @@ def share_heaps() -> None:
     """Let threads reuse what others have freed. This holds for the whole process, so only a command may ask for it."""
     if "MALLOC_ARENA_MAX" not in os.environ:
         _call("mallopt", _M_ARENA_MAX, max((os.cpu_count() or 1) // 2, 1))
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For work that makes many objects but no cycles. Of threads that ask at once, the first decides for how long."""
+    with _pausing:
+        was_collecting = gc.isenabled()
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _call(name: str, *arguments: int) -> None:

@@ -185,7 +185,7 @@ def all_cells(graph: Atlas) -> Cells:
     """Every region of a complete atlas. They are worked out once and kept with it."""
     require_complete(graph)
     if "cells" not in graph.derived:
-        graph.derived["cells"] = Cells.of(graph.terrain, graph.regions)
+        graph.derived["cells"] = Cells.of(graph.terrain, graph.bare_regions)
         return_free_memory(len(graph))
     return graph.derived["cells"]
 
@@ -203,7 +203,7 @@ class Explorer:
         new = np.setdiff1d(ids, self.cells.ids)
         if not len(new):
             return self.cells.take(np.zeros(0, np.int64))
-        cells = Cells.of(self._graph.terrain, self._graph.fetch(new))
+        cells = Cells.of(self._graph.terrain, self._graph.fetch_bare(new))
         self.cells = Cells.join([self.cells, cells])
         return cells
 

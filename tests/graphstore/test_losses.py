@@ -45,7 +45,8 @@ def test_a_run_has_the_whole_atlas_or_says_that_it_has_not(store, monkeypatch):
 
             with monkeypatch.context() as faulty, pytest.raises(pm.PolymarchError):
                 faulty.setattr(kind_of(store), "insert", insert)
-                faulty.setattr(kind_of(store), "batch_bytes", 300)
+                faulty.setattr(kind_of(store), "batch_rows", len(whole[0]) // 6)
+                faulty.setattr(kind_of(store), "most_growth", 1)
                 pm.run(study, store)
             assert not any(record["complete"] for record in opened.rows("atlases"))
             assert pm.run(study, store)["atlas"]["complete"]

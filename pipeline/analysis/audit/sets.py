@@ -51,7 +51,7 @@ def _evidence(atlas: Atlas, states: StateSet) -> Evidence:
     if states.kind in ("roa", "escapes"):
         return Evidence(steps=_STEPS_TO_CONVERGE)
     steer = states.safe_control if isinstance(states, ControlInvariantSet) and controls and len(states) else None
-    return Evidence(around(Cells.of(atlas.terrain, atlas.regions).shapes), steer=steer, steps=_STEPS_TO_STEER)
+    return Evidence(around(Cells.of(atlas.terrain, atlas.bare_regions).shapes), steer=steer, steps=_STEPS_TO_STEER)
 
 
 def _gaps(atlas: Atlas, parts: list[StateSet]) -> Iterator[str]:

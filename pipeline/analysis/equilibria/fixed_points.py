@@ -52,7 +52,7 @@ def fixed_points(atlas: Atlas) -> list[FixedPoint]:
     if not atlas.complete:
         warnings.warn("the atlas is incomplete, so there may be more fixed points", PolymarchWarning, stacklevel=2)
     terrain, scale = atlas.terrain, atlas.terrain.frame.scale
-    regions = atlas.regions.take(_may_hold_one(atlas.regions, scale))
+    regions = atlas.bare_regions.take(_may_hold_one(atlas.bare_regions, scale))
     solutions, owners = _solve(terrain, regions)
     regions = regions.take(owners)
     blurs = _blurs(regions, scale)
@@ -69,7 +69,7 @@ def _sorted(found: list[FixedPoint], scale: Floats) -> list[FixedPoint]:
 
 
 def _regions_at(atlas: Atlas, point: Floats) -> tuple[str, ...]:
-    return _ids(atlas.regions.take(atlas.regions.polyhedra.holding(point, tolerance.POINT)))
+    return _ids(atlas.bare_regions.take(atlas.bare_regions.polyhedra.holding(point, tolerance.POINT)))
 
 
 def _gaps(regions: Regions, scale: Floats) -> Floats:
