@@ -151,8 +151,9 @@ class StoredAtlas(Atlas):
 
     @property
     def most_at_once(self) -> int:
-        """The regions of one transaction, rounded up to a whole group where that at most doubles them."""
-        regions = self.growth * self.fitting(self.store.batch_rows)
+        """The regions of one transaction: no fewer than it rewrites, and a whole group if that at most doubles them."""
+        rewritten = min(len(self), self.store.rewritten_rows, self.store.batch_rows)
+        regions = max(self.growth * self.fitting(self.store.batch_rows), rewritten)
         return self.store.group_rows if regions < self.store.group_rows <= 2 * regions else regions
 
     def pages(self, rows: int | None = None, at_once: int = 1, least: int = 1) -> Iterator[dict[str, str]]:

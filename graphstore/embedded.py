@@ -28,11 +28,13 @@ Answer = TypeVar("Answer")
 _DATABASE, _FORMAT, _LOCK, _PAYLOADS = "graph.lbug", "format.json", "lock", "payloads"
 # Ladybug would otherwise fill most of the machine's memory with cache, and reserve 8 TB of address space.
 _FIRST_BUFFER_BYTES, _MAX_BYTES = 320 << 20, 2**40
+_COPIES = 3
+"""A commit holds its rows at least so many times over, and wide ones up to four times that."""
 
 
 class EmbeddedStore(Store):
     dialect, batch_rows, page_rows, batch_bytes, shared = "ladybug", 65_536, 65_536, 48 << 20, False
-    pages_at_once, most_growth, group_rows = 9, 4, 131_072
+    pages_at_once, most_growth, group_rows, rewritten_rows = 9, 4, 131_072, 16_384
 
     def __init__(self, folder: Path, create: bool) -> None:
         super().__init__()
@@ -84,6 +86,9 @@ class EmbeddedStore(Store):
             for label, table in tables.items():
                 require_all_added(self.address, label, counts[label] - before[label], len(table))
 
+        with self._busy:
+            if (needed := _COPIES * sum(table.nbytes for table in tables.values())) > self._buffer_bytes:
+                self._reopen(min(4 * needed, psutil.virtual_memory().total // 2))
         try:
             self._connected(copy)
         except StoreError as error:

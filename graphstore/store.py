@@ -56,6 +56,8 @@ class Store(ABC):
     """How many batches one transaction may write in a large atlas, if each commit costs more as the atlas grows."""
     group_rows = 0
     """If it stores rows in groups, their size."""
+    rewritten_rows = 0
+    """About how many of the latest rows each commit writes again, however wide they are."""
     shared: bool
     """Whether other processes can write while this one has the store open."""
     has_sides = True

@@ -96,11 +96,9 @@ class BatchWriter:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self._closing)
             self._changed.wait_for(lambda: self._queued >= self._atlas.most_at_once or self._closing, self._patience)
-            in_time = max(self._most_seconds / self._seconds_each, 1)
-            room, batches = (
-                self._atlas.store.regions_at_once(int(min(self._queued, self._atlas.most_at_once, in_time))),
-                [],
-            )
+            store, in_time = self._atlas.store, max(self._most_seconds / self._seconds_each, 1)
+            most = min(max(self._atlas.most_at_once, min(store.rewritten_rows, store.batch_rows)), in_time)
+            room, batches = store.regions_at_once(int(min(self._queued, most))), []
             while self._queue and (room or not len(self._queue[0])):
                 if len(batch := self._queue.popleft()) > room:
                     batch, rest = batch.split([room])

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -15,7 +16,9 @@ os.environ |= {
     # Hundreds of short commands, and servers that live for minutes: compiling is most of what they would do.
     "PYTHONDONTWRITEBYTECODE": "",
     "JDK_JAVA_OPTIONS": "-XX:TieredStopAtLevel=1",
+    "OPENBLAS_NUM_THREADS": "1",  # the tests keep the cores busy already
 }
+gc.set_threshold(100_000)
 
 from graphstore.local import neo4j_server, servers  # noqa: E402
 from graphstore.local.home import Home  # noqa: E402
@@ -36,7 +39,7 @@ def pytest_collection_modifyitems(items):
     """Tests that need servers share one worker, so that each server starts once."""
     for item in items:
         parameters = getattr(item, "callspec", None) and item.callspec.params
-        if {"neo4j_home", "prefect_api"} & set(item.fixturenames) or (parameters or {}).get("store") == "neo4j":
+        if {"neo4j_home", "prefect_home"} & set(item.fixturenames) or (parameters or {}).get("store") == "neo4j":
             item.add_marker(pytest.mark.xdist_group("servers"))
 
 
