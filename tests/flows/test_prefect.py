@@ -72,7 +72,7 @@ def test_a_schedule_fires_twice_and_sees_new_weights(prefect_api):
         return {summary["atlas"]["id"] for summary in summaries}
 
     study = write_study(NETWORK, "[roa]\nsteps = 1", name="nightly")
-    with running([*COMMAND, "schedule", study, "--every", 15, "--store", "store", "--no-report"]) as server:
+    with running([*COMMAND, "schedule", study, "--every", 8, "--store", "store", "--no-report"]) as server:
         wait_until(atlases)
         save_network("retrained.npz", contraction(1, 2))
         Path("retrained.npz").replace("nightly.npz")

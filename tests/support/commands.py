@@ -12,11 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.support.forking import run_command
+
 COMMAND = [sys.executable, "-m", "polymarch"]
 
 
 def polymarch(*arguments, status=0):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, stdin=subprocess.DEVNULL)
+    done = run_command(list(map(str, arguments)))
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done

@@ -1,0 +1,41 @@
+"""Commands in processes that are forked with the imports done, which saves each of them a second."""
+
+import atexit
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+# Not Prefect, which reads the environment as it is imported.
+_IMPORTED = "pytest polymarch.cli flows.launch flows.report.page graphstore.embedded graphstore.server scipy.spatial"
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload([*_IMPORTED.split(), "scipy.sparse.csgraph"])
+
+
+def run_command(arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = [Path(folder, name) for name in ("out", "err")]
+        process = _FORKS.Process(target=_command, args=(arguments, dict(os.environ), os.getcwd(), outputs))
+        process.start()
+        try:
+            process.join()
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(arguments, process.exitcode, *(path.read_text() for path in outputs))
+
+
+def _command(arguments, environment, folder, outputs):
+    from polymarch.cli import main
+
+    os.environ.clear()
+    os.environ.update(environment)
+    os.chdir(folder)
+    for stream, path in enumerate(outputs, 1):
+        os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), stream)
+    sys.argv = ["polymarch", *arguments]
+    try:
+        main()
+    finally:
+        atexit._run_exitfuncs()  # multiprocessing would leave without
