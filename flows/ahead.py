@@ -9,6 +9,7 @@ from flows.attraction import plans_for
 from flows.progress import StoredJournal, tell
 from flows.study.study import Study
 from graphstore.atlas import StoredAtlas
+from graphstore.writer import BatchWriter
 from pipeline.analysis.equilibria.fixed_points import fixed_points
 from pipeline.analysis.homeomorphism import homeomorphism
 from pipeline.errors import InputError, PolymarchError, StoppedError
@@ -47,15 +48,16 @@ class HeadStart:
         self._batches = [*self._batches, RegionBatch(batch.regions.bare(), batch.edges)] if self._room > 0 else []
         return self._room > 0
 
-    def work(self) -> None:
+    def work(self, writer: BatchWriter) -> None:
         """Call this once the march has passed its closing check."""
         if not self._batches:
             return
-        started = time.perf_counter()
         self._atlas = atlas = self._in_memory()
         # Under a time limit, each result must be stored before the next is begun.
         is_worthwhile = len(atlas) >= _LEAST_REGIONS and seconds_left() is None
         if is_worthwhile and self._study.is_autonomous and atlas.terrain.loop is None:
+            writer.wait_until_queued(len(atlas) // 2)  # which frees memory, and lets a fresh server warm up
+            started = time.perf_counter()
             try:
                 self._analyse(atlas)
             except StoppedError:
@@ -85,6 +87,7 @@ class HeadStart:
         points = atlas.derived["ahead", "fixed-points"] = fixed_points(atlas)
         tell("homeomorphism")
         atlas.derived["ahead", "homeomorphism"] = homeomorphism(atlas)
+        return_free_memory()
         if roa := self._study.file.roa:
             for plan in plans_for(atlas, points, seed=self._study.seed, **roa.model_dump(exclude={"seed"})):
                 with StoredJournal(self._stored, plan.title, plan.steps_recipe) as journal:

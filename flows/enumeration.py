@@ -99,7 +99,7 @@ def _fill(
                 writer.finish(partial(_close, atlas, defect := walk.defect(), found_before))
                 del walk
                 if not defect:
-                    head_start.work()
+                    head_start.work(writer)
                     tell("store", "the last batches")
     except (KeyboardInterrupt, StoppedError) as stop:
         stopped = getattr(stop, "cause", INTERRUPTED)

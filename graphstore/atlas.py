@@ -109,13 +109,13 @@ class StoredAtlas(Atlas):
     def bare_regions(self) -> Regions:
         return self.regions if "regions" in vars(self) else self._read_all("bare-page", tables.BARE_REGIONS)
 
-    def scan_edges(self, at_once: int = 1) -> Iterator[Edges]:
-        pages = self.pages(at_once=at_once)
-        return self._read("edge-page", tables.EDGES, tables.read_edges, pages, self.store.readers)
+    def scan_edges(self) -> Iterator[Edges]:
+        return self._read("edge-page", tables.EDGES, tables.read_edges, self.pages(), self.store.readers)
 
     @cached_property
     def edges(self) -> Edges:
-        return Edges.join(list(self.scan_edges(self.store.pages_at_once)))
+        pages = self.pages(at_once=self.store.pages_at_once, least=_FEW_PAGES // 2)
+        return Edges.join(list(self._read("edge-page", tables.EDGES, tables.read_edges, pages, self.store.readers)))
 
     def fetch(self, ids: Array) -> Regions:
         if "regions" in vars(self):

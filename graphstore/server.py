@@ -124,13 +124,13 @@ class ServerStore(Store):
     def put_payload(self, atlas: str, name: str, data: bytes) -> None:
         """In parts, under a stamp that sorts last. The first goes in last, and only then do the older ones go."""
         stamp, starts = f"{time.time_ns():020d}", range(0, len(data), _PART_BYTES)
-        common = {"atlas": atlas, "name": name, "stamp": stamp}
-        parts = [
-            {"id": f"{atlas}-{stamp}-{at}", **common, "part": at, "data": data[at : at + _PART_BYTES]} for at in starts
-        ]
-        count = max(self.batch_bytes // _PART_BYTES, 1)
-        for start in reversed(range(0, len(parts), count)):
-            self.insert({"AtlasPayload": pa.Table.from_pylist(parts[start : start + count])})
+        common, count = {"atlas": atlas, "name": name, "stamp": stamp}, max(self.batch_bytes // _PART_BYTES // 2, 1)
+        for first in reversed(range(0, len(starts), count)):
+            parts = [
+                {"id": f"{atlas}-{stamp}-{at}", **common, "part": at, "data": data[at : at + _PART_BYTES]}
+                for at in starts[first : first + count]
+            ]
+            self.insert({"AtlasPayload": pa.Table.from_pylist(parts)})
         self.write("delete-older-payloads", atlas=atlas, name=name, kept=stamp)
 
     def get_payload(self, atlas: str, name: str) -> bytes | None:

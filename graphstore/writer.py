@@ -56,6 +56,13 @@ class BatchWriter:
             self._closing, self._last_task = True, last_task
             self._changed.notify_all()
 
+    def wait_until_queued(self, regions: int) -> None:
+        """Until no more than so many regions wait for their transaction."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._failure or self._queued <= regions)
+        if self._failure:
+            raise self._failure
+
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
         if not self._closing:
             self.finish(None)

@@ -13,7 +13,6 @@ from pipeline.drawing import colors
 from pipeline.drawing.planes import Polygons
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import keys_from, positions
-from pipeline.marching.regions import Edges
 from pipeline.network.network import Network
 from pipeline.numerics.arrays import Array, Floats, Integers
 from pipeline.numerics.cores import in_parallel
@@ -28,7 +27,7 @@ def pack_scene(atlas: Atlas, views: list[View]) -> dict[str, Any]:
     """Neighbours get nearby numbers, which makes the differences that are stored small."""
     order = _nearby_order(atlas.terrain.frame.coordinates(atlas.bare_regions.center))
     numbers = np.argsort(order)
-    tasks = [partial(_graph, atlas, atlas.edges, order, numbers), *(partial(_view, view, numbers) for view in views)]
+    tasks = [partial(_graph, atlas, order, numbers), *(partial(_view, view, numbers) for view in views)]
     graph, *packed = in_parallel(lambda task: task(), tasks)
     small = sum(layer.weights.size for layer in atlas.network.layers) <= MAX_WEIGHTS
     return graph | {
@@ -40,9 +39,9 @@ def pack_scene(atlas: Atlas, views: list[View]) -> dict[str, Any]:
     }
 
 
-def _graph(atlas: Atlas, edges: Edges, order: Integers, numbers: Integers) -> dict[str, Any]:
+def _graph(atlas: Atlas, order: Integers, numbers: Integers) -> dict[str, Any]:
     regions, frame = atlas.bare_regions, atlas.terrain.frame
-    ones, others = (numbers[positions(regions.ids, side)] for side in (edges.sources, edges.targets))
+    ones, others = (numbers[positions(regions.ids, side)] for side in (atlas.edges.sources, atlas.edges.targets))
     ends = np.divmod(np.sort(np.minimum(ones, others) * len(order) + np.maximum(ones, others)), len(order))
     is_square = atlas.network.inputs == atlas.network.outputs and not frame.flat
     colorings = {mode: colors.color_regions(atlas, mode) for mode in colors.MODES[: 4 if is_square else 2]}

@@ -8,13 +8,14 @@ import jinja2
 
 from flows.report.findings import findings
 from flows.report.packing import pack_scene
-from flows.report.scene import MAX_PIECES, MAX_REGIONS, views
+from flows.report.scene import MAX_PIECES, MAX_REGIONS, can_draw, views
 from flows.report.tubes import tube_data
 from flows.study.study import Study
 from graphstore import results
 from graphstore.atlas import StoredAtlas
 from graphstore.files import write_text
 from pipeline.errors import StoppedError
+from pipeline.numerics.cores import meanwhile
 from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import plain, spell
 
@@ -35,7 +36,11 @@ def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str
             for name, check in summary.get("checks", {}).items()
             if name in sets
         ]
-        shown = views(study, atlas, sets, summary["fixed_points"])
+        shown = []
+        if can_draw(study, atlas):
+            _ = atlas.bare_regions  # first, as the views wait for them
+            with meanwhile(lambda: atlas.edges):
+                shown = views(study, atlas, sets, summary["fixed_points"])
         checkpoint()
         scene, out_of_time = (
             json.dumps(plain(pack_scene(atlas, shown)), separators=(",", ":")) if shown else None,

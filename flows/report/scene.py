@@ -47,9 +47,13 @@ class View:
     """Whether a point of the view is a state whose trajectory can be drawn."""
 
 
+def can_draw(study: Study, atlas: Atlas) -> bool:
+    """Not if the atlas is too large, or its domain is a single point."""
+    return len(atlas) <= MAX_REGIONS and atlas.terrain.frame.dimension > 0 and not study.file.has_only_checks
+
+
 def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points: list[dict[str, Any]]) -> list[View]:
-    """None for an atlas too large to draw, or a domain that is a single point."""
-    if len(atlas) > MAX_REGIONS or not atlas.terrain.frame.dimension or study.file.has_only_checks:
+    if not can_draw(study, atlas):
         return []
     sets = {
         name: sets[name]

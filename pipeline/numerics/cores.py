@@ -51,6 +51,15 @@ def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
             pool.shutdown(wait=False, cancel_futures=True)
 
 
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do `work` on another thread during the block. Leaving the block waits for it."""
+    with ThreadPoolExecutor(1) as pool, abandoned_after():
+        done = pool.submit(copy_context().run, work)
+        yield
+        done.result()
+
+
 def stretches(count: int, least: int) -> list[slice]:
     """At least one, and each of about `least` to twice as many items. They do not depend on the number of threads."""
     parts = max(count // least, 1)
