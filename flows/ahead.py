@@ -24,9 +24,10 @@ _is_expected = ContextVar("analyses follow", default=False)
 
 
 @contextmanager
-def analyses_following() -> Iterator[None]:
-    """A march within the block is followed by its study's analyses, in this process."""
-    token = _is_expected.set(True)
+def analyses_following(study: Study, with_report: bool) -> Iterator[None]:
+    """A march within the block is followed by all else that its study asks for, in this process."""
+    tables = study.file.forward, study.file.backward, study.file.control_invariant, study.file.transitions
+    token = _is_expected.set(with_report or study.is_autonomous or any(tables))
     try:
         yield
     finally:
@@ -49,13 +50,14 @@ class HeadStart:
         return self._room > 0
 
     def work(self, writer: BatchWriter) -> None:
-        """Call this once the march has passed its closing check."""
+        """Call this once the march is over, with all its facets matched."""
         if not self._batches:
             return
         self._atlas = atlas = self._in_memory()
         # Under a time limit, each result must be stored before the next is begun.
         is_worthwhile = len(atlas) >= _LEAST_REGIONS and seconds_left() is None
-        if is_worthwhile and self._study.is_autonomous and atlas.terrain.loop is None:
+        is_sound = not atlas.terrain.volume_defect(float(atlas.regions.volume.sum()))  # or its steps would be saved
+        if is_worthwhile and is_sound and self._study.is_autonomous and atlas.terrain.loop is None:
             writer.wait_until_queued(len(atlas) // 2)  # which frees memory, and lets a fresh server warm up
             started = time.perf_counter()
             try:

@@ -63,7 +63,7 @@ def run_study(
         with (
             time_limit(None if max_seconds is None else max_seconds - (time.monotonic() - started)),
             working_with(workers),
-            analyses_following(),
+            analyses_following(loaded, report and out is not None),
         ):
             marched = caller(enumerate_study)(str(loaded.path), address, workers, max_regions, seconds_left(), dask)
             summary = _first_summary(loaded, marched)

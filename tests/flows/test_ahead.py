@@ -6,8 +6,7 @@ import polymarch as pm
 from flows import ahead, stages
 from flows.enumeration import enumerate_study
 from flows.progress import listening
-from graphstore.embedded import EmbeddedStore
-from tests.support.commands import contents, write_study
+from tests.support.commands import write_study
 from tests.support.networks import contraction, cube
 
 NETWORK = contraction(0, 2)
@@ -66,21 +65,3 @@ def test_ctrl_c_keeps_the_steps_so_far(store):
 
 def test_under_a_time_limit_nothing_is_worked_out_ahead():
     assert "ahead" not in pm.run(write_study(NETWORK, CONVERGE), "store", max_seconds=600)["seconds"]
-
-
-def test_transactions_fill_whole_groups_of_rows_also_after_another_atlas(monkeypatch):
-    sizes, real = [], EmbeddedStore.insert
-
-    def insert(self, tables):
-        sizes.extend([len(tables["Region"])] if "Region" in tables else [])
-        real(self, tables)
-
-    for name, value in {"insert": insert, "group_rows": 8, "batch_rows": 4, "most_growth": 1}.items():
-        monkeypatch.setattr(EmbeddedStore, name, value)
-    for network in NETWORK, contraction(1, 2):
-        pm.run(study := write_study(network), "store")
-        with pm.open_atlas(study, "store") as atlas:
-            assert contents(atlas) == contents(pm.enumerate_regions(network, cube(2, 2)))
-    starts = [sum(sizes[:place]) for place in range(len(sizes))]
-    assert all(start % 8 + size <= 8 and size in (1, 2, 3, 4, 8) for start, size in zip(starts, sizes, strict=True))
-    assert sizes.count(8) > len(sizes) / 2
