@@ -66,7 +66,10 @@ class EmbeddedStore(Store):
         self._connected(lambda connection: self._run(connection, name, parameters))
 
     def insert(self, tables: dict[str, pa.Table]) -> None:
-        tables = {label: table for label, table in tables.items() if len(table)}
+        # Ladybug stops reading at the first empty part of a table.
+        tables = {
+            k: pa.Table.from_batches(filter(len, table.to_batches())) for k, table in tables.items() if len(table)
+        }
         before: dict[str, int] = {}
 
         # Only COPY is fast, and only a transaction of nothing but COPY stays atomic when the process is killed.
