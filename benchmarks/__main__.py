@@ -92,7 +92,7 @@ def _stored_study(kind: str) -> dict[str, Measure]:
     with empty_store(kind) as store:
         found = {"`run --no-report`": commands.run(study, store)}
         found["Its report"] = measure(product.report, study, store, repeats=1)
-    if HAS_PUBLISHED and kind == "Embedded":
+    if HAS_PUBLISHED:
         with empty_store(kind) as store, tempfile.TemporaryDirectory() as folder:
             found['`run --no-report` with `"converge"`'] = commands.run(
                 cases.write_converging_study(Path(folder)), store
