@@ -45,7 +45,7 @@ def run(
     with one_message():
         prefect_flows.check_server()
     if dask:
-        from flows.tiles import count_threads
+        from flows.cluster import count_threads
 
         count_threads(dask)
     with one_message(), open_store(address, create=True):

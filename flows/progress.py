@@ -1,13 +1,16 @@
 """How stages tell a display what they are doing, and keep their steps when a run stops early."""
 
+import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import Any
 
 from graphstore.atlas import StoredAtlas
-from pipeline.errors import INTERRUPTED, StoppedError
-from pipeline.numerics.deadline import checkpoint
+from graphstore.store import DamageError
+from pipeline.errors import INTERRUPTED, PolymarchError, StoppedError
+from pipeline.numerics.deadline import checkpoint, overtime
 from pipeline.sets.journal import Journal, Snapshot
 
 Listener = Callable[[str, str], None]
@@ -42,9 +45,21 @@ class StoredJournal(Journal):
         self._atlas, self._stage, self._name = atlas, stage, f"steps-{recipe[:32]}"
         self._unsaved: Snapshot | None = None
         self._next_save = time.monotonic() + _SAVE_SECONDS
+        self.salvaged: Any = None
+        """What a stopped analysis had proved, if there was time to finish that."""
 
     def recall(self) -> Snapshot | None:
-        return self._atlas.store.load_arrays(self._atlas.id, self._name)
+        try:
+            return self._atlas.store.load_arrays(self._atlas.id, self._name)
+        except DamageError as damage:
+            logging.getLogger("polymarch").warning("%s. Starting %s afresh.", damage.what, self._stage)
+            return None
+
+    def salvage(self, finish: Callable[[], Any]) -> None:
+        self._save()
+        tell(self._stage, "what is proved so far")
+        with suppress(PolymarchError, KeyboardInterrupt), overtime():
+            self.salvaged = finish()
 
     def record(self, note: str, snapshot: Snapshot | None = None) -> None:
         tell(self._stage, note)

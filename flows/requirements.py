@@ -4,6 +4,7 @@ from typing import Any
 
 from flows.study.schema import RequireTable
 from pipeline.errors import PolymarchError
+from pipeline.numerics.plain import rounded_down
 from pipeline.sets.union import EXACT, INNER, OUTER
 
 
@@ -21,6 +22,11 @@ class RequirementError(PolymarchError):
 def unmet(required: RequireTable, summary: dict[str, Any]) -> list[str]:
     """What is not proved counts as unmet."""
     sets, checks = summary["sets"], summary.get("checks", {}).items()
+    if summary["stopped"]:
+        return [
+            "the run stopped early",
+            *(f"the check {n} is violated" for n, c in checks if c["verdict"] == "violated"),
+        ]
     problems = [f"the check {name} is {check['verdict']}" for name, check in checks if check["verdict"] != "holds"]
     if required.homeomorphism and summary["homeomorphism"]["verdict"] != "yes":
         problems.append(f"homeomorphism is required, but the verdict is {summary['homeomorphism']['verdict']!r}")
@@ -33,7 +39,7 @@ def unmet(required: RequireTable, summary: dict[str, Any]) -> list[str]:
         elif found["volume"] is None and not found.get("infinite_volume"):
             problems.append(f"{name} must have a volume of {least:g}, but its volume is unknown")
         elif found["volume"] is not None and found["volume"] < least:
-            problems.append(f"{name} must have a volume of {least:g}, but has {found['volume']:g}")
+            problems.append(f"{name} must have a volume of {least:g}, but has {rounded_down(found['volume'], 6)}")
     for name in required.empty:
         if name not in sets:
             problems.append(f"{name} must be empty, but {_why_missing(name, summary)}")

@@ -26,11 +26,11 @@ from graphstore.store import Store
 from pipeline.analysis.warming import compiling_beside
 from pipeline.errors import INTERRUPTED, OUT_OF_TIME, StoppedError, UnprovedError
 from pipeline.numerics.cores import worker_count, working_with
-from pipeline.numerics.deadline import seconds_left, time_limit
+from pipeline.numerics.deadline import GRACE_SECONDS, seconds_left, time_limit
 
 Caller = Callable[[Callable[..., Any]], Callable[..., Any]]
 """Gives, for a stage, what to call: the stage itself, or its flow."""
-_WHY_MISSING = {"roa": "no seed was found around its fixed point", "check": "no enclosure lasted to the last step"}
+_NO_SEED = "no seed was found around its fixed point"
 
 
 def default_folder(name: str) -> Path:
@@ -72,18 +72,19 @@ def run_study(
                     _analyse(loaded, _Stages(caller, summary, opened, loaded), dask)
                 except (StoppedError, KeyboardInterrupt) as stop:
                     summary["stopped"] = getattr(stop, "cause", INTERRUPTED)
-            seconds = seconds_left()
+                    summary["sets"] |= getattr(stop, "sets", {})
+            seconds = None
+            if summary["stopped"] == INTERRUPTED:
+                seconds = -GRACE_SECONDS  # the findings, without a picture
+            elif max_seconds is not None:
+                seconds = max(max_seconds - (time.monotonic() - started), -GRACE_SECONDS)
         if loaded.file.require or loaded.checks:
-            problems = (
-                ["the run stopped early"]
-                if summary["stopped"]
-                else unmet(loaded.file.require or RequireTable(), summary)
-            )
+            problems = unmet(loaded.file.require or RequireTable(), summary)
             summary["requirements"] = {"met": not problems, "unmet": problems}
         save_run(opened, summary, loaded.path)
         if out is not None:
             write_text(Path(out) / "summary.json", json.dumps(summary, indent=2) + "\n")
-            if report and summary["stopped"] != INTERRUPTED:
+            if report:
                 from flows.report.page import write_report
 
                 tell("report")
@@ -135,7 +136,7 @@ class _Stages:
         sets = found["sets"] if stage in (stages.store_transitions, stages.check_specification) and found else found
         self.summary["sets"] |= sets
         if missing := [name for name in names if name not in sets]:
-            self.summary["unknown"] |= dict.fromkeys(missing, reason or _WHY_MISSING.get(timer))
+            self.summary["unknown"] |= dict.fromkeys(missing, reason or found.get("why_no_tube") or _NO_SEED)
             atlas = StoredAtlas.open(self._store, self.summary["atlas"]["id"])
             atlas.study = self._study.key
             catalogue.assign(atlas, dict.fromkeys(missing))

@@ -6,31 +6,31 @@ from the same recipe. A set is stored for the `study` whose path is given, and w
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Literal
 
-from flows.attraction import plans_for
+from flows.attraction import Plan, plans_for
 from flows.progress import StoredJournal, tell
-from flows.recipes import ready_or, recipe_of, recipe_on
+from flows.recipes import check_recipe, fixed_point_recipe, ready_or, recipe_of, recipe_on
+from flows.report.findings import about_check
 from flows.study.sets import SetSource, read_set, specification
-from flows.study.study import study_key
+from flows.study.study import Study, study_key
 from graphstore import results
 from graphstore.atlas import StoredAtlas
-from graphstore.loops import hash_of_study, under
+from graphstore.loops import hash_of_study, knows_study, save_loop, under
 from graphstore.opening import open_store
 from pipeline.analysis.attraction.seed import NoSeedError
 from pipeline.analysis.backward import backward_reach
 from pipeline.analysis.checks.refinement import Spreader
-from pipeline.analysis.checks.verdict import UNKNOWN, run_check
+from pipeline.analysis.checks.verdict import NO_TIME_FOR_A_TUBE, UNKNOWN, Verdict, run_check
 from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.forward import forward_reach
 from pipeline.analysis.homeomorphism import homeomorphism
 from pipeline.analysis.invariance import control_invariant_set
 from pipeline.analysis.transitions import transitions
-from pipeline.errors import InputError
-from pipeline.numerics.arrays import fingerprint
-from pipeline.numerics.deadline import time_limit
+from pipeline.errors import INTERRUPTED, InputError, StoppedError
+from pipeline.numerics.deadline import overtime, seconds_left, time_limit
 from pipeline.numerics.plain import plain
 from pipeline.sets.preconditions import require_complete
 from pipeline.sets.state_set import StateSet
@@ -49,6 +49,8 @@ def _opened(
             require_complete(graph)
             graph.upgrade()
             graph.study = None if study is None else study_key(study)
+            if study is not None and not knows_study(graph) and (loaded := Study(study)).terrain.id == graph.id:
+                save_loop(graph, loaded.terrain.loop)
             yield under(graph, hash_of_study(graph))
 
 
@@ -58,7 +60,7 @@ def _ensure(graph: StoredAtlas, name: str, recipe: str, make: Callable[[], State
 
 def _fixed_points(graph: StoredAtlas) -> list[FixedPoint]:
     """The graph holds those of one plant at a time."""
-    recipe = recipe_on(graph) if graph.terrain.is_enclosed else recipe_of()
+    recipe = fixed_point_recipe(graph.terrain)
     if graph.derived.get("fixed points", [None])[0] != recipe:
         tell("fixed points")
         if results.load_fixed_points(graph, recipe) is None:
@@ -107,15 +109,29 @@ def grow_regions_of_attraction(
             if len(known := results.reuse_sets(graph, dict.fromkeys(plan.names, plan.recipe))) == len(plan.names):
                 sets |= known
                 continue
+            journal = StoredJournal(graph, plan.title, plan.steps_recipe)
             try:
-                with StoredJournal(graph, plan.title, plan.steps_recipe) as journal:
+                with journal:
                     for name, states in ready_or(graph, plan.recipe, partial(plan.find, journal)).items():
                         sets[name] = results.save_set(graph, name, plan.recipe, states)
+            except StoppedError as stop:
+                stop.sets = sets | _save_so_far(graph, plan, journal.salvaged)
+                raise
             except NoSeedError as error:
                 if seed is not None:
                     raise InputError(f"the seed is refused: {error}") from None
                 logging.getLogger("polymarch").warning("There is no %s: %s.", plan.title, error)
         return sets
+
+
+def _save_so_far(graph: StoredAtlas, plan: Plan, salvaged: StateSet | dict[str, StateSet] | None) -> Sets:
+    """Under a recipe of their own, so that the next run goes on and replaces them."""
+    found = {plan.title: salvaged} if isinstance(salvaged, StateSet) else salvaged or {}
+    sets = {}
+    with suppress(StoppedError), overtime():
+        for name, states in found.items():
+            sets[name] = results.save_set(graph, name, recipe_of("so far", plan.recipe), states)
+    return sets
 
 
 def reach_forward(
@@ -209,18 +225,35 @@ def check_specification(
     max_seconds: float | None = None,
     study: str | None = None,
 ) -> dict[str, Any]:
-    """Store a verdict, and its tube under `name`. Returns `check`, `sets`, and what `stopped` it, if anything."""
+    """Store a verdict as soon as it is known, and then its tube under `name`.
+
+    Returns `check`, `sets`, what `stopped` it, if anything, and if there is no tube, `why_no_tube`.
+    """
     with _opened(atlas, store, max_seconds, study) as graph:
         goal = specification(graph.terrain.dynamics, steps, after, initial=initial, always=always, avoid=avoid, end=end)
-        recipe = recipe_on(graph, "check", steps, goal.failures, fingerprint(*goal.forbidden), given=list(goal.start))
+        recipe = check_recipe(graph.terrain, goal)
         known = results.load_finding(graph, f"check-{name}", recipe)
-        if known and known["verdict"] != UNKNOWN and (sets := results.reuse_sets(graph, {name: recipe})):
+        is_decided = known and known["verdict"] != UNKNOWN
+        if is_decided and (sets := results.reuse_sets(graph, {name: recipe})):
             return {"check": known, "sets": sets, "stopped": None}
+
+        def announce(verdict: Verdict) -> None:
+            nonlocal known
+            if not (is_decided and verdict.stopped):
+                results.save_finding(graph, f"check-{name}", recipe, known := verdict.summary())
+                logging.getLogger("polymarch").info("%s", about_check(name, known).text)
+
         with StoredJournal(graph, name, recipe) as journal, _spreading(dask) as spread:
-            verdict = run_check(goal, journal, spread)
-        results.save_finding(graph, f"check-{name}", recipe, verdict.summary())
-        sets = {} if verdict.tube is None else {name: results.save_set(graph, name, recipe, verdict.tube)}
-        return {"check": verdict.summary(), "sets": sets, "stopped": verdict.stopped}
+            verdict = run_check(goal, journal, spread, announce)
+        found = {"check": known, "sets": {}, "stopped": verdict.stopped}
+        if verdict.tube is None:
+            return found | {"why_no_tube": verdict.why_no_tube}
+        try:
+            with time_limit(None if (left := seconds_left()) is None else left / 2):
+                return found | {"sets": {name: results.save_set(graph, name, recipe, verdict.tube)}}
+        except (StoppedError, KeyboardInterrupt) as stop:
+            stopped = INTERRUPTED if isinstance(stop, KeyboardInterrupt) else None
+            return found | {"why_no_tube": NO_TIME_FOR_A_TUBE, "stopped": stopped}
 
 
 @contextmanager
@@ -228,7 +261,7 @@ def _spreading(dask: str | None) -> Iterator[Spreader | None]:
     if dask is None:
         yield None
         return
-    from distributed import Client
+    from flows import cluster
 
-    with Client(dask) as client:
-        yield lambda function, items: client.gather(client.map(function, items, pure=False))
+    with cluster.connected(dask) as client:
+        yield partial(cluster.mapped, client)

@@ -8,30 +8,20 @@ import flows.prefect_prepared  # noqa: F401  # isort: skip
 
 from collections.abc import Iterable
 
-import distributed
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
-from prefect.futures import as_completed
 from prefect_dask import DaskTaskRunner
 
+from flows.cluster import count_threads, finished
 from flows.progress import tell
 from graphstore.atlas import StoredAtlas
 from graphstore.opening import open_store
-from pipeline.errors import InputError
 from pipeline.marching.regions import RegionBatch
 from pipeline.marching.terrain import Terrain
 from pipeline.marching.tiling import Tile, march_tile, split_domain
 from pipeline.numerics.arrays import Array
 
 _TILES_FOR_EACH_THREAD = 4
-
-
-def count_threads(address: str) -> int:
-    try:
-        with distributed.Client(address, timeout=10, set_as_default=False) as client:
-            return max(sum(client.nthreads().values()), 1)
-    except (OSError, ValueError):
-        raise InputError(f"{address}: the Dask scheduler is unreachable") from None
 
 
 def _march_tile(arrays: dict[str, Array], tile: Tile, shared_store: str | None) -> list[RegionBatch]:
@@ -57,8 +47,9 @@ def _march_tiles(atlas: str, store: str, count: int) -> None:
         graph = opened.open_atlases[atlas]
         tiles, arrays = split_domain(graph.terrain, count), graph.terrain.to_arrays()
         futures = [_tile_task.submit(arrays, tile, store if opened.shared else None) for tile in tiles]
-        for done, future in enumerate(as_completed(futures), 1):
-            if batches := future.result():
+        on_cluster = [future.wrapped_future for future in futures]
+        for done, place in enumerate(finished(on_cluster[0].client, on_cluster), 1):
+            if batches := futures[place].result():
                 _add(graph, [RegionBatch.join(batches)])
             tell("march", f"{done} of {len(tiles)} tiles")
 

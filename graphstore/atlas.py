@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graphstore import tables
-from graphstore.store import FORMAT_VERSION, Store, StoreError
+from graphstore.store import FORMAT_VERSION, Store
 from pipeline.errors import InputError, PolymarchWarning
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import positions
@@ -26,7 +26,7 @@ from pipeline.numerics.deadline import checkpoint
 Part = TypeVar("Part")
 _ONE_BY_ONE = 4
 """For so few regions, looking each up by its key beats one statement for all."""
-_FEW_MISSED, _FEW_PAGES = 64, 4
+_FEW_MISSED, _FEW_PAGES, _USUAL_FACETS = 64, 4, 16
 _DEGREES = pa.schema({"id": pa.string(), "degree": pa.int64()})
 
 
@@ -43,6 +43,8 @@ class StoredAtlas(Atlas):
         self.complete = record["complete"]
         self.study: StudyKey | None = None
         """Whose sets its names stand for."""
+        self.recipes: dict[str, tuple[str, ...]] | None = None
+        """For a study, the recipes under which each of its own findings may be stored."""
         self._format = record["format_version"]
         self.totals = totals_of(store, record)
         """How many `regions` and `edges` there are, and their `volume` or NaN."""
@@ -70,8 +72,9 @@ class StoredAtlas(Atlas):
         network = terrain.network
         record = find_record(store, terrain.id)
         if record is not None and ((atlas := cls(store, record, terrain)).is_damaged or atlas._is_mismarched()):
-            atlas.drop(keep_runs=True)
+            drop_atlas(store, terrain.id, keep_runs=True)
             record = None
+        store.ensure_arrays(terrain.id, "terrain", terrain.to_arrays())
         if record is None:
             record = {
                 "id": terrain.id,
@@ -86,7 +89,6 @@ class StoredAtlas(Atlas):
                 "edges": 0,
                 "volume": 0.0,
             }
-            store.save_arrays(terrain.id, "terrain", terrain.to_arrays())
             store.insert({"Atlas": tables.one_row(**record)})
             atlas = cls(store, record, terrain)
         store.open_atlases[terrain.id] = atlas
@@ -160,10 +162,7 @@ class StoredAtlas(Atlas):
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
         count = max(1, -(-len(self) // self.fitting(rows or self.store.page_rows)))
         count = max(min(count, least), -(-count // at_once))
-        limits = [f"r{page * 16**8 // count:08x}" for page in range(count)]
-        for low, high in pairwise([*limits, "s"]):
-            checkpoint()
-            yield {"atlas": self.id, "low": low, "high": high}
+        return _pages(self.id, count)
 
     def upgrade(self) -> None:
         """Before results are written: mark the atlas, so that an older polymarch does not misread them."""
@@ -222,28 +221,8 @@ class StoredAtlas(Atlas):
         volume = None if np.isnan(self.totals["volume"]) else self.totals["volume"]
         self.store.write("set-totals", atlas=self.id, complete=complete, **self.totals | {"volume": volume})
 
-    def delete_set(self, identity: str) -> None:
-        if self.store.rows("count-members", id=identity)[0]["members"] > self.store.batch_edges:
-            self.store.write("set-recipe", id=identity, recipe="")
-            for page in self.pages(self.store.batch_edges):
-                self.store.write("delete-members", id=identity, **page)
-        self.store.write("delete-set", id=identity)
-
     def drop(self, keep_runs: bool = False) -> None:
-        """Remove the atlas and its results, a batch at a time. If that is cut short, a partial atlas is left."""
-        with self.store.writing(self.id):
-            for record in self.store.rows("sets", atlas=self.id):
-                self.delete_set(record["id"])
-            self.store.write("delete-results", atlas=self.id)
-            if not keep_runs:
-                self.store.write("delete-runs", atlas=self.id)
-            self.record_totals(complete=False)
-            for page in self.pages(self.store.batch_rows):
-                self.store.write("delete-transitions", **page)
-                self.store.write("delete-regions", **page)
-            self.store.write("delete-atlas", atlas=self.id)
-            self.store.delete_payloads(self.id)
-            self.store.open_atlases.pop(self.id, None)
+        drop_atlas(self.store, self.id, keep_runs)
 
     def _is_mismarched(self) -> bool:
         """Format 1 took its scale from noise, and could then miss regions or keep slivers. A new march tells."""
@@ -277,10 +256,47 @@ class StoredAtlas(Atlas):
         return (wanted[start : start + size] for start in range(0, len(wanted), size))
 
 
+def _pages(atlas: str, count: int) -> Iterator[dict[str, str]]:
+    limits = [f"r{page * 16**8 // count:08x}" for page in range(count)]
+    for low, high in pairwise([*limits, "s"]):
+        checkpoint()
+        yield {"atlas": atlas, "low": low, "high": high}
+
+
+def delete_set(store: Store, atlas: str, identity: str) -> None:
+    if (members := store.rows("count-members", id=identity)[0]["members"]) > store.batch_edges:
+        store.write("set-recipe", id=identity, recipe="")
+        for page in _pages(atlas, -(-members // store.batch_edges)):
+            store.write("delete-members", id=identity, **page)
+    store.write("delete-set", id=identity)
+
+
+def drop_atlas(store: Store, atlas: str, keep_runs: bool = False) -> int:
+    """Remove an atlas and its results, a batch at a time. If that is cut short, a partial atlas is left.
+
+    It reads no payload, so it works whatever has become of those. Returns how many regions there were.
+    """
+    with store.writing(atlas):
+        for record in store.rows("sets", atlas=atlas):
+            store.delete_payload(atlas, record["id"])  # first, as that makes room on a full disk
+            delete_set(store, atlas, record["id"])
+        store.write("delete-results", atlas=atlas)
+        if not keep_runs:
+            store.write("delete-runs", atlas=atlas)
+        regions, record = totals_of(store, {"id": atlas, "complete": False})["regions"], find_record(store, atlas)
+        store.write("set-totals", atlas=atlas, complete=False, regions=0, edges=0, volume=0.0)
+        bytes_each = 8 * (record["inputs"] + 1) * (record["outputs"] + _USUAL_FACETS) if record else 1
+        for page in _pages(atlas, 1 + regions // max(min(store.batch_rows, store.batch_bytes // bytes_each), 1)):
+            store.write("delete-transitions", **page)
+            store.write("delete-regions", **page)
+        store.write("delete-atlas", atlas=atlas)
+        store.delete_payloads(atlas)
+        store.open_atlases.pop(atlas, None)
+    return int(regions)
+
+
 def load_terrain(store: Store, atlas: str) -> Terrain:
-    if (arrays := store.load_arrays(atlas, "terrain")) is None:
-        raise StoreError(f"{store.address}: atlas {atlas} has lost its network: drop it and run again")
-    return Terrain.from_arrays(arrays)
+    return Terrain.from_arrays(store.require_arrays(atlas, "terrain", "its network and domain"))
 
 
 def find_record(store: Store, atlas: str) -> dict[str, Any] | None:

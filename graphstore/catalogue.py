@@ -6,9 +6,11 @@ sets of another plant or disturbance.
 """
 
 import json
+from contextlib import suppress
 from typing import Any
 
-from graphstore.atlas import StoredAtlas
+from graphstore.atlas import StoredAtlas, delete_set
+from graphstore.store import DamageError
 
 _PAYLOAD = "catalogue"
 Record = dict[str, Any]
@@ -22,6 +24,9 @@ def all_records(atlas: StoredAtlas) -> list[Record]:
 def set_records(atlas: StoredAtlas) -> dict[str, Record]:
     """Those that the atlas's study sees, by name."""
     records, catalogue = {record["id"]: record for record in all_records(atlas)}, _load(atlas)
+    if not catalogue["latest"] and len({record["name"] for record in records.values()}) < len(records):
+        place = atlas.store.place_of(atlas.id, _PAYLOAD)
+        raise DamageError(f"{place}, which says whose each set is, is missing or damaged")
     chosen = {record["name"]: identity for identity, record in records.items()} | catalogue["latest"]
     if atlas.study is not None:
         # A study that has been moved is known by its text.
@@ -55,11 +60,14 @@ def assign(atlas: StoredAtlas, ids: dict[str, str | None]) -> None:
     }
     for record in all_records(atlas):
         if record["name"] in catalogue["latest"] and record["id"] not in used:
-            atlas.delete_set(record["id"])
+            delete_set(atlas.store, atlas.id, record["id"])
             atlas.store.delete_payload(atlas.id, record["id"])
             atlas.derived.pop(("set", record["id"]), None)
 
 
 def _load(atlas: StoredAtlas) -> dict[str, Any]:
-    data = atlas.store.get_payload(atlas.id, _PAYLOAD)
-    return {"latest": {}, "studies": {}} if data is None else dict(json.loads(data))
+    """One that is lost counts as empty, and runs fill it again."""
+    with suppress(ValueError, KeyError, TypeError):
+        stored = json.loads(atlas.store.get_payload(atlas.id, _PAYLOAD) or b"")
+        return {"latest": dict(stored["latest"]), "studies": dict(stored["studies"])}
+    return {"latest": {}, "studies": {}}

@@ -1,6 +1,5 @@
 """The embedded store: a Ladybug database in a folder, open in one process at a time."""
 
-import json
 import logging
 import os
 import re
@@ -19,13 +18,14 @@ import psutil
 import pyarrow as pa
 
 import queries
-from graphstore.files import replacing, write_text
-from graphstore.store import FORMAT_VERSION, NoStoreError, Rows, Store, StoreError, require_all_added
+from graphstore.files import replacing
+from graphstore.folder import DATABASE, LOCK, PAYLOADS, StoreFolder
+from graphstore.store import FORMAT_VERSION, DamageError, Rows, Store, StoreError, require_all_added
 from graphstore.tables import LONG_LISTS, as_bytes
 from pipeline.errors import InputError
 
 Answer = TypeVar("Answer")
-_DATABASE, _FORMAT, _LOCK, _PAYLOADS = "graph.lbug", "format.json", "lock", "payloads"
+_DAMAGE = re.compile("(?P<short>outside the database file)|not a valid \\w+ database")
 # Ladybug would otherwise fill most of the machine's memory with cache, and reserve 8 TB of address space.
 _FIRST_BUFFER_BYTES, _MAX_BYTES = 320 << 20, 2**40
 _COPIES = 3
@@ -36,24 +36,30 @@ class EmbeddedStore(Store):
     dialect, batch_rows, page_rows, batch_bytes, shared = "ladybug", 65_536, 65_536, 48 << 20, False
     pages_at_once, most_growth, group_rows, rewritten_rows = 9, 4, 131_072, 16_384
 
-    def __init__(self, folder: Path, create: bool) -> None:
+    def __init__(self, folder: Path, create: bool, repair: bool) -> None:
+        """With `repair`, a damaged database is set aside for a new one."""
         super().__init__()
-        self.address, self._folder, self._buffer_bytes = str(folder), folder, _FIRST_BUFFER_BYTES
+        self.address, self._folder, self._buffer_bytes = str(folder), StoreFolder(folder), _FIRST_BUFFER_BYTES
         self._busy, self._writer = threading.RLock(), threading.RLock()
-        self._lock = filelock.FileLock(folder / _LOCK, thread_local=False)
-        self._check_folder(create)
-        self._read_only = not create and not os.access(folder, os.W_OK)
+        self._lock = filelock.FileLock(folder / LOCK, thread_local=False)
+        if (version := self._folder.stated_format()) is not None:
+            self.require_readable(version)
+        if not create:
+            self._folder.require_store()
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            if not self._read_only:
+            if os.access(folder, os.W_OK):
                 self._take_lock()
-            if not (folder / _DATABASE).exists():
-                self._create()
-            self._database = self._open(_DATABASE)
+            self._why_read_only = self._folder.why_unwritable()
+            self._database = self._open_or_create(repair)
         except (OSError, RuntimeError) as error:
             self._lock.release()
+            if isinstance(error, StoreError):
+                raise
             cause = error.strerror if isinstance(error, OSError) else error
             raise InputError(f"{folder}: the store cannot be opened: {cause}") from None
+        self._states_format = version == FORMAT_VERSION
+        self.has_sides = self._states_format or any(row["name"] == "side" for row in self.rows("set-columns"))
 
     def rows(self, name: str, /, **parameters: Any) -> list[dict[str, Any]]:
         return self._connected(lambda connection: _rows(self._run(connection, name, parameters)).as_dicts())
@@ -116,7 +122,7 @@ class EmbeddedStore(Store):
         """As Ladybug's hash index grows, it now and then loses a key, while the row stays."""
         if missed is not None and not self.rows("scan-for-regions", ids=missed):
             return False
-        if self._read_only:
+        if self._why_read_only:
             raise StoreError(f"{self.address}: its index has lost a region: open it once with the right to write")
         self.write("rebuild-index")
         return True
@@ -145,43 +151,67 @@ class EmbeddedStore(Store):
     def get_payload(self, atlas: str, name: str) -> bytes | None:
         return self._payload(atlas, name).read_bytes() if self._payload(atlas, name).exists() else None
 
+    def has_payloads(self, atlas: str) -> bool:
+        return (self._folder.path / PAYLOADS / atlas).is_dir()
+
+    def place_of(self, atlas: str, name: str) -> str:
+        return str(self._payload(atlas, name))
+
     def delete_payload(self, atlas: str, name: str) -> None:
         self._payload(atlas, name).unlink(missing_ok=True)
 
     def delete_payloads(self, atlas: str) -> None:
         with suppress(FileNotFoundError):
-            shutil.rmtree(self._folder / _PAYLOADS / atlas)
+            shutil.rmtree(self._folder.path / PAYLOADS / atlas)
 
     @contextmanager
     def writing(self, atlas: str) -> Iterator[None]:
         with self._writer:  # other processes are kept out for as long as the store is open
-            if not self.has_sides:
+            self._require_writable()
+            if not self._states_format:
                 self.write("upgrade")
-                self._state_format()
+                self._folder.state_format()
+                self._states_format = self.has_sides = True
             yield
 
     def close(self) -> None:
         with self._busy:
-            self._database.close()
-            self._lock.release()
+            try:
+                self._database.close()
+                if self._why_read_only is None:
+                    self._folder.note_size(is_open=False)
+            finally:
+                self._lock.release()
 
     def _payload(self, atlas: str, name: str) -> Path:
-        return self._folder / _PAYLOADS / atlas / f"{name}.npz"
+        return self._folder.path / PAYLOADS / atlas / f"{name}.npz"
 
-    def _check_folder(self, create: bool) -> None:
-        """Opening a Ladybug file may change it, so the format is read from beside it first."""
-        folder = self._folder
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"{folder}: a store must be a folder or a bolt:// or neo4j:// address, but this is a file")
-        if (folder / _FORMAT).exists():
-            try:
-                version = json.loads((folder / _FORMAT).read_bytes())["format_version"]
-                self.require_readable(version)
-                self.has_sides = version > 1
-            except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
-                raise InputError(f"{folder / _FORMAT}: this does not state a polymarch store's format") from None
-        if not create and not (folder / _DATABASE).exists():
-            raise NoStoreError(f"{folder}: there is no store here: run the study first, or name another with --store")
+    def _require_writable(self) -> None:
+        if self._why_read_only:
+            raise InputError(f"{self.address}: the store cannot be written to: {self._why_read_only}")
+
+    def _open_or_create(self, repair: bool) -> ladybug.Database:
+        try:
+            self._folder.require_whole()
+            if self._folder.database.exists():
+                return self._open_existing()
+        except DamageError as damage:
+            if not repair or self._why_read_only:
+                raise
+            self._folder.set_aside(damage)
+        self._create()
+        return self._open_existing()
+
+    def _open_existing(self) -> ladybug.Database:
+        try:
+            database = self._open(DATABASE)
+        except RuntimeError as error:
+            if damage := _DAMAGE.search(str(error)):
+                raise self._folder.damage("is cut short" if damage["short"] else "is no Ladybug database") from None
+            raise
+        if self._why_read_only is None:
+            self._folder.note_size(is_open=True)
+        return database
 
     def _take_lock(self) -> None:
         try:
@@ -192,26 +222,23 @@ class EmbeddedStore(Store):
 
     def _open(self, name: str) -> ladybug.Database:
         return ladybug.Database(
-            self._folder / name,
+            self._folder.path / name,
             buffer_pool_size=self._buffer_bytes,
             compression=False,  # it saves a fifth of the disk, for a quarter more time in writing
             max_db_size=_address_space(),
-            read_only=self._read_only,
+            read_only=self._why_read_only is not None,
             throw_on_wal_replay_failure=False,  # a killed run leaves half a record, of a write that never committed
         )
 
-    def _state_format(self) -> None:
-        write_text(self._folder / _FORMAT, json.dumps({"format_version": FORMAT_VERSION}) + "\n")
-        self.has_sides = True
-
     def _create(self) -> None:
         """Build the empty database under another name, so that a crash cannot leave half a schema."""
-        self._state_format()
-        for leftover in self._folder.glob(f"new-{_DATABASE}*"):
+        self._require_writable()
+        self._folder.state_format()
+        for leftover in self._folder.path.glob(f"new-{DATABASE}*"):
             leftover.unlink()
-        with self._open(f"new-{_DATABASE}") as database, ladybug.Connection(database) as connection:
+        with self._open(f"new-{DATABASE}") as database, ladybug.Connection(database) as connection:
             self._run(connection, "schema")
-        (self._folder / f"new-{_DATABASE}").replace(self._folder / _DATABASE)
+        (self._folder.path / f"new-{DATABASE}").replace(self._folder.database)
 
     def _run(self, connection: ladybug.Connection, name: str, parameters: dict[str, Any] | None = None) -> Any:
         """Returns the result of the file's last statement."""
@@ -244,7 +271,7 @@ class EmbeddedStore(Store):
     def _reopen(self, buffer_bytes: int) -> None:
         self._database.close()
         self._buffer_bytes = buffer_bytes
-        self._database = self._open(_DATABASE)
+        self._database = self._open(DATABASE)
 
 
 def _address_space() -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import queries
 from graphstore.atlas import StoredAtlas
 from graphstore.reading_only import require_reading, tokens_of
-from graphstore.results import named_records
+from graphstore.results import named_records, own_findings
 from graphstore.store import Rows, Store
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.atlas import as_ids
@@ -21,14 +21,14 @@ def run_query(atlas: StoredAtlas, query: str, parameters: dict[str, Any]) -> Row
     if named is None:
         if _NAME.fullmatch(query) or not query.strip():
             raise InputError(f"there is no query named {query!r}{nearest_hint(query, queries.library(store.dialect))}")
-        values = {"atlas": atlas.id, **_sets(atlas, query, None), **parameters}
+        values = {"atlas": atlas.id, **_sets(atlas, query, None), **_findings(atlas, query), **parameters}
         require_reading(tokens := tokens_of(query, store.dialect), store.dialect)
         # Ladybug would take a missing parameter for null, and answer with no rows.
         for name in sorted({token[1:] for token in tokens if re.fullmatch(r"\$\w+", token)} - set(values)):
             raise InputError(f"the query needs the parameter {name!r}: give it with -p {name}=VALUE")
         return store.ask(query, values)
     values = {"atlas": atlas.id, **_checked(named, parameters)}
-    values |= _sets(atlas, named.text, values.get("set"))
+    values |= _sets(atlas, named.text, values.get("set")) | _findings(atlas, named.text)
     _require_subjects(atlas, named, values)
     rows = store.ask(named.text if store.has_sides else named.text.replace("s.side", "NULL"), values)
     return _one_path(store, rows, values) if query == "shortest-path" else rows
@@ -39,6 +39,13 @@ def _sets(atlas: StoredAtlas, text: str, name: str | None) -> dict[str, list[str
         return {}
     # Ladybug cannot tell the type of an empty list.
     return {"sets": ["", *(record["id"] for record in named_records(atlas, None if name is None else [name]).values())]}
+
+
+def _findings(atlas: StoredAtlas, text: str) -> dict[str, list[str]]:
+    if not re.search(r"Finding|FixedPoint|\$findings", text):
+        return {}
+    prefix = "fixed-points" if "Finding" not in text else "check-" if "'check-'" in text else ""
+    return {"findings": ["", *(record["id"] for record in own_findings(atlas, prefix).values())]}
 
 
 def _checked(query: queries.NamedQuery, given: dict[str, Any]) -> dict[str, Any]:

@@ -32,11 +32,14 @@ def resolve_address(store: Address) -> str:
 
 
 @contextmanager
-def open_store(store: Address = None, *, create: bool = False) -> Iterator[Store]:
-    """With `create`, a folder that holds no store gets one. A store in a newer format is refused."""
+def open_store(store: Address = None, *, create: bool = False, repair: bool = False) -> Iterator[Store]:
+    """With `create`, a folder that holds no store gets one. A store in a newer format is refused.
+
+    With that or `repair`, an embedded database that is damaged is set aside, and a new one takes its place.
+    """
     address = resolve_address(store)
     with _guard:
-        opened, users = _open.get(address) or (_connect(address, create), 0)
+        opened, users = _open.get(address) or (_connect(address, create, create or repair), 0)
         _open[address] = opened, users + 1
     try:
         if not users:
@@ -58,11 +61,11 @@ def _local_address() -> str | None:
     return server.address if server and server.running else None
 
 
-def _connect(address: str, create: bool) -> Store:
+def _connect(address: str, create: bool, repair: bool) -> Store:
     if "://" not in address:
         from graphstore.embedded import EmbeddedStore
 
-        return EmbeddedStore(Path(address), create)
+        return EmbeddedStore(Path(address), create, repair)
     from graphstore.server import ServerStore
 
     home, environment = Home(), os.environ

@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 
 from graphstore import catalogue, tables
-from graphstore.atlas import StoredAtlas
+from graphstore.atlas import StoredAtlas, delete_set
 from graphstore.catalogue import Record
 from graphstore.loops import under
 from graphstore.store import Store
@@ -31,6 +31,10 @@ from pipeline.sets.journal import pack_polyhedra, unpack_polyhedra
 from pipeline.sets.state_set import Membership, StateSet
 from pipeline.sets.union import shapes_of
 
+REVISION = 3
+"""Part of every recipe. Raising it makes runs work results out again, as they must after a correction."""
+_MARK = f"{REVISION}:"
+"""Begins the recipe of a finding of this revision."""
 _MEMBERS = pa.schema({"id": pa.string(), "step": pa.int64(), "whole": pa.bool_()})
 _SOURCE = "source_"
 _MEASURES = (
@@ -49,7 +53,7 @@ _MEASURES = (
 def load_finding(atlas: StoredAtlas, name: str, recipe: str | None = None) -> Any:
     """A finding's summary, or None if there is none from that recipe."""
     rows = atlas.store.rows("finding", id=f"{atlas.id}-{name}")
-    return next((json.loads(row["summary"]) for row in rows if recipe in (None, row["recipe"])), None)
+    return next((json.loads(row["summary"]) for row in rows if recipe is None or _MARK + recipe == row["recipe"]), None)
 
 
 def delete_finding(atlas: StoredAtlas, name: str) -> None:
@@ -60,7 +64,7 @@ def save_finding(atlas: StoredAtlas, name: str, recipe: str, summary: Any, **mor
     delete_finding(atlas, name)
     said = summary if isinstance(summary, dict) else {}
     words = {key: pa.scalar(said.get(key), pa.string()) for key in ("verdict", "reason")}
-    node = {"id": f"{atlas.id}-{name}", "atlas": atlas.id, "name": name, **words, "recipe": recipe}
+    node = {"id": f"{atlas.id}-{name}", "atlas": atlas.id, "name": name, **words, "recipe": _MARK + recipe}
     edge = tables.one_row(source=node["id"], target=atlas.id)
     atlas.store.insert({"Finding": tables.one_row(**node, summary=json.dumps(summary)), "ABOUT": edge, **more})
 
@@ -107,8 +111,9 @@ def _insert_edges(atlas: StoredAtlas, kind: str, edges: pa.Table) -> None:
 
 
 def reuse_sets(atlas: StoredAtlas, recipes: dict[str, str]) -> dict[str, dict[str, Any]]:
-    """The summaries of those of the named sets that are stored with their recipe. The names then stand for them."""
+    """The summaries of the named sets that are stored whole, with their recipe. The names then stand for them."""
     found = {row["name"]: row for row in catalogue.all_records(atlas) if recipes.get(row["name"]) == row["recipe"]}
+    found = {name: row for name, row in found.items() if atlas.store.has_arrays(atlas.id, row["id"])}
     catalogue.assign(atlas, {name: row["id"] for name, row in found.items()})
     return {name: found[name]["summary"] for name in recipes if name in found}
 
@@ -120,9 +125,10 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
     if states.volume is None:
         measures |= dict(zip(("volume_estimate", "volume_error"), states.volume_estimate, strict=True))
     states.facts |= {"loop": atlas.terrain.loop.sha256} if atlas.terrain.loop else {}
+    states.facts |= {"revision": REVISION} if _was_corrected(states.facts | {"kind": states.kind}) else {}
     summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
     store, identity = atlas.store, f"{atlas.id}-s{fingerprint(name, recipe)[:16]}"
-    atlas.delete_set(identity)
+    delete_set(store, atlas.id, identity)
     ids, step, whole = states.membership
     is_large = len(ids) > store.batch_edges
     size = {"volume": pa.scalar(states.volume, pa.float64()), "polyhedra": len(states)}
@@ -144,11 +150,45 @@ def save_set(atlas: StoredAtlas, name: str, recipe: str, states: StateSet) -> di
     return summary
 
 
-def warn_if_unchecked(summaries: Mapping[str, Mapping[str, Any]]) -> None:
-    """A set without a side was stored in format 1."""
-    if names := [name for name, summary in summaries.items() if "side" not in summary]:
+def _was_corrected(summary: Mapping[str, Any]) -> bool:
+    """Whether a set is of a kind that revision 3 has corrected."""
+    return "loop" in summary or summary["kind"] == "tube"
+
+
+def warn_if_doubtful(sets: Mapping[str, Mapping[str, Any]], findings: Iterable[str] = ()) -> None:
+    """Of those among some sets' summaries that an earlier release may have got wrong, and of all these findings."""
+    names = [n for n, s in sets.items() if "side" not in s or (_was_corrected(s) and s.get("revision") != REVISION)]
+    if names := list(dict.fromkeys([*names, *findings])):
         message = f"an earlier polymarch stored {', '.join(map(repr, names))}, which may be wrong: run the study again"
         warnings.warn(message, PolymarchWarning, stacklevel=4)
+
+
+def own_findings(atlas: StoredAtlas, prefix: str) -> dict[str, Record]:
+    """The findings whose names begin so, with a warning for any that may be wrong, or whose place another has taken.
+
+    An atlas holds one finding of each name. A study sees it only if it has that study's recipe.
+    """
+    rows = {row["name"]: row for row in atlas.store.rows("findings", atlas=atlas.id) if row["name"].startswith(prefix)}
+    rows = {name: row | {"summary": json.loads(row["summary"])} for name, row in rows.items()}
+    old = {name for name, row in rows.items() if not row["recipe"].startswith(_MARK)}
+    if atlas.recipes is not None:
+        wanted = {name: recipes for name, recipes in atlas.recipes.items() if name.startswith(prefix)}
+        others = {name for name in rows.keys() & wanted if not _is_own(atlas, rows[name], wanted[name], name in old)}
+        for name in sorted(others):
+            message = f"the stored {name!r} is that of another plant or specification: run this study to see its own"
+            warnings.warn(message, PolymarchWarning, stacklevel=4)
+        rows = {name: row for name, row in rows.items() if name in wanted.keys() - others}
+    corrected = ("check-", "fixed-points") if atlas.terrain.loop else "check-"
+    warn_if_doubtful({}, [name for name in rows if name in old and name.startswith(corrected)])
+    return rows
+
+
+def _is_own(atlas: StoredAtlas, finding: Record, recipes: tuple[str, ...], is_old: bool) -> bool:
+    """The recipe of an earlier release's verdict cannot be worked out any more, but its tube has the same."""
+    if not (is_old and finding["name"].startswith("check-")):
+        return finding["recipe"].removeprefix(_MARK) in recipes
+    tubes = [record for record in catalogue.all_records(atlas) if record["recipe"] == finding["recipe"]]
+    return not tubes or any(record in tubes for record in catalogue.set_records(atlas).values())
 
 
 def load_polyhedra(atlas: StoredAtlas, record: Record) -> Polyhedra:
@@ -169,7 +209,7 @@ def named_records(atlas: StoredAtlas, names: Iterable[str] | None = None) -> dic
     for name in (names := list(records if names is None else names)):
         if name not in records:
             raise InputError(f"atlas {atlas.id} has no set {name!r}{nearest_hint(name, records)}")
-    warn_if_unchecked({name: records[name]["summary"] for name in names})
+    warn_if_doubtful({name: records[name]["summary"] for name in names})
     return {name: records[name] for name in names}
 
 
@@ -203,7 +243,8 @@ def save_run(store: Store, summary: dict[str, Any], path: Path) -> None:
         "study": summary["study"],
         "finished": finished,
     }
-    store.insert({"StudyRun": tables.one_row(**run, summary=json.dumps(summary | {"path": str(path.resolve())}))})
+    about = {"path": str(path.resolve()), "revision": REVISION}
+    store.insert({"StudyRun": tables.one_row(**run, summary=json.dumps(summary | about))})
 
 
 def load_runs(store: Store, study: str, path: Path) -> list[dict[str, Any]]:
@@ -212,11 +253,12 @@ def load_runs(store: Store, study: str, path: Path) -> list[dict[str, Any]]:
     Runs under its name are its own, unless they came from another file that is still there.
     """
     runs = [{"finished": row["finished"], **json.loads(row["summary"])} for row in store.rows("runs", study=study)]
-    return [run for run in runs if not (other := Path(run.pop("path", path))).exists() or other.samefile(path)]
+    runs = [run for run in runs if not (other := Path(run.pop("path", path))).exists() or other.samefile(path)]
+    revisions = [run.pop("revision", None) for run in runs]
+    if runs:
+        warn_if_doubtful(runs[-1]["sets"], runs[-1].get("checks", ()) if revisions[-1] != REVISION else ())
+    return runs
 
 
 def _set_payload(atlas: StoredAtlas, record: dict[str, Any]) -> dict[str, Array]:
-    arrays = atlas.store.load_arrays(atlas.id, record["id"])
-    if arrays is None:
-        raise InputError(f"the polyhedra of set {record['name']!r} have been deleted from the store")
-    return arrays
+    return atlas.store.require_arrays(atlas.id, record["id"], f"the polyhedra of set {record['name']!r}")

@@ -138,6 +138,9 @@ class ServerStore(Store):
         newest = max((row["stamp"] for row in rows if row["part"] == 0), default=None)
         return b"".join(row["data"] for row in rows if row["stamp"] == newest) or None
 
+    def has_payloads(self, atlas: str) -> bool:
+        return self.get_payload(atlas, "terrain") is not None
+
     def delete_payload(self, atlas: str, name: str) -> None:
         self.write("delete-older-payloads", atlas=atlas, name=name, kept="")
 

@@ -1,9 +1,10 @@
 """What every store can do: run a statement from `queries`, insert tables atomically, and answer users' Cypher."""
 
 import io
+import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,17 @@ FORMAT_VERSION = 2
 
 class StoreError(PolymarchError):
     """The database failed in the middle of work."""
+
+
+class DamageError(StoreError):
+    """A part of a store is missing or cannot be read."""
+
+    def __init__(self, what: str, remedy: str = "run the study again to rebuild it") -> None:
+        super().__init__(what, remedy)
+        self.what = what
+
+    def __str__(self) -> str:
+        return ": ".join(self.args)
 
 
 class NoStoreError(InputError):
@@ -99,6 +111,9 @@ class Store(ABC):
     def get_payload(self, atlas: str, name: str) -> bytes | None: ...
 
     @abstractmethod
+    def has_payloads(self, atlas: str) -> bool: ...
+
+    @abstractmethod
     def delete_payload(self, atlas: str, name: str) -> None: ...
 
     @abstractmethod
@@ -134,8 +149,38 @@ class Store(ABC):
         data = self.get_payload(atlas, name)
         if data is None:
             return None
-        with np.load(io.BytesIO(data)) as archive:
-            return dict(archive)
+        try:
+            with np.load(io.BytesIO(data)) as archive:
+                return dict(archive)
+        except (zipfile.BadZipFile, ValueError, EOFError, OSError, NotImplementedError, RuntimeError):
+            raise DamageError(f"{self.place_of(atlas, name)} is damaged") from None
+
+    def ensure_arrays(self, atlas: str, name: str, arrays: Mapping[str, Array]) -> None:
+        """Save them, unless an intact payload has them all already."""
+        with suppress(DamageError):
+            if arrays.keys() <= (self.load_arrays(atlas, name) or {}).keys():
+                return
+        self.save_arrays(atlas, name, arrays)
+
+    def has_arrays(self, atlas: str, name: str) -> bool:
+        """Whether they are there and whole."""
+        try:
+            return self.load_arrays(atlas, name) is not None
+        except DamageError:
+            return False
+
+    def require_arrays(self, atlas: str, name: str, role: str) -> dict[str, Array]:
+        try:
+            if (arrays := self.load_arrays(atlas, name)) is not None:
+                return arrays
+            state = "missing"
+        except DamageError:
+            state = "damaged"
+        raise DamageError(f"{self.place_of(atlas, name)}, which holds {role}, is {state}")
+
+    def place_of(self, atlas: str, name: str) -> str:
+        """Where a payload is, for messages."""
+        return f"{self.address}: the payload {name!r} of atlas {atlas}"
 
     def require_readable(self, version: object) -> None:
         if not isinstance(version, int) or version > FORMAT_VERSION:

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 INTERRUPTED, OUT_OF_TIME, OUT_OF_REGIONS = "interrupted", "max-seconds", "max-regions"
 
@@ -14,12 +15,18 @@ class UnprovedError(PolymarchError):
     """The answer is unknown: a set could not be proved, for a reason that the message gives, so none is given."""
 
 
+class RefutedError(UnprovedError):
+    """Simulation contradicts a set that was found, so none is given. That is a fault of polymarch, not of the input."""
+
+
 class StoppedError(PolymarchError):
     """A limit or Ctrl-C has stopped an analysis, whose steps so far are stored."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(cause)
         self.cause = cause
+        self.sets: dict[str, Any] = {}
+        """From a stage, the summaries of the smaller sets that it had proved by then."""
 
 
 class InputError(ValueError):

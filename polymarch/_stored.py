@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from flows.auditing import audit_stored
+from flows.recipes import finding_recipes
 from flows.study.study import Study, StudyLike, find_study, study_key
 from graphstore import exports, results
-from graphstore.atlas import StoredAtlas, find_record, load_terrain
+from graphstore.atlas import StoredAtlas, drop_atlas, find_record, load_terrain
 from graphstore.library import run_query
 from graphstore.opening import Address, open_store
+from graphstore.store import DamageError, Store
 from pipeline.analysis.audit import Check, audit_atlas
 from pipeline.errors import InputError, PolymarchWarning
 from pipeline.marching.atlas import Atlas
@@ -43,22 +45,52 @@ def open_atlas(study: StudyLike, store: Address = None) -> OpenAtlas:
 
     Where studies on one atlas have sets of one name, a study gives its own, and an id those of the last run.
     """
-    is_id = re.fullmatch("a[0-9a-f]{20}", str(study)) and not os.path.exists(study)
-    terrain = None if is_id else Study(study).terrain
-    atlas = str(study) if terrain is None else terrain.id
+    loaded = None if _is_id(study) else Study(study)
     with ExitStack() as resources:
         opened = resources.enter_context(open_store(store))
-        if (record := find_record(opened, atlas)) is None and not is_id:
-            with floors_of_format_1():
-                record = find_record(opened, atlas := Study(study).terrain.id)
-            if record is not None:
-                message = f"an earlier polymarch rounded {study} to its far bounds, which may be wrong: run it again"
-                warnings.warn(message, PolymarchWarning, stacklevel=2)
-        if record is None:
-            raise InputError(f"{opened.address}: there is no atlas of {study} here: run the study first")
-        return OpenAtlas(opened, record, load_terrain(opened, atlas).under(terrain.loop if terrain else None)).hold(
-            resources.pop_all(), None if is_id else study
-        )
+        if (record := _record_of(opened, study, loaded)) is None:
+            raise _no_atlas(opened.address, study)
+        if loaded is None:
+            return OpenAtlas(opened, record, load_terrain(opened, record["id"])).hold(resources.pop_all(), None)
+        try:
+            terrain = load_terrain(opened, record["id"]).under(loaded.terrain.loop)
+        except DamageError:
+            if record["id"] != (terrain := loaded.terrain).id:
+                raise
+        atlas = OpenAtlas(opened, record, terrain)
+        atlas.recipes = finding_recipes(terrain, loaded.specifications)
+        return atlas.hold(resources.pop_all(), study)
+
+
+def drop_stored(study: StudyLike, store: Address) -> tuple[str, int]:
+    """Remove the atlas of a study or an id, however damaged it is. Returns its id and how many regions it had."""
+    loaded = None if _is_id(study) else Study(study)
+    with open_store(store, repair=True) as opened:
+        record = _record_of(opened, study, loaded)
+        atlas = record["id"] if record else loaded.terrain.id if loaded else str(study)
+        if record is None and not opened.has_payloads(atlas):
+            raise _no_atlas(opened.address, study)
+        return atlas, drop_atlas(opened, atlas)
+
+
+def _is_id(study: StudyLike) -> bool:
+    return bool(re.fullmatch("a[0-9a-f]{20}", str(study))) and not os.path.exists(study)
+
+
+def _record_of(store: Store, study: StudyLike, loaded: Study | None) -> dict[str, Any] | None:
+    record = find_record(store, loaded.terrain.id if loaded else str(study))
+    if record is None and loaded is not None:
+        with floors_of_format_1(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", PolymarchWarning)  # they have been given once
+            record = find_record(store, Study(study).terrain.id)
+        if record is not None:
+            message = f"an earlier polymarch rounded {study} to its far bounds, which may be wrong: run it again"
+            warnings.warn(message, PolymarchWarning, stacklevel=3)
+    return record
+
+
+def _no_atlas(address: str, study: StudyLike) -> InputError:
+    return InputError(f"{address}: there is no atlas of {study} here: run the study first")
 
 
 def stored_sets(atlas: Atlas) -> dict[str, StateSet]:

@@ -45,7 +45,7 @@ def write_figure(
     if names is None:
         names = [] if mode else [name for name in set_records(atlas) if study.file.may_make(name)]
     sets = results.load_sets(atlas, names)
-    points = results.load_finding(atlas, "fixed-points") or []
+    points = results.own_findings(atlas, "fixed-points").get("fixed-points", {}).get("summary", [])
     if atlas.terrain.is_enclosed and study.is_autonomous:  # the stored ones may be another plant's
         points = [vars(fixed) for fixed in fixed_points(atlas)]
     panels = views(study, atlas, sets, points)

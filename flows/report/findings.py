@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from pipeline.numerics.plain import spell
+from pipeline.numerics.plain import rounded_down, rounded_up, spell
 
 PROVED, OPEN, WARNING = "proved", "not proved", "attention"
 _STOPS = {"interrupted": "was interrupted", "max-seconds": "reached its time limit"}
@@ -28,7 +28,7 @@ def findings(summary: dict[str, Any]) -> list[Finding]:
     counts = f"{_count(atlas['regions'], 'region')}, with {_count(atlas['edges'], 'shared facet')}"
     if not atlas["complete"]:
         return [*result, Finding(OPEN, f"So far there are {counts}. They say nothing of the whole domain.")]
-    result += [_about_check(name, check) for name, check in summary.get("checks", {}).items()]
+    result += [about_check(name, check) for name, check in summary.get("checks", {}).items()]
     result += _equilibria(summary)
     result += [
         _about_set(name, facts, atlas["volume"]) for name, facts in summary["sets"].items() if facts["kind"] != "tube"
@@ -47,7 +47,7 @@ def findings(summary: dict[str, Any]) -> list[Finding]:
     return [*result, Finding(PROVED, f"{subject} is affine on each of {counts}. They cover the domain.")]
 
 
-def _about_check(name: str, check: dict[str, Any]) -> Finding:
+def about_check(name: str, check: dict[str, Any]) -> Finding:
     if check["verdict"] == "unknown":
         share = (
             f" It is proved for {math.floor(1e4 * check['share']) / 100:g}% of the starting set."
@@ -101,15 +101,20 @@ def _size(facts: dict[str, Any], domain: float | None = None) -> str:
         return f"a set of {facts['polyhedra']:,} polyhedra"
     if not facts["volume"]:
         return f"a flat set of no {word}"
-    amount = f"{word} {facts['volume']:.6g}"
-    return f"{100 * facts['volume'] / domain:.3g}% of the domain ({amount})" if domain else f"a set of {amount}"
+    shown = rounded_up if facts["side"] == "outer" else rounded_down
+    amount = f"{word} {shown(facts['volume'], 6)}"
+    return f"{shown(100 * facts['volume'] / domain, 3)}% of the domain ({amount})" if domain else f"a set of {amount}"
+
+
+def _span(bounds: dict[str, Any]) -> str:
+    return f"{spell(bounds['lower'], rounded_down)} to {spell(bounds['upper'], rounded_up)}"
 
 
 def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Finding:
     kind, steps, empty = facts["kind"], _count(facts.get("steps", 0), "step"), not facts["polyhedra"]
     share = _size(facts, None if facts.get("controls") else domain)
     if kind == "roa" and "settles" in facts:
-        ends = " to ".join(spell(facts["settles"][end]) for end in ("lower", "upper"))
+        ends = _span(facts["settles"])
         return Finding(PROVED, f"Whatever the disturbance does, at least {share} settles within {ends}: {name}.")
     if kind == "roa" and facts.get("method") == "enclosures":
         return Finding(PROVED, f"The basin of {spell(facts['fixed_point'])} holds at least {share}: {name}.")
@@ -128,9 +133,7 @@ def _about_set(name: str, facts: dict[str, Any], domain: float | None) -> Findin
         return _about_invariant_set(facts, f"{share}, in {_count(facts['components'], 'component')}")
     within = "within " if facts["side"] == "outer" else ""
     if kind == "forward":
-        reached = (
-            "nothing" if empty else f"{within}{_size(facts)}, from {spell(facts['lower'])} to {spell(facts['upper'])}"
-        )
+        reached = "nothing" if empty else f"{within}{_size(facts)}, from {_span(facts)}"
         verb = "may have left" if within else "left"
         left = f" Some states {verb} the domain on the way, and are not followed." if facts["left_domain"] else ""
         return Finding(PROVED, f"“{name}”: what is reached after {steps} is {reached}.{left}")

@@ -17,7 +17,7 @@ from graphstore.files import write_text
 from pipeline.errors import StoppedError
 from pipeline.numerics.cores import meanwhile
 from pipeline.numerics.deadline import checkpoint
-from pipeline.numerics.plain import plain, spell
+from pipeline.numerics.plain import plain, rounded_down, rounded_up, spell
 
 _FOLDER = Path(__file__).parent / "templates"
 
@@ -52,6 +52,7 @@ def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str
         loader=jinja2.FileSystemLoader(_FOLDER), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     environment.filters["point"] = spell
+    environment.filters["bound"] = lambda value, side: (rounded_up if side == "outer" else rounded_down)(value, 7)
     page = environment.get_template("report.html").render(
         summary=summary,
         findings=findings(summary),

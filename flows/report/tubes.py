@@ -14,7 +14,7 @@ from pipeline.geometry.shapes import describe
 from pipeline.numerics.arrays import Floats
 from pipeline.plant.loop import Loop
 from pipeline.sets.checker.probing import inside
-from pipeline.sets.checker.tubes import bounds_by_time
+from pipeline.sets.checker.tubes import TimedBoxes
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, shapes_of
 
@@ -23,7 +23,7 @@ _TRAJECTORIES, _POINTS, _MOST_PIECES = 4, 240, 50
 
 def tube_data(study: Study, name: str, tube: StateSet, witness: dict[str, Any] | None) -> dict[str, Any]:
     loop, check = study.terrain.loop or Loop(study.terrain.network), study.checks[name]
-    (lower, upper), unit, steps = bounds_by_time(tube), loop.period or 1.0, check["steps"]
+    (lower, upper, *_), unit, steps = TimedBoxes.of(tube), loop.period or 1.0, check["steps"]
     room = np.maximum(tube.upper - tube.lower, 1e-6 * np.abs(tube.upper)) / 2 + 1e-12
     window = Polyhedron.box(tube.lower - room, tube.upper + room)
     spans = {

@@ -27,9 +27,17 @@ def read_set(source: SetSource, dimension: int) -> list[Polyhedron]:
         return _polyhedra(read_json(Path(source), SetTable), dimension)
 
 
-def as_source(polyhedra: list[Polyhedron]) -> SetSource:
-    """A table of finite numbers, which is fit for a flow's parameter."""
-    return {"polyhedra": [{"A": polyhedron.A.tolist(), "b": polyhedron.b.tolist()} for polyhedron in polyhedra]}
+def as_source(table: SetTable, dimension: int) -> SetSource:
+    """A table of finite numbers, which is fit for a flow's parameter. A hull keeps its vertices, as its rows round."""
+    parts = zip(table.polyhedra or [table], _polyhedra(table, dimension), strict=False)
+    return {
+        "polyhedra": [
+            part.model_dump(exclude_unset=True)
+            if part.vertices is not None and part.model_fields_set <= {"vertices", "rays"}
+            else {"A": rows.A.tolist(), "b": rows.b.tolist()}
+            for part, rows in parts
+        ]
+    }
 
 
 def convex(table: ConvexTable, dimension: int) -> Polyhedron:

@@ -17,6 +17,7 @@ from graphstore.atlas import StudyKey
 from pipeline.analysis.attraction.basins import check_convergible
 from pipeline.analysis.attraction.stepwise import require_automatic
 from pipeline.analysis.backward import before_squash
+from pipeline.analysis.checks.specification import Specification
 from pipeline.analysis.forward import has_only_outputs
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.terrain import Terrain
@@ -98,6 +99,7 @@ class Study:
         with self._at("backward", "to"):
             for target in self.targets.values() if is_squashed else ():
                 before_squash(self.terrain.network, read_set(target, network.outputs))
+        self.specifications: dict[str, Specification] = {}
         self.checks = {table.name: self._check(table, network) for table in self.file.check}
         """What the stage of each check takes."""
 
@@ -155,7 +157,7 @@ class Study:
             for key, entry in entries.items()
         }
         with self._at("check"):
-            specification(dynamics, table.steps, table.after, **sets)
+            self.specifications[table.name] = specification(dynamics, table.steps, table.after, **sets)
         return {"name": table.name, "steps": table.steps, "after": table.after, **sets}
 
     def _set(self, entry: SetTable | str, dimension: int, *keys: str) -> SetSource:
@@ -163,7 +165,7 @@ class Study:
             read_set(str(self._file(entry)), dimension)
             return str(self._file(entry).resolve())
         with self._at(*keys):
-            return as_source(read_set(entry.model_dump(exclude_unset=True), dimension))
+            return as_source(entry, dimension)
 
     def _check_analyses(self, network: Network | Loop) -> None:
         file = self.file

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from graphstore.exports import arrays, graphml, parquet, text
+from graphstore.exports.one_state import OneState
 from pipeline.errors import InputError, nearest_hint
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.atlas import Atlas
@@ -27,7 +28,7 @@ def check_format(form: str) -> str:
 
 
 def export_atlas(atlas: Atlas, form: str, path: Path) -> None:
-    FORMATS[check_format(form)][0](atlas, path)
+    FORMATS[check_format(form)][0](OneState(atlas), path)
 
 
 def export_set(polyhedra: Polyhedra, form: str, path: Path) -> None:

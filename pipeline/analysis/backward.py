@@ -27,7 +27,7 @@ from pipeline.sets.disturbed import pushed
 from pipeline.sets.journal import Journal
 from pipeline.sets.preconditions import require_steps, state_count
 from pipeline.sets.state_set import StateSet, check_count, membership_of
-from pipeline.sets.union import EXACT, OUTER, SetLike, polyhedra_of
+from pipeline.sets.union import EXACT, OUTER, SetLike, exact_set, polyhedra_of
 
 _RESOLVED = 16 * tolerance.SET
 
@@ -76,8 +76,8 @@ def find_backward(
     require_steps(steps, 1)
     if atlas.terrain.loop is not None and atlas.terrain.is_enclosed:
         state_count(atlas.terrain.loop, controls)
-        given = zoomed(polyhedra_of(target, "the target", atlas.terrain.frame.scale))[0]
-        return paved_backward(atlas, atlas.terrain.loop, given, steps, journal)
+        goal = exact_set(target, "the target", atlas.terrain.loop.outputs)
+        return paved_backward(atlas, atlas.terrain.loop, goal, steps, journal)
     cells, grain, scale = all_cells(atlas), atlas.terrain.grain, atlas.terrain.frame.scale
     states = state_count(atlas.network, controls) if controls or steps > 1 else atlas.network.inputs
     given, zoom = zoomed(polyhedra_of(target, "the target", cells.output_scale), grain)

@@ -7,14 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.errors import UnprovedError
+from pipeline.geometry.membership import ExactSet
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.polyhedron import as_points
+from pipeline.geometry.polyhedron import Polyhedron, as_points
 from pipeline.geometry.shapes import describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers, as_floats, power_of_two
-from pipeline.plant.following import CLEAR, Forbidden, follow, outside
+from pipeline.plant.constraints import CLEAR, Constraint, Constraints
+from pipeline.plant.following import follow
 from pipeline.plant.freeing import free_limits, freed
 from pipeline.plant.loop import Loop
 from pipeline.sets.checker import Evidence
@@ -51,9 +53,8 @@ class _Grid:
         levels = np.linspace(self.limits[0], self.limits[1], _LEVELS[controls])
         self.choices = np.array(list(itertools.product(*levels.T)))
         self.units = np.append(self.paving.units, np.abs(self.limits).max(axis=0) + (self.limits == 0).all(axis=0))
-        walls = outside(Polyhedra.of([atlas.domain], atlas.terrain.frame.scale))[0]
-        padded = Polyhedra(np.pad(walls.normals, ((0, 0), (0, controls))), walls.offsets, walls.starts, self.units)
-        self._forbidden = Forbidden.of(len(self.units), (padded, True, 0, 1, False))
+        domain = Polyhedron(np.pad(atlas.domain.A, ((0, 0), (0, controls))), atlas.domain.b)
+        self._staying = Constraints.of(len(self.units), Constraint(ExactSet.of([domain], len(self.units)), 0, 1))
 
     def _places(self, points: Floats, side: Any) -> Integers:
         pairs = zip(self._marks, points.T, strict=False)
@@ -66,7 +67,7 @@ class _Grid:
             np.hstack([lower, np.broadcast_to(least, shape)]),
             np.hstack([upper, np.broadcast_to(most, shape)]),
         )
-        found = follow(self.loop, lower, upper, 1, self.units, self._forbidden, with_tubes=True, symbols=0)
+        found = follow(self.loop, lower, upper, 1, self.units, self._staying, with_tubes=True, symbols=0)
         first, last = self._places(found.tubes[:, -1, 0], "right"), self._places(found.tubes[:, -1, 1], "left")
         return _Reach(found.verdicts == CLEAR, np.array([first, np.maximum(last, first) + 1]))
 

@@ -1,14 +1,19 @@
 """Sets of a loop that needs enclosures: where it can go, and where it can come from."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pipeline.errors import UnprovedError
+from pipeline.geometry.membership import ExactSet
 from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.scales import zoomed
 from pipeline.geometry.shapes import describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers, power_of_two
-from pipeline.plant.following import CAUGHT, CLEAR, Forbidden, follow, halves, outside
+from pipeline.plant.constraints import CAUGHT, CLEAR, Constraint, Constraints
+from pipeline.plant.following import follow, halves
 from pipeline.plant.intervals import UNDEFINED
 from pipeline.plant.loop import Loop
 from pipeline.sets.cells import all_cells, state_domain
@@ -25,18 +30,28 @@ _LOOSENESS = 2.0**-9
 _MOST_CELLS, _MOST_IMAGES = 40_000, 512
 
 
-def _leaving(atlas: Atlas, last: int) -> tuple[Polyhedra, bool, int, int, bool]:
+def staying_in_domain(atlas: Atlas, last: int) -> Constraint:
+    """At the sampling instants from the start to step `last`."""
     require_paveable(atlas.terrain)
-    return *outside(Polyhedra.of([atlas.domain], atlas.terrain.frame.scale)), 0, last, False
+    return Constraint(ExactSet.of([atlas.domain], atlas.domain.dimension), 0, last)
 
 
-def arriving(atlas: Atlas, loop: Loop, target: Polyhedra, steps: int, side: str, journal: Journal) -> Paving:
-    """As MEMBER, the states that stay in the domain and are then in the target: surely if INNER, or else perhaps."""
-    forbidden = Forbidden.of(loop.inputs, _leaving(atlas, steps - 1), (*outside(target), steps, steps, False))
+def first_paving(atlas: Atlas, steps: int) -> Paving:
+    """A few open cells over the domain, whose labels will look so many steps ahead."""
+    require_paveable(atlas.terrain)
     paving = Paving.over(*bounding_box(atlas)[:2], 6)
+    paving.tree.steps[:] = steps
+    return paving
+
+
+def label_arriving(
+    paving: Paving, atlas: Atlas, loop: Loop, target: ExactSet, steps: int, side: str, journal: Journal
+) -> None:
+    """As MEMBER, the states that stay in the domain and are then in the target: surely if INNER, or else perhaps."""
+    constraints = Constraints.of(loop.inputs, staying_in_domain(atlas, steps - 1), Constraint(target, steps, steps))
     cells, axes, inside = paving.open_cells(), np.zeros(0, np.int64), 0.0
     while True:
-        found = follow(loop, paving.tree.lower[cells], paving.tree.upper[cells], steps, paving.units, forbidden)
+        found = follow(loop, paving.tree.lower[cells], paving.tree.upper[cells], steps, paving.units, constraints)
         paving.label(cells[found.verdicts == CLEAR], MEMBER)
         paving.label(cells[found.verdicts == CAUGHT], OUT)
         axes = np.append(axes, np.zeros(len(paving) - len(axes), np.int64))
@@ -52,8 +67,6 @@ def arriving(atlas: Atlas, loop: Loop, target: Polyhedra, steps: int, side: str,
         cells = cells[volumes >= volumes.max() / 2]
         cells = paving.split(cells, axes[cells])
     paving.label(cells, OUT if side == INNER else MEMBER)
-    paving.tree.steps[:] = steps
-    return paving
 
 
 def _widths(paving: Paving, cells: Integers, axes: Integers) -> Floats:
@@ -61,10 +74,12 @@ def _widths(paving: Paving, cells: Integers, axes: Integers) -> Floats:
 
 
 def paved_backward(
-    atlas: Atlas, loop: Loop, target: Polyhedra, steps: int, journal: Journal
+    atlas: Atlas, loop: Loop, target: ExactSet, steps: int, journal: Journal
 ) -> tuple[StateSet, Evidence]:
     facts = {"side": OUTER, "steps": int(steps), "controls": 0}
-    found = arriving(atlas, loop, target, steps, OUTER, journal).as_set(atlas, MEMBER, "backward", facts, target)
+    source = zoomed(replace(target.rounded, scale=atlas.terrain.frame.scale))[0]
+    label_arriving(paving := first_paving(atlas, steps), atlas, loop, target, steps, OUTER, journal)
+    found = paving.as_set(atlas, MEMBER, "backward", facts, source)
     return found, Evidence(around(shapes_of(found, loop.inputs), state_domain(atlas, loop.inputs)))
 
 
@@ -72,7 +87,8 @@ def paved_forward(
     atlas: Atlas, loop: Loop, given: Polyhedra | None, steps: int, journal: Journal
 ) -> tuple[StateSet, Evidence]:
     """The starting set is covered by boxes, and each one's zonotope by a polyhedron."""
-    forbidden, (least, most, walls) = Forbidden.of(loop.inputs, _leaving(atlas, steps - 1)), bounding_box(atlas)
+    constraints = Constraints.of(loop.inputs, staying_in_domain(atlas, steps - 1))
+    least, most, walls = bounding_box(atlas)
     units, scale = (most - least) / 2, atlas.terrain.frame.scale
     start = state_domain(atlas, loop.inputs) if given is None else describe(given.within(walls))
     room = tolerance.SET * start.sizes
@@ -83,7 +99,7 @@ def paved_forward(
     )
     has_left = given is not None and not PolyhedralSet(describe(given)).issubset(atlas.domain)
     while True:
-        found = follow(loop, lower, upper, steps, units, forbidden, with_ends=True, symbols=32)
+        found = follow(loop, lower, upper, steps, units, constraints, with_ends=True, symbols=32)
         kept, has_left = found.verdicts != CAUGHT, has_left or bool((found.verdicts == CAUGHT).any())
         lower, upper, owners, found = (
             lower[kept],

@@ -25,7 +25,8 @@ def minkowski_sum(first: Shapes, second: Shapes) -> Shapes:
     for points, rays in (split_generators(first, index) for index in range(len(first))):
         checkpoint()
         for addends, more_rays in others:
-            sums.append(spanned((points[:, None] + addends).reshape(-1, points.shape[1]), np.vstack([rays, more_rays])))
+            corners = (points[:, None] + addends).reshape(-1, points.shape[1])
+            sums.append(spanned(corners, np.vstack([rays, more_rays]))[0])
     return describe(fitted(Polyhedra.of(sums, np.ones(len(first.scale)))))
 
 

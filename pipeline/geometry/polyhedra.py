@@ -126,12 +126,6 @@ class Polyhedra:
         """Polyhedron k over u, where x = sizes[k] * u."""
         return Polyhedra(self.normals * sizes[self.owners], self.offsets, self.starts, np.ones(self.dimension))
 
-    def largest_at_one(self) -> "Polyhedra":
-        """Each row divided by its largest entry, so that a bound on one coordinate can be compared without rounding."""
-        largest = np.abs(self.normals).max(axis=1, initial=0.0)
-        largest = np.where(largest > 0, largest, 1.0)
-        return Polyhedra(self.normals / largest[:, None], self.offsets / largest, self.starts, self.scale)
-
     def excess(self, points: Floats) -> Floats:
         """How far point k is outside polyhedron k, as a share of the rows' sizes. Negative inside."""
         each = np.repeat(points, self.counts, axis=0)

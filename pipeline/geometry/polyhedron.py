@@ -1,11 +1,14 @@
 """One convex polyhedron."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
+from pipeline.geometry.inequalities import Inequality, System
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, as_floats
 
@@ -17,6 +20,9 @@ class Polyhedron:
     >>> square.contains([[0.5, 1.0], [0.5, 1.001]]).tolist()
     [True, False]
     """
+
+    _exact_rows: Callable[[], System] | None = None
+    """Where A and b are only the nearest floats, as for a hull, this gives the rows themselves."""
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         self.A = as_floats(A, "A", 2)
@@ -58,7 +64,15 @@ class Polyhedron:
             raise InputError(
                 f"vertices and rays must be rows of one length, not {corners.shape} and {directions.shape}"
             )
-        return spanned(corners, directions.reshape(-1, corners.shape[1]))
+        hull, exact_rows = spanned(corners, directions.reshape(-1, corners.shape[1]))
+        hull._exact_rows = exact_rows
+        return hull
+
+    def inequalities(self) -> System:
+        """The rows in exact arithmetic."""
+        if self._exact_rows is not None:
+            return self._exact_rows()
+        return tuple(map(Inequality.of, self.A.tolist(), self.b.tolist()))
 
     @property
     def vertices(self) -> Floats:
@@ -84,7 +98,10 @@ class Polyhedron:
             return NotImplemented
         if other.dimension != self.dimension:
             raise InputError(f"cannot intersect sets of {self.dimension} and {other.dimension} coordinates")
-        return Polyhedron(np.vstack([self.A, other.A]), np.concatenate([self.b, other.b]))
+        both = Polyhedron(np.vstack([self.A, other.A]), np.concatenate([self.b, other.b]))
+        if self._exact_rows or other._exact_rows:
+            both._exact_rows = partial(_joined_rows, self, other)
+        return both
 
     def contains(self, points: ArrayLike) -> Any:
         """For a point, or for each row of points, whether it is inside or within rounding of the boundary."""
@@ -94,6 +111,10 @@ class Polyhedron:
 
     def __repr__(self) -> str:
         return f"<Polyhedron of {len(self.b)} half-spaces in R^{self.dimension}>"
+
+
+def _joined_rows(one: Polyhedron, other: Polyhedron) -> System:
+    return one.inequalities() + other.inequalities()
 
 
 def as_points(points: ArrayLike, dimension: int) -> Floats:

@@ -1,17 +1,20 @@
 """From vertices and rays to rows and back, in any dimension."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import scipy
 
 from pipeline.errors import InputError
+from pipeline.geometry.inequalities import Inequality, System
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.scales import fitted
 from pipeline.geometry.shapes import Shapes, describe_each
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats, Integers, power_of_two, unit_length
+from pipeline.numerics.arrays import Array, Floats, Integers, power_of_two, unit_length
 
 MAX_DIMENSION = 8
 """Beyond this, only the hull of a few more points than a simplex has is within reach."""
@@ -20,12 +23,15 @@ _PREFERRED = 2.0**10
 """A facet is laid through its rays before its points."""
 
 
-def spanned(points: Floats, rays: Floats) -> Polyhedron:
-    """Qhull says only which points and rays share a facet. Its direction is then worked out exactly, so that a ray
-    does not cross it far out, and it rests on the outermost point, so that none is lost."""
+def spanned(points: Floats, rays: Floats) -> tuple[Polyhedron, Callable[[], System] | None]:
+    """The hull in floats, and a function that gives its rows without rounding.
+
+    Qhull says only which points and rays share a facet. Its direction is then worked out exactly, so that a ray does
+    not cross it far out, and it rests on the outermost point, so that none is lost.
+    """
     size, rays = points.shape[1], rays[rays.any(axis=1)]
     if not len(points):
-        return Polyhedron(np.zeros((1, size)), [-1.0])
+        return Polyhedron(np.zeros((1, size)), [-1.0]), None
     points = np.unique(points, axis=0)
     extents = np.maximum(np.ptp(points, axis=0), tolerance.CANCELLATION * np.abs(points).max(axis=0))
     scale = _units(extents, rays)
@@ -34,17 +40,30 @@ def spanned(points: Floats, rays: Floats) -> Polyhedron:
     scaled = np.hstack([heights, np.vstack([(points - points.mean(axis=0)) / scale, unit_length(rays / scale)])])
     basis = _independent(scaled)
     axes = np.append(0, 1 + _independent(_differences(scaled[basis]).T, len(basis) - 1))
-    normals = [np.zeros((0, size))]
+    normals = [np.zeros((0, size), object)]
     for axis in np.setdiff1d(np.arange(size + 1), axes):
-        normals.append(np.outer([1, -1], _normal(exact[basis], np.append(axes, axis))))
+        normal = _normal(exact[basis], np.append(axes, axis))
+        normals += [normal, -normal]
     for members, outward in _facets(scaled[:, axes], _PREFERRED ** (1 - heights)):
         if heights[members].any():  # else it is the face at infinity
             normal = _normal(exact[members], axes)
-            normals.append(normal[None] * np.sign((normal * scale)[axes[1:] - 1] @ outward[1:]))
-    rows = np.vstack(normals)
+            normals.append(normal * int(np.sign((normal.astype(float) * scale)[axes[1:] - 1] @ outward[1:])))
+    fractions = np.vstack(normals)
+    rows = fractions.astype(float)
     rows[np.abs(rows * scale) < tolerance.ROUNDING * np.abs(rows * scale).max(axis=1, keepdims=True)] = 0.0
-    rows = rows[(rows @ rays.T <= tolerance.DOUBT * np.abs(rows) @ np.abs(rays.T)).all(axis=1)]  # Qhull may be misled
-    return Polyhedron(rows + 0.0, np.array([(points @ row).max() for row in rows]) + 0.0)
+    kept = (rows @ rays.T <= tolerance.DOUBT * np.abs(rows) @ np.abs(rays.T)).all(axis=1)  # Qhull may be misled
+    hull = Polyhedron(rows[kept] + 0.0, np.array([(points @ row).max() for row in rows[kept]]) + 0.0)
+    return hull, partial(_resting_on, fractions[kept], points)
+
+
+def _resting_on(normals: Array, points: Floats) -> System:
+    """Rows with these normals, each through the outermost point. Floating point finds those that may be that."""
+    rows = []
+    for normal, rounded in zip(normals, normals.astype(float), strict=True):
+        values = points @ rounded
+        outermost = points[values >= values.max() - tolerance.SET * (np.abs(points) @ np.abs(rounded)).max()]
+        rows.append(Inequality.of(normal, max(normal @ [*map(Fraction, point)] for point in outermost.tolist())))
+    return tuple(rows)
 
 
 def _units(extents: Floats, rays: Floats) -> Floats:
@@ -86,7 +105,7 @@ def _facets(generators: Floats, weights: Floats) -> Iterator[tuple[Integers, Flo
         yield members[_independent(rounded[members] * weights[members], rank - 1)], side / spreads @ turn
 
 
-def _normal(generators: Floats, axes: Integers) -> Floats:
+def _normal(generators: Floats, axes: Integers) -> Array:
     """Within some axes, the direction across generators that are one fewer, by Bareiss's elimination on integers."""
     ratios = [[value.as_integer_ratio() for value in row] for row in generators[:, axes].tolist()]
     table = [[top * (max(pair[1] for pair in row) // bottom) for top, bottom in row] for row in ratios]
@@ -103,9 +122,10 @@ def _normal(generators: Floats, axes: Integers) -> Floats:
         previous = row[column]
     (free,) = set(range(len(axes))) - set(pivots)
     entries = {free: previous} | {column: -row[free] for column, row in zip(pivots, table, strict=True)}
-    normal, largest = np.zeros(generators.shape[1]), max(abs(value) for column, value in entries.items() if column)
+    normal = np.full(generators.shape[1], Fraction(0), object)
+    largest = max(abs(value) for column, value in entries.items() if column)
     for column in range(1, len(axes)):
-        normal[axes[column]] = entries[column] / largest
+        normal[axes[column]] = Fraction(entries[column], largest)
     return normal[1:]
 
 

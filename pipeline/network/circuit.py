@@ -127,7 +127,8 @@ class Circuit:
 
     def apply(self, network: Network, signal: Signal) -> Signal:
         for layer in network.layers:
-            signal = self.rectify(self.weigh(signal, layer.weights) + layer.bias, layer.off_gain)
+            weighed = self.weigh(signal, layer.weights).rounded(layer.is_rounded)
+            signal = self.rectify(weighed + layer.bias, layer.off_gain)
         if (squash := network.squash) is None:
             return signal
         before = signal
@@ -193,4 +194,4 @@ class Circuit:
 
 def _layer(signal: Signal, inputs: Array, leak: Floats) -> Layer:
     dense = signal.rows[:, np.append(inputs, CONSTANT)].toarray()
-    return Layer(dense[:, :-1], dense[:, -1], leak)
+    return Layer(dense[:, :-1], dense[:, -1], leak, bool(signal.is_rounded.any()))

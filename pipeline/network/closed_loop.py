@@ -1,13 +1,16 @@
 """A controller and a plant as one network from a state to the next."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit
-from pipeline.network.network import Network, derived
+from pipeline.network.network import Layer, Network, derived
 from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import Floats, as_floats
 
@@ -59,7 +62,38 @@ def affine_loop(
     joined = Signal.stack([circuit.input if name == "state" else control for name in inputs])
     layers = circuit.network(circuit.apply(plant, joined)).layers
     kind = "loop with a far floor" if circuit.has_far_floor else "loop"
-    return derived(layers, kind, controller.sha256, plant.sha256, *inputs, mixing, lower, upper, limits_of=controller)
+    loop = derived(layers, kind, controller.sha256, plant.sha256, *inputs, mixing, lower, upper, limits_of=controller)
+    loop.parts = partial(_loop_layers, controller, plant, inputs[0] == "state", mixing, lower, upper)
+    return loop
+
+
+def carrying(layers: Iterable[Layer], count: int) -> list[Layer]:
+    """The same layers with so many more values, behind their own, that pass through unchanged."""
+    beside, passing = scipy.linalg.block_diag, np.eye(count)
+    return [replace(x, weights=beside(x.weights, passing), bias=np.pad(x.bias, (0, count))) for x in layers]
+
+
+def _loop_layers(
+    controller: Network, plant: Network, is_state_first: bool, mixing: Floats, lower: Floats, upper: Floats
+) -> list[Layer]:
+    """The loop with every weight and limit as it was given. clip(v) is v + relu(lower - v) - relu(v - upper)."""
+    states, same, linear = np.eye(controller.inputs), np.eye(len(mixing)), np.zeros(0)
+    limits = np.concatenate([lower, -upper])
+    excesses, limits = np.vstack([-same, same])[np.isfinite(limits)], limits[np.isfinite(limits)]
+    command = [
+        *controller.unfolded.layers,
+        Layer(mixing, np.zeros(len(same)), linear),
+        Layer(np.vstack([excesses, same]), np.pad(limits, (0, len(same))), np.zeros(len(limits))),
+        Layer(np.hstack([-excesses.T, same]), np.zeros(len(same)), linear),
+    ]
+    first, *others, last = carrying(command, len(states))
+    order = np.roll(np.arange(plant.inputs), len(states) * is_state_first)
+    return [
+        replace(first, weights=first.weights @ np.vstack([states, states])),
+        *others,
+        replace(last, weights=last.weights[order]),
+        *plant.unfolded.layers,
+    ]
 
 
 def _limits(given: ArrayLike | None, name: str, count: int, default: float) -> Floats:

@@ -1,8 +1,8 @@
 """A piecewise affine network, and the ways to make one from others."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedron import as_points
+from pipeline.network.rounding import is_quotient, rounds
 from pipeline.network.squash import Squash
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Bytes, Floats, as_floats, fingerprint, starts_of
 
 MAX_UNITS = 1_000_000
 MAX_WEIGHTS = 250_000_000
+_MOST_PARTS = 1_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Layer:
     weights: Floats
     bias: Floats
     leak: Floats
+    is_rounded: bool = False
+    """Whether the weights are the rounded product of several operations, such as a scaling and a dense layer."""
 
     @property
     def neurons(self) -> int:
@@ -70,6 +74,8 @@ class Network:
         """The box of inputs that the network's file declares, if any."""
         self.normalization: dict[str, Floats] | None = None
         """The means and deviations that are folded into the first and last layers, if any."""
+        self.parts: Callable[[], list[Layer]] | None = None
+        """For a composed network, gives its parts' layers in a row, with no two multiplied together."""
 
     @classmethod
     def from_torch(cls, module: Any) -> "Network":
@@ -82,6 +88,18 @@ class Network:
     def before_squash(self) -> "Network":
         """The piecewise affine part."""
         return self if self.squash is None else derived(self.layers, "before squash", self.sha256, limits_of=self)
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether it is only a close copy of the function that was given, so that it cannot settle a tie."""
+        return any(layer.is_rounded for layer in self.layers)
+
+    @cached_property
+    def unfolded(self) -> "Network":
+        """The same function without the rounding that composing it has caused, at the price of more layers."""
+        if self.parts is None or not self.is_rounded:
+            return self
+        return derived(self.parts(), "unfolded", self.sha256, limits_of=self, squash=self.squash)
 
     def about_squash(self) -> dict[str, Any]:
         """What a summary or an export must say, so that nobody takes a region's map for the outputs."""
@@ -131,7 +149,9 @@ class Network:
             raise InputError(f"cannot feed {self.outputs} outputs into a network of {other.inputs} inputs")
         self.require_affine("what follows it")
         layers = [*self.layers[:-1], _fold(self.layers[-1], other.layers[0]), *other.layers[1:]]
-        return derived(layers, "then", self.sha256, other.sha256, limits_of=self, squash=other.squash)
+        both = derived(layers, "then", self.sha256, other.sha256, limits_of=self, squash=other.squash)
+        both.parts = partial(_in_a_row, [self, other], 1)
+        return both
 
     def repeat(self, steps: int) -> "Network":
         """The network applied `steps` times in a row."""
@@ -149,7 +169,9 @@ class Network:
             later = [_fold(self.layers[-1], self.layers[0]), *self.layers[1:-1]]
             check_size(steps * sum(len(layer.bias) for layer in later), steps * sum(x.weights.size for x in later))
             layers = [*self.layers[:-1], *later * (steps - 1), self.layers[-1]]
-        return derived(layers, "repeat", self.sha256, str(steps), limits_of=self)
+        repeated = derived(layers, "repeat", self.sha256, str(steps), limits_of=self)
+        repeated.parts = partial(_in_a_row, [self], steps) if steps * len(self.layers) <= _MOST_PARTS else None
+        return repeated
 
     def normalized(self, x_mean: ArrayLike, x_std: ArrayLike, y_mean: ArrayLike, y_std: ArrayLike) -> "Network":
         """The network x ↦ y_mean + y_std · self((x - x_mean) / x_std), which works in physical units."""
@@ -165,11 +187,16 @@ class Network:
             raise InputError("X_std holds a zero, which cannot be divided by")
         layers, first = list(self.layers), self.layers[0]
         weights = first.weights / scaling["X_std"]
-        layers[0] = Layer(weights, first.bias - weights @ scaling["X_mean"], first.leak)
+        table = np.column_stack([weights, first.bias])
+        is_rounded = first.is_rounded or bool(
+            is_quotient(1 / scaling["X_std"]).any() or rounds(table, np.append(-scaling["X_mean"], 1)[:, None]).any()
+        )
+        layers[0] = Layer(weights, first.bias - weights @ scaling["X_mean"], first.leak, is_rounded)
         last, squash = layers[-1], self.squash and self.squash.rescaled(scaling["Y_std"], scaling["Y_mean"])
         if squash is None:
             bias = last.bias * scaling["Y_std"] + scaling["Y_mean"]
-            layers[-1] = Layer(last.weights * scaling["Y_std"][:, None], bias, last.leak)
+            outer = Layer(np.diag(scaling["Y_std"]), scaling["Y_mean"], last.leak)
+            layers[-1] = Layer(last.weights * scaling["Y_std"][:, None], bias, last.leak, _fold(last, outer).is_rounded)
         network = derived(layers, "normalized", self.sha256, *scaling.values(), squash=squash)
         network.normalization = scaling
         return network
@@ -211,17 +238,15 @@ class Network:
 
     def to_arrays(self) -> dict[str, Array]:
         """The network as it is stored, for `from_arrays`."""
-        arrays = {"sha256": np.array(self.sha256), "layers": np.array(len(self.layers))}
-        for number, layer in enumerate(self.layers):
-            arrays |= {f"weights_{number}": layer.weights, f"bias_{number}": layer.bias, f"leak_{number}": layer.leak}
+        arrays = {"sha256": np.array(self.sha256), **_layer_arrays(self.layers, "")}
+        arrays |= {} if self.unfolded is self else _layer_arrays(self.unfolded.layers, "part_")
         return arrays | (self.squash.to_arrays() if self.squash else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Network":
-        numbers = range(int(arrays["layers"]))
-        layers = [Layer(arrays[f"weights_{n}"], arrays[f"bias_{n}"], arrays[f"leak_{n}"]) for n in numbers]
-        network = cls(layers, Squash.from_arrays(arrays))
+        network = cls(_stored_layers(arrays, ""), Squash.from_arrays(arrays))
         network._sha256 = str(arrays["sha256"])
+        network.parts = partial(list, _stored_layers(arrays, "part_")) if "part_layers" in arrays else None
         return network
 
     def __repr__(self) -> str:
@@ -257,7 +282,32 @@ def product(left: Floats, right: Floats, addend: Floats | float = 0.0) -> Floats
 
 
 def _fold(first: Layer, second: Layer) -> Layer:
-    return Layer(product(second.weights, first.weights), product(second.weights, first.bias, second.bias), second.leak)
+    weights, bias = product(second.weights, first.weights), product(second.weights, first.bias, second.bias)
+    outer = np.column_stack([second.weights, second.bias])
+    inner = np.vstack([np.column_stack([first.weights, first.bias]), np.eye(1, weights.shape[1] + 1)[:, ::-1]])
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_rounded = rounds(outer, inner).any() or (outer @ inner != np.column_stack([weights, bias])).any()
+    return Layer(weights, bias, second.leak, first.is_rounded or second.is_rounded or bool(is_rounded))
+
+
+def _in_a_row(networks: list[Network], times: int) -> list[Layer]:
+    return [layer for network in networks for layer in network.unfolded.layers] * times
+
+
+def _layer_arrays(layers: tuple[Layer, ...], prefix: str) -> dict[str, Array]:
+    arrays = {"layers": np.array(len(layers)), "rounded": np.array([layer.is_rounded for layer in layers])}
+    for number, layer in enumerate(layers):
+        arrays |= {f"weights_{number}": layer.weights, f"bias_{number}": layer.bias, f"leak_{number}": layer.leak}
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def _stored_layers(arrays: Mapping[str, Array], prefix: str) -> list[Layer]:
+    """A store that does not say which layers are rounded is from a release that did not know, so any may be."""
+    flags = arrays.get(f"{prefix}rounded", np.ones(int(arrays[f"{prefix}layers"]), bool))
+    return [
+        Layer(arrays[f"{prefix}weights_{n}"], arrays[f"{prefix}bias_{n}"], arrays[f"{prefix}leak_{n}"], is_rounded)
+        for n, is_rounded in enumerate(flags.tolist())
+    ]
 
 
 def _checked(layer: Layer | tuple[ArrayLike, ArrayLike], number: int, is_last: bool) -> Layer:
@@ -271,4 +321,5 @@ def _checked(layer: Layer | tuple[ArrayLike, ArrayLike], number: int, is_last: b
     leak = layer.leak if isinstance(layer, Layer) else np.zeros(0 if is_last else len(bias))
     if is_last and len(leak):
         raise InputError("the last layer must be affine")
-    return Layer(weights, bias, as_floats(leak, f"the leak of layer {number}", 1))
+    is_rounded = isinstance(layer, Layer) and layer.is_rounded
+    return Layer(weights, bias, as_floats(leak, f"the leak of layer {number}", 1), is_rounded)

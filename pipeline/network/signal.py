@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.network.network import MAX_UNITS, check_size
+from pipeline.network.rounding import is_quotient, rounds
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Flags, Floats
 
@@ -21,6 +22,8 @@ class Signal:
     """A vector of affine functions of a circuit's units, as one sparse row each."""
 
     rows: sparse.csr_array
+    is_rounded: Flags
+    """For each entry, whether its coefficients may differ in their last bits from those of the model."""
 
     def __post_init__(self) -> None:
         # SciPy sorts entries in place when it sees fit, which would scramble the signals that share their arrays.
@@ -37,18 +40,20 @@ class Signal:
 
     @classmethod
     def _single(cls, values: Floats, columns: Array) -> "Signal":
-        return cls(sparse.csr_array((values, columns, np.arange(len(values) + 1)), shape=(len(values), _WIDTH)))
+        rows = sparse.csr_array((values, columns, np.arange(len(values) + 1)), shape=(len(values), _WIDTH))
+        return cls(rows, np.zeros(len(values), bool))
 
     @classmethod
     def stack(cls, signals: Sequence["Signal"]) -> "Signal":
-        return cls(sparse.vstack([signal.rows for signal in signals], format="csr"))
+        rows = sparse.vstack([signal.rows for signal in signals], format="csr")
+        return cls(rows, np.concatenate([signal.is_rounded for signal in signals]))
 
     def __len__(self) -> int:
         return int(self.rows.shape[0])
 
     def take(self, indices: Array) -> "Signal":
         check_size(len(indices), int(np.diff(self.rows.indptr)[indices].sum()))
-        return Signal(self.rows[indices])
+        return Signal(self.rows[indices], self.is_rounded[indices])
 
     def through(self, matrix: Floats | sparse.csr_array) -> "Signal":
         """matrix @ self. Sparse products add in a fixed order, so the weights are the same on every machine."""
@@ -58,17 +63,31 @@ class Signal:
         result = left @ right
         if not np.isfinite(result.data).all():
             raise InputError("a weight is NaN or infinite")
-        if len(self) and np.bincount(narrow).max(initial=0) > 1:  # terms were added, and may have cancelled to noise
-            result = result.multiply(abs(result) > tolerance.ROUNDING * (abs(left) @ abs(right))).tocsr()
-        return Signal(sparse.csr_array((result.data, columns[result.indices], result.indptr), (left.shape[0], _WIDTH)))
+        is_rounded = abs(left) @ self.is_rounded.astype(float) > 0
+        is_sum = len(self) > 0 and np.bincount(narrow).max(initial=0) > 1
+        if is_sum or (right.data != 1).any():
+            is_rounded |= rounds(left, right)
+        if is_sum:  # the terms may have cancelled to noise
+            kept = result.multiply(abs(result) > tolerance.ROUNDING * (abs(left) @ abs(right))).tocsr()
+            result, is_rounded = kept, is_rounded | (np.asarray(abs(kept - result).sum(axis=1)) > 0)
+        rows = sparse.csr_array((result.data, columns[result.indices], result.indptr), (left.shape[0], _WIDTH))
+        return Signal(rows, is_rounded)
+
+    def rounded(self, flags: Flags | bool) -> "Signal":
+        """The same, with more entries marked as rounded."""
+        return Signal(self.rows, self.is_rounded | flags)
 
     def __add__(self, other: "Signal | ArrayLike") -> "Signal":
         addend = other if isinstance(other, Signal) else Signal.constant(np.broadcast_to(other, len(self)))
         return Signal.stack([self, addend]).through(sparse.hstack([sparse.eye_array(len(self))] * 2, format="csr"))
 
     def __mul__(self, factors: ArrayLike) -> "Signal":
-        each = np.repeat(np.broadcast_to(np.asarray(factors, np.float64), len(self)), np.diff(self.rows.indptr))
-        return Signal(sparse.csr_array((self.rows.data * each, self.rows.indices, self.rows.indptr), self.rows.shape))
+        each = np.broadcast_to(np.asarray(factors, np.float64), len(self))
+        data = self.rows.data * np.repeat(each, np.diff(self.rows.indptr))
+        is_rounded = self.is_rounded | is_quotient(each)
+        if not np.isin(each, (-1, 0, 1)).all():
+            is_rounded |= rounds(sparse.diags_array(each, format="csr"), self.rows)
+        return Signal(sparse.csr_array((data, self.rows.indices, self.rows.indptr), self.rows.shape), is_rounded)
 
     def __sub__(self, other: "Signal | ArrayLike") -> "Signal":
         return self + (other * -1.0 if isinstance(other, Signal) else -np.asarray(other, np.float64))

@@ -13,7 +13,8 @@ from pipeline.errors import OUT_OF_TIME, StoppedError
 
 GRACE_SECONDS = 1.5
 """How long a step that is under way at the limit gets to finish, so that its work is kept."""
-_SLICE_SECONDS, _FIRST_SLICE, _LONGEST_SLICE = 0.1, 64, 2**16
+OVERTIME_SECONDS, _SECONDS_AFTER_CTRL_C = 2.0, 10.0
+SLICE_SECONDS, _FIRST_SLICE, _LONGEST_SLICE = 0.1, 64, 2**16
 _deadline = ContextVar("deadline", default=float("inf"))
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 _excused = [0.0]
@@ -23,6 +24,17 @@ _excused = [0.0]
 def time_limit(seconds: float | None) -> Iterator[None]:
     """Limit the block. An enclosing limit that comes sooner still holds."""
     token = _deadline.set(min(_deadline.get(), float("inf") if seconds is None else time.monotonic() + seconds))
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+@contextmanager
+def overtime() -> Iterator[None]:
+    """Time to put a stopped run's work in order: a little beyond the limit, or a few seconds after Ctrl-C."""
+    now, limit = time.monotonic(), _deadline.get()
+    token = _deadline.set(now + _SECONDS_AFTER_CTRL_C if limit == float("inf") else limit + OVERTIME_SECONDS)
     try:
         yield
     finally:
@@ -64,5 +76,5 @@ def paced(count: int) -> Iterator[slice]:
         began = time.monotonic()
         yield slice(start, min(start + size, count))
         start += size
-        growth = min(_SLICE_SECONDS / max(time.monotonic() - began, 1e-6), 8.0)
+        growth = min(SLICE_SECONDS / max(time.monotonic() - began, 1e-6), 8.0)
         size = min(max(int(size * growth), 1), _LONGEST_SLICE)

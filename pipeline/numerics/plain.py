@@ -1,7 +1,8 @@
 """Results as strict JSON holds them, and points as messages show them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 
@@ -16,6 +17,15 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def spell(point: Iterable[float | None]) -> str:
-    words = ["unbounded" if value is None else f"{value:.6g}" for value in point]
+def spell(point: Iterable[float | None], rounding: Callable[[float, int], str] | None = None) -> str:
+    words = ["unbounded" if x is None else rounding(x, 6) if rounding else f"{x:.6g}" for x in point]
     return words[0] if len(words) == 1 else f"({', '.join(words)})"
+
+
+def rounded_down(value: float, digits: int) -> str:
+    """A lower bound, to so many digits. What misses a round number by only its own last bits counts as that."""
+    return f"{float(Context(digits, ROUND_FLOOR).create_decimal(f'{value:.14g}')):.{digits}g}"
+
+
+def rounded_up(value: float, digits: int) -> str:
+    return f"{float(Context(digits, ROUND_CEILING).create_decimal(f'{value:.14g}')):.{digits}g}"

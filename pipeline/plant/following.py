@@ -1,47 +1,23 @@
-"""Following boxes of starting states for some steps, and whether they meet sets that are forbidden at given times."""
+"""Following boxes of starting states for some steps, and whether they keep to constraints."""
 
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.geometry.difference import subtract
-from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.geometry.scales import fitted
-from pipeline.geometry.shapes import describe
 from pipeline.numerics.arrays import Floats, Integers, kernel_array
-from pipeline.numerics.compiled import inlined, kernel, step
+from pipeline.numerics.compiled import inlined, kernel
 from pipeline.numerics.cores import cores
-from pipeline.numerics.deadline import paced
+from pipeline.numerics.deadline import SLICE_SECONDS, checkpoint, paced
 from pipeline.numerics.records import record
-from pipeline.plant.flow import PERIOD_TICKS
-from pipeline.plant.forms import CENTRE, HIGH, LOW, REST, SUMMING, along, radius
+from pipeline.plant.constraints import BETWEEN, CAUGHT, CLEAR, MARGIN, UNSURE, Constraints, judge
+from pipeline.plant.forms import CENTRE, HIGH, LOW, REST, SUMMING, radius
 from pipeline.plant.loop import Loop
-from pipeline.plant.machine import FLAGS, LEAST_LEVEL, SYMBOLS, TICKS, Machine, Work, compiled
+from pipeline.plant.machine import FLAGS, IS_CANCELLED, LEAST_LEVEL, SYMBOLS, TICKS, Machine, Work, compiled
 from pipeline.plant.stepping import advance
 from pipeline.plant.symbols import start
-
-CLEAR, CAUGHT, UNSURE, BETWEEN = range(4)
-"""No trajectory of a box meets a forbidden set; all do; neither is known; only between instants is it in doubt."""
-IS_OPEN, FIRST, LAST, IS_THROUGHOUT = range(4)
-
-
-@record
-class Forbidden(NamedTuple):
-    normals: Floats
-    offsets: Floats
-    starts: Integers
-    rules: Integers
-    """For each polyhedron: whether it lacks its border, its FIRST and LAST step, and if the time between counts."""
-
-    @classmethod
-    def of(cls, size: int, *groups: tuple[Polyhedra, bool, int, int, bool]) -> "Forbidden":
-        rows = Polyhedra.join([Polyhedra.of([], np.ones(size)), *(group[0] for group in groups)])
-        rules = np.array([rule for parts, *rule in groups for _ in range(len(parts))], np.int64).reshape(-1, 4)
-        return cls._make(map(kernel_array, (rows.normals, rows.offsets, rows.starts, rules)))
 
 
 @record
@@ -51,7 +27,7 @@ class Outcome(NamedTuple):
     verdicts: Integers
     flags: Integers
     margins: Floats
-    """The least distance of the centre from a forbidden set, as its rows measure it; the time; the polyhedron."""
+    """The MARGIN and TIME of the closest approach to what is forbidden, and the constraint that may be BROKEN."""
     corners: Floats
     """The signs of the box's corner that comes closest at that time."""
     blame: Floats
@@ -63,7 +39,7 @@ class Outcome(NamedTuple):
 
 
 def follow(
-    loop: Loop, lower: Floats, upper: Floats, steps: int, units: Floats, forbidden: Forbidden | None = None, *,
+    loop: Loop, lower: Floats, upper: Floats, steps: int, units: Floats, constraints: Constraints | None = None, *,
     pushes: Floats | None = None, levels: Integers | int = 0, symbols: int = 16, floor: float = 2.0**-22,
     stops_in_doubt: bool = False, with_tubes: bool = False, with_ends: bool = False,
 ) -> Outcome:  # fmt: skip
@@ -78,13 +54,13 @@ def follow(
     )  # fmt: skip
     held = np.zeros((count, 0, 0)) if pushes is None else np.broadcast_to(pushes, (count, steps, len(loop.disturbance)))
     lower, upper, held, least = map(kernel_array, (lower, upper, held, np.broadcast_to(levels, count).astype(np.int64)))
-    forbidden = forbidden or Forbidden.of(size)
+    constraints = constraints or Constraints.of(size)
 
-    def run(work: Work, items: Integers) -> None:
-        gaps = np.zeros(len(forbidden.offsets))
-        _follow(machine, work, forbidden, lower, upper, held, least, items, int(steps), stops_in_doubt, gaps, out)
+    def run(thread: int, items: Integers) -> None:
+        work, gaps = works[thread], np.zeros(len(constraints.offsets))
+        _follow(machine, work, constraints, lower, upper, held, least, items, int(steps), stops_in_doubt, gaps, out)
 
-    in_threads(run, works, np.arange(count))
+    in_threads(run, works, count)
     return out
 
 
@@ -95,68 +71,25 @@ def halves(lower: Floats, upper: Floats, axes: Integers) -> tuple[Floats, Floats
     return lower, upper
 
 
-def outside(region: Polyhedra) -> tuple[Polyhedra, bool]:
-    """What a union of polyhedra leaves of all states, and whether those pieces are without their borders."""
-    if len(region) == 1:
-        rows = region.largest_at_one()
-        return Polyhedra(-rows.normals, -rows.offsets, np.arange(len(rows.offsets) + 1), rows.scale), True
-    shapes = describe(fitted(region))
-    return subtract(describe(Polyhedra.of([Polyhedron.space(region.dimension)], shapes.scale)), shapes)[
-        0
-    ].polyhedra, False
+def in_threads(run: Callable[[int, Integers], None], works: Sequence[Work], count: int) -> None:
+    """Deal so many items out to numbered threads, one for each of `works`.
 
-
-def in_threads(run: Callable[[Any, Integers], None], works: list[Any], items: Integers) -> None:
-    """Deal items out to threads that each have their own room, in stretches between which limits are noticed."""
+    One item of a stiff plant can take minutes, so this thread watches for the time limit and Ctrl-C, and then tells
+    the kernels to return at their next substep.
+    """
     with ThreadPoolExecutor(len(works)) as pool:
-        for some in paced(len(items)):
-            shares = [items[some][place :: len(works)].copy() for place in range(len(works))]
-            list(pool.map(run, works, shares) if some.stop - some.start > 2 else map(run, works, shares))
-
-
-@step
-def _meet(work: Work, forbidden: Forbidden, size: int, done: int, gaps: Floats, box: int, out: Outcome) -> int:
-    """The verdict on the present set and the way to it. `gaps` carries each row's last distance."""
-    generators, facts, symbols, ticks = work.generators, work.facts, work.state[SYMBOLS], work.state[TICKS]
-    time, verdict = done + ticks / PERIOD_TICKS, CLEAR
-    for piece in range(len(forbidden.rules)):
-        first, last, is_open = (
-            forbidden.rules[piece, FIRST],
-            forbidden.rules[piece, LAST],
-            forbidden.rules[piece, IS_OPEN],
-        )
-        is_throughout = forbidden.rules[piece, IS_THROUGHOUT]
-        if not first <= time <= last or (ticks and not is_throughout):
-            continue
-        is_apart, is_inside, stays_apart, margin, nearest = (
-            False,
-            True,
-            not is_throughout or time == first,
-            -math.inf,
-            -1,
-        )
-        for row in range(forbidden.starts[piece], forbidden.starts[piece + 1]):
-            low, high = along(generators, facts, symbols, forbidden.normals[row])
-            gap, stray, offset = low - forbidden.offsets[row], 0.0, forbidden.offsets[row]
-            for axis in range(size):
-                stray += abs(forbidden.normals[row, axis]) * work.stray[0, axis]
-            is_apart |= gap > 0.0 or (gap == 0.0 and is_open > 0)
-            is_inside &= high < offset or (high == offset and is_open == 0)
-            stays_apart |= min(gap, gaps[row]) > stray * SUMMING
-            gaps[row] = gap
-            if (low + high) / 2 - offset > margin:
-                margin, nearest = (low + high) / 2 - offset, row
-        if margin < out.margins[box, 0] or is_inside:
-            out.margins[box, 0], out.margins[box, 1], out.margins[box, 2] = margin, time, piece
-            for symbol in range(size * (nearest >= 0)):
-                slope = 0.0
-                for axis in range(size):
-                    slope += forbidden.normals[nearest, axis] * generators[axis, symbol]
-                out.corners[box, symbol] = -1.0 if slope > 0.0 else 1.0
-        if is_inside:
-            return CAUGHT
-        verdict = UNSURE if not is_apart or verdict == UNSURE else verdict if stays_apart else BETWEEN
-    return verdict
+        try:
+            for some in paced(count):
+                threads = range(min(len(works), some.stop - some.start))
+                tasks = [pool.submit(run, k, np.arange(some.start + k, some.stop, len(works))) for k in threads]
+                while wait(tasks, SLICE_SECONDS).not_done:
+                    checkpoint()
+                for task in tasks:
+                    task.result()
+        except BaseException:
+            for work in works:
+                work.state[IS_CANCELLED] = 1
+            raise
 
 
 @inlined
@@ -184,19 +117,19 @@ def _record(work: Work, tube: Floats, done: int, is_continuous: bool) -> None:
 
 @kernel
 def _follow(
-    machine: Machine, work: Work, forbidden: Forbidden, lower: Floats, upper: Floats, pushes: Floats, levels: Integers,
-    items: Integers, steps: int, stops_in_doubt: bool, gaps: Floats, out: Outcome,
+    machine: Machine, work: Work, constraints: Constraints, lower: Floats, upper: Floats, pushes: Floats,
+    levels: Integers, items: Integers, steps: int, stops_in_doubt: bool, gaps: Floats, out: Outcome,
 ) -> None:  # fmt: skip
     size, state = lower.shape[1], work.state
     for box in items:
-        state[LEAST_LEVEL], out.margins[box, 0], done, verdict = levels[box], math.inf, 0, CLEAR
+        state[LEAST_LEVEL], out.margins[box, MARGIN], done, verdict = levels[box], math.inf, 0, CLEAR
         start(work, lower[box], upper[box], True)
         while True:
             if state[TICKS] == 0 and verdict != UNSURE:
                 blame(machine, work, out.blame[box])
             if out.tubes.shape[1]:
                 _record(work, out.tubes[box], done, machine.period > 0.0)
-            found = _meet(work, forbidden, size, done, gaps, box, out)
+            found = judge(work, constraints, done, gaps, out.margins[box], out.corners[box])
             verdict = verdict if found == CLEAR or (found == BETWEEN and verdict == UNSURE) else found
             if verdict == CAUGHT or done == steps or (stops_in_doubt and verdict == UNSURE):
                 break

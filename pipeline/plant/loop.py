@@ -15,6 +15,7 @@ from pipeline.network.closed_loop import actuation, affine_loop, linear_plant, r
 from pipeline.network.network import Network, derived
 from pipeline.network.squash import SIGMOID, SOFTMAX, TANH
 from pipeline.numerics.arrays import Array, Floats, fingerprint
+from pipeline.numerics.deadline import checkpoint
 from pipeline.plant import expressions as ops
 from pipeline.plant.learned import as_formulas
 from pipeline.plant.plant import MAX_STATES, Disturbance, Equations, Plant
@@ -32,6 +33,10 @@ class Loop:
     def __init__(
         self, network: Network, plant: Plant | None = None, disturbance: Mapping[str, Any] | None = None
     ) -> None:
+        if plant is not None and disturbance is not None:
+            if plant.disturbance is not None:
+                raise InputError("the plant has a disturbance of its own, so give no second one")
+            plant, disturbance = replace(plant, disturbance=disturbance), None
         self.network, self.plant = network, plant
         self.is_affine = plant is None and network.squash is None
         """Whether the next state is that of `network`, plus the disturbance."""
@@ -57,6 +62,12 @@ class Loop:
                     f"the network gives {len(self.commands)} controls, "
                     f"but `controls` names {len(self.equations.controls)}"
                 )
+
+    @cached_property
+    def unfolded(self) -> "Loop":
+        """The same loop, around the network without the rounding that composing it has caused."""
+        network = self.network.unfolded
+        return self if network is self.network else Loop(network, self.plant, self._table["disturbance"])
 
     @cached_property
     def equations(self) -> Equations:
@@ -180,6 +191,7 @@ class Loop:
             while len(waiting) and count <= _MOST_SUBSTEPS:
                 present, own, length = states[waiting], held[waiting], duration / count
                 for _ in range(count):
+                    checkpoint()
                     slopes = [self._results(present, own)]
                     for share in 0.5, 0.5, 1.0:
                         slopes.append(self._results(present + share * length * slopes[-1], own))

@@ -20,8 +20,8 @@ ORDER = 5
 """Of the Taylor step, whose last term is the remainder."""
 OBSERVE, COMMAND, SLOPES, SERIES = range(4)
 """Sections of the code. SERIES + k gives Taylor coefficient k + 1, or for k = 0 the next state in discrete time."""
-SYMBOLS, TICKS, LEVEL, FLAGS, ROOM, LEAST_LEVEL = range(6)
-"""The entries of `Work.state`."""
+SYMBOLS, TICKS, LEVEL, FLAGS, ROOM, LEAST_LEVEL, IS_CANCELLED = range(7)
+"""The entries of `Work.state`. Another thread may set the last."""
 
 
 @record
@@ -91,7 +91,7 @@ class Compiled:
         room = 3 * (size + controls) + loop.network.outputs + 2 * len(loop.disturbance) + spare_symbols
         room += -room % lanes.WIDTH
         registers, rows = len(self._constants) + size + controls, max(size + controls, loop.network.outputs)
-        facts, state, columns = np.zeros((registers, 5)), np.zeros(6, np.int64), new_columns(self._machine.net)
+        facts, state, columns = np.zeros((registers, 5)), np.zeros(7, np.int64), new_columns(self._machine.net)
         facts[: len(self._constants), :2], state[ROOM] = self._constants, room
         facts[:, CENTRE] = facts[:, LOW] / 2 + facts[:, HIGH] / 2
         facts[:, REST] = (facts[:, HIGH] - facts[:, LOW]) * (1 + intervals.LIBRARY)

@@ -52,9 +52,15 @@ class Disturbance:
         """What counts as undisturbed: zero, or the middle of bounds that exclude it, as a named parameter's may."""
         return np.where((self.lower <= 0) & (self.upper >= 0) | (not self.names), 0.0, (self.lower + self.upper) / 2)
 
+    @property
+    def nominal_shift(self) -> Floats:
+        """What that adds to the next state."""
+        return np.zeros(0) if self.matrix is None else self.matrix @ self.nominal
+
     def drawn(self, random: np.random.Generator, *shape: int) -> Floats:
         """Values of which most are at a bound."""
-        return self.lower + random.uniform(-2, 3, (*shape, len(self))).clip(0, 1) * (self.upper - self.lower)
+        shares = random.uniform(-2, 3, (*shape, len(self)))
+        return (self.lower + shares * (self.upper - self.lower)).clip(self.lower, self.upper)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from pipeline.plant import layers
 from pipeline.plant.flow import LOST, substep
 from pipeline.plant.forms import CENTRE, HIGH, LOW, REST, SPREAD, SUMMING, absorb, combine, run_forms, set_bounds, size
 from pipeline.plant.intervals import KINKED
-from pipeline.plant.machine import COMMAND, FLAGS, OBSERVE, SERIES, SYMBOLS, TICKS, Machine, Work
+from pipeline.plant.machine import COMMAND, FLAGS, IS_CANCELLED, OBSERVE, SERIES, SYMBOLS, TICKS, Machine, Work
 from pipeline.plant.symbols import copy, make_room, promote, set_interval
 
 
@@ -99,7 +99,7 @@ def advance(machine: Machine, work: Work) -> bool:
                 work.stray[0, axis] += abs(machine.added[axis, push]) * size(facts, first + push) * SUMMING
         if not (size(facts, axis) < 1e100 and facts[axis, LOW] <= facts[axis, HIGH]):
             state[FLAGS] |= LOST
-    return state[FLAGS] == 0
+    return state[FLAGS] == 0 and not state[IS_CANCELLED]
 
 
 @step

@@ -1,5 +1,10 @@
 """How a long analysis reports its steps and picks up from a saved one, without knowing who listens."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pipeline.errors import StoppedError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.numerics.arrays import Array
 
@@ -15,6 +20,17 @@ class Journal:
 
     def record(self, note: str, snapshot: Snapshot | None = None) -> None:
         """A step is done. Nothing may change the snapshot's arrays afterwards."""
+
+    def salvage(self, finish: Callable[[], Any]) -> None:
+        """The analysis is being stopped. `finish` would give the smaller result that it has proved by now."""
+
+    @contextmanager
+    def salvaging(self, finish: Callable[[], Any]) -> Iterator[None]:
+        try:
+            yield
+        except (StoppedError, KeyboardInterrupt):
+            self.salvage(finish)
+            raise
 
 
 def pack_polyhedra(polyhedra: Polyhedra, prefix: str = "") -> Snapshot:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.geometry.membership import ExactSet
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import describe
@@ -231,12 +232,10 @@ def _first_met(
 
 
 def bounding_box(atlas: Atlas) -> tuple[Floats, Floats, Polyhedron]:
-    """The domain's bounds, to the last bit where rows give them, and its rows with the largest entry of each at ±1."""
-    (lower, upper), rows = atlas.terrain.frame.bounds(), Polyhedra.of([atlas.domain], atlas.terrain.frame.scale)
-    (walls,) = rows.keep_rows(np.count_nonzero(rows.normals, axis=1) > 0).largest_at_one()
-    is_plain = (np.count_nonzero(walls.A, axis=1) == 1)[:, None]
-    ends = [
-        np.where(is_plain & (side == walls.A), walls.b[:, None], np.inf).min(axis=0, initial=np.inf) for side in (-1, 1)
-    ]
-    room = 1e-6 * (upper - lower)
-    return np.maximum(-ends[0], lower - room), np.minimum(ends[1], upper + room), walls
+    """The least box of floats around the domain, and its rows with the largest entry of each at about ±1."""
+    if "bounding box" not in atlas.derived:
+        domain = ExactSet.of([atlas.domain], atlas.domain.dimension)
+        (lower,), (upper,) = domain.bounding_boxes()
+        (walls,) = domain.rounded.keep_rows(domain.rounded.normals.any(axis=1))
+        atlas.derived["bounding box"] = lower, upper, walls
+    return atlas.derived["bounding box"]

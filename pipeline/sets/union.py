@@ -16,6 +16,7 @@ from pipeline.geometry.containment import holding
 from pipeline.geometry.difference import near_pairs, subtract
 from pipeline.geometry.generators import Maps
 from pipeline.geometry.images import image, image_scale
+from pipeline.geometry.membership import ExactSet
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.minkowski import minkowski_sum, pontryagin_difference
 from pipeline.geometry.polyhedra import Polyhedra
@@ -23,6 +24,7 @@ from pipeline.geometry.polyhedron import Polyhedron, as_points
 from pipeline.geometry.scales import common_scale, fitted
 from pipeline.geometry.shapes import Shapes, describe, intersect
 from pipeline.geometry.volumes import exact_volume, sampled_volume
+from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, as_floats
 
 if TYPE_CHECKING:
@@ -49,10 +51,12 @@ class PolyhedralSet:
         """Whether they are known to form one component."""
         self.side = EXACT
         """How it stands to the true set: "exact" to within rounding, "inner", "outer", or else "unknown"."""
+        self._given: list[Polyhedron] | None = None
+        """The polyhedra as the user wrote them. None for a set that was computed, and so is known only to rounding."""
         if isinstance(polyhedra, Shapes):
             self._shapes = polyhedra
             return
-        given = list(polyhedra)
+        given = self._given = list(polyhedra)
         dimensions = {polyhedron.dimension for polyhedron in given} | ({dimension} if dimension else set())
         if len(dimensions) != 1:
             raise InputError(f"a set needs polyhedra of one dimension, but has those of {sorted(dimensions)}")
@@ -155,7 +159,10 @@ class PolyhedralSet:
         return self._like(found.shapes, False, _side_of(other))
 
     def union(self, other: "SetLike") -> "PolyhedralSet":
-        return self._like(Shapes.join(self._beside(other)), False, _side_of(other))
+        other = other if isinstance(other, PolyhedralSet) else _listed(other, "the other set", self.dimension)
+        both, theirs = self._like(Shapes.join(self._beside(other)), False, _side_of(other)), _as_written(other)
+        both._given = None if self._given is None or theirs is None else self._given + theirs
+        return both
 
     def difference(self, other: "SetLike") -> "PolyhedralSet":
         """The closure of the states that are not in `other`, so taking a flat set from a solid one changes nothing."""
@@ -220,12 +227,34 @@ def polyhedra_of(states: SetLike, name: str, scale: Floats) -> Polyhedra:
     if isinstance(states, PolyhedralSet):
         _check_dimension(states, len(scale), name)
         return replace(states._shapes.polyhedra, scale=scale)
+    return Polyhedra.of(_listed(states, name, len(scale)), scale)
+
+
+def exact_set(states: SetLike, name: str, dimension: int) -> ExactSet:
+    """Whatever a user gave as a set, for proofs about it.
+
+    A computed set holds what its `contains` does: its rows are moved out by rounding, which closes the cracks between
+    its pieces.
+    """
+    if not isinstance(states, PolyhedralSet):
+        return ExactSet.of(_listed(states, name, dimension), dimension)
+    _check_dimension(states, dimension, name)
+    if states._given is not None:
+        return ExactSet.of(states._given, dimension)
+    return ExactSet.of(states.merged()._shapes.polyhedra.widened(tolerance.SET), dimension)
+
+
+def _as_written(states: PolyhedralSet | list[Polyhedron]) -> list[Polyhedron] | None:
+    return states._given if isinstance(states, PolyhedralSet) else states
+
+
+def _listed(states: Polyhedron | Iterable[Polyhedron], name: str, dimension: int) -> list[Polyhedron]:
     given = list(states) if isinstance(states, Iterable) else [states]
     for polyhedron in given:
         if not isinstance(polyhedron, Polyhedron):
             raise InputError(f"{name} must be a Polyhedron or a PolyhedralSet, not {type(polyhedron).__name__}")
-        _check_dimension(polyhedron, len(scale), name)
-    return Polyhedra.of(given, scale)
+        _check_dimension(polyhedron, dimension, name)
+    return given
 
 
 def shapes_of(states: SetLike, dimension: int) -> Shapes:

@@ -166,7 +166,8 @@ def audit(
     if as_json:
         print_json({"atlas": atlas.id, "passed": passed, "checks": [asdict(check) for check in checks]})
     for check in () if as_json else checks:
-        say(f"ok      {check.name}" if check.passed else f"FAILED  {check.name} ({check.failures:,} problems)")
+        line = f"ok      {check.name}" if check.passed else f"FAILED  {check.name} ({check.failures:,} problems)"
+        say(f"{line}; {check.note}" if check.note else line)
         for problem in check.problems:
             say(f"          {problem}")
     raise typer.Exit(0 if passed else FAILURE)
@@ -192,8 +193,7 @@ def list_atlases(store: StoreOption = None, as_json: JsonOption = False) -> None
 
 def drop(study: AtlasArgument, store: StoreOption = None) -> None:
     """Remove one atlas, with its results and runs."""
-    from polymarch._stored import open_atlas
+    from polymarch._stored import drop_stored
 
-    with open_atlas(study, store) as atlas:
-        atlas.drop()
-    say(f"Dropped atlas {atlas.id} ({len(atlas):,} regions).")
+    atlas, regions = drop_stored(study, store)
+    say(f"Dropped atlas {atlas} ({regions:,} regions).")

@@ -68,7 +68,7 @@ def run(
         say(f"{summary['study']}: atlas {summary['atlas']['id']}")
         for finding in findings(summary):
             say(f"  {finding.text}")
-        say(f"See {folder / ('report.html' if report and (folder / 'report.html').exists() else 'summary.json')}")
+        say(f"See {folder / ('report.html' if report else 'summary.json')}")
     if summary["stopped"] or summary.get("requirements", {}).get("unmet"):
         if as_json:
             typer.echo(findings(summary)[0].text, err=True)
@@ -100,12 +100,11 @@ def history(study: StudyArgument, store: StoreOption = None, as_json: JsonOption
     """Show a study's past runs side by side."""
     from flows.study.study import find_study, study_name
     from graphstore.opening import open_store
-    from graphstore.results import load_runs, warn_if_unchecked
+    from graphstore.results import load_runs
 
     name = study_name(study)
     with open_store(store) as opened:
         runs = load_runs(opened, name, find_study(study))
-    warn_if_unchecked(runs[-1]["sets"] if runs else {})
     if as_json:
         print_json(runs)
         return

@@ -1,3 +1,3 @@
 // The verdict of each check, with its reason.
-MATCH (f:Finding) WHERE f.atlas = $atlas AND f.name STARTS WITH 'check-'
+MATCH (f:Finding) WHERE f.id IN $findings AND f.name STARTS WITH 'check-'
 RETURN f.name AS name, f.verdict AS verdict, f.reason AS reason ORDER BY name

@@ -7,16 +7,17 @@ proved. Only regions that map into a region whose labels have just changed are w
 import logging
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pipeline.analysis.attraction.enclosed import Division
-from pipeline.analysis.attraction.round_seed import round_seed
+from pipeline.analysis.attraction.round_seed import RoundSeed, round_seed
 from pipeline.analysis.attraction.seed import NoSeedError, Seed, automatic_seed
 from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
 from pipeline.analysis.transitions import own_successors, successors
-from pipeline.errors import InputError, UnprovedError
+from pipeline.errors import InputError, RefutedError
 from pipeline.geometry.difference import subtract
 from pipeline.geometry.images import image_scale
 from pipeline.geometry.polyhedra import Polyhedra
@@ -25,6 +26,7 @@ from pipeline.marching.atlas import Atlas
 from pipeline.marching.terrain import Terrain
 from pipeline.numerics import tolerance as tolerances
 from pipeline.numerics.arrays import Flags, gather, reduce_each, starts_of
+from pipeline.numerics.deadline import OVERTIME_SECONDS, seconds_left, time_limit
 from pipeline.numerics.memory import MANY, return_free_memory
 from pipeline.plant.loop import Loop
 from pipeline.sets import paving
@@ -43,6 +45,10 @@ MAX_ENCLOSED_STATES = 6
 _FEW_REGIONS, _FEW_NODES = 2_048, 600_000
 """For exact preimages in three states: regions, a quarter as many for each further state; nodes over all steps."""
 Found = TypeVar("Found")
+Refining = TypeVar("Refining", Division, "_Division")
+_STOPPED = "the run stopped before it was done"
+_SECONDS_EACH_PIECE = 2e-5
+"""About how long it takes to describe, test and store one piece of a set."""
 _WINDOW = 20
 """Progress is judged over this many steps."""
 _NEGLIGIBLE, _PATIENCE = 1e-3, 200
@@ -66,7 +72,7 @@ def divide_domain(
     atlas: Atlas, points: dict[int, FixedPoint], tolerance: float, journal: Journal
 ) -> dict[str, StateSet]:
     """Exact preimages multiply with the dimension, so above two states they are tried only while they stay few."""
-    started, terrain, size = time.perf_counter(), atlas.terrain, atlas.network.inputs
+    terrain, size = atlas.terrain, atlas.network.inputs
     sets = None
     if terrain.loop is None and not 2 < size <= MAX_ENCLOSED_STATES:
         sets = _exactly(atlas, points, tolerance, journal)
@@ -75,14 +81,57 @@ def divide_domain(
         and len(atlas) <= max(_FEW_REGIONS >> 2 * (size - 3), 64)
         and len(seeds := _seeds(automatic_seed, atlas, points, quietly=True)) == len(points)
     ):
-        sets = _exactly(atlas, points, tolerance, Journal(), _FEW_NODES, seeds)
-    sets = sets or _by_enclosures(atlas, terrain.loop or Loop(atlas.network), points, tolerance, journal)
-    for problem in wrong_partition(terrain, list(sets.values())):
-        raise UnprovedError(f"the basins that were found failed their check: {problem}")
-    seconds = (time.perf_counter() - started) / len(sets)
-    for states in sets.values():
-        confirm(atlas, states, Evidence(), seconds)
-    return sets
+        sets = _exactly(atlas, points, tolerance, _Forgetful(journal), _FEW_NODES, seeds)
+    return sets or _by_enclosures(atlas, terrain.loop or Loop(atlas.network), points, tolerance, journal)
+
+
+class _Forgetful(Journal):
+    """For an attempt that may be given up, and whose steps must not replace those of the method that follows."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+
+    def record(self, note: str, snapshot: Snapshot | None = None) -> None:
+        self._journal.record(note)
+
+    def salvage(self, finish: Callable[[], Any]) -> None:
+        self._journal.salvage(finish)
+
+
+def _refined(
+    atlas: Atlas,
+    start: Callable[[Snapshot | None], Refining],
+    as_sets: Callable[[Refining, str], dict[str, StateSet]],
+    journal: Journal,
+    goes_on: Callable[[Refining], bool] = lambda division: True,
+) -> dict[str, StateSet] | None:
+    """Advance a division of the domain until it has a reason to stop, and test its sets. None unless it `goes_on`.
+
+    Every label is proved when it is given, so a run that is stopped still has the sets of its last whole step. Making
+    them takes time, for which the steps end early, though by no more than half of the time that there is.
+    """
+    started, seconds = time.perf_counter(), seconds_left()
+    division = start(journal.recall())
+    last = division.snapshot()
+
+    def tested(division: Refining, reason: str) -> dict[str, StateSet]:
+        sets = as_sets(division, reason)
+        for problem in wrong_partition(atlas.terrain, list(sets.values())):
+            raise RefutedError(f"the basins that were found failed their check: {problem}")
+        each = 0.0 if reason == _STOPPED else (time.perf_counter() - started) / len(sets)
+        for states in sets.values():
+            confirm(atlas, states, Evidence(), each)
+        return sets
+
+    with journal.salvaging(lambda: tested(division.restored(last), _STOPPED)):
+        while (reason := division.reason_to_stop()) is None:
+            if not goes_on(division):
+                return None
+            reserve = min(division.seconds_to_finish - OVERTIME_SECONDS, (seconds or 0.0) / 2)
+            with time_limit(None if (left := seconds_left()) is None else left - max(reserve, 0.0)):
+                division.advance()
+                journal.record(division.progress, last := division.snapshot())
+        return tested(division, reason)
 
 
 def _seeds(
@@ -102,12 +151,18 @@ def _seeds(
 def _by_enclosures(
     atlas: Atlas, loop: Loop, points: dict[int, FixedPoint], tolerance: float, journal: Journal
 ) -> dict[str, StateSet]:
-    seeds, saved = _seeds(lambda atlas, fixed: round_seed(atlas, loop, fixed), atlas, points), journal.recall()
+    seeds = _seeds(lambda atlas, fixed: round_seed(atlas, loop, fixed), atlas, points)
     boxes = np.reshape([np.vstack(seed[:3]) for seed in seeds.values()], (-1, 2 + loop.inputs, loop.inputs))
-    division = Division(atlas, loop, boxes, tolerance, saved if saved and "horizon" in saved else None)
-    while (reason := division.reason_to_stop()) is None:
-        division.advance()
-        journal.record(f"{len(division.paving) // 2:,} cells: {division.share:.3%} undecided", division.snapshot())
+
+    def start(saved: Snapshot | None) -> Division:
+        return Division(atlas, loop, boxes, tolerance, saved if saved and "horizon" in saved else None)
+
+    return _refined(atlas, start, partial(_paved_sets, atlas, seeds, tolerance), journal) or {}
+
+
+def _paved_sets(
+    atlas: Atlas, seeds: dict[int, RoundSeed], tolerance: float, division: Division, reason: str
+) -> dict[str, StateSet]:
     paved, sets = division.paving, {}
     facts = {"side": INNER, "steps": int(paved.tree.steps.max()), "method": "enclosures"}
     for label, (number, seed) in enumerate(seeds.items(), paving.MEMBER):
@@ -137,13 +192,19 @@ def _exactly(
 ) -> dict[str, StateSet] | None:
     """None once the nodes of all steps add up to more than the budget."""
     seeds = _seeds(automatic_seed, atlas, points) if seeds is None else seeds
-    division = _Division(atlas, [seed.shapes for seed in seeds.values()], tolerance, journal.recall())
-    while (reason := division.reason_to_stop()) is None:
-        if (budget := budget - len(division.labelling.children)) < 0:
-            return None
-        division.advance()
-        journal.record(f"step {division.step}: {division.share:.3%} undecided", division.snapshot())
+    spent: list[int] = []
 
+    def is_within_budget(division: _Division) -> bool:
+        spent.append(len(division.labelling.children))
+        return sum(spent) <= budget
+
+    start = partial(_Division, atlas, [seed.shapes for seed in seeds.values()], tolerance)
+    return _refined(atlas, start, partial(_labelled_sets, points, seeds, tolerance), journal, is_within_budget)
+
+
+def _labelled_sets(
+    points: dict[int, FixedPoint], seeds: dict[int, Seed], tolerance: float, division: "_Division", reason: str
+) -> dict[str, StateSet]:
     division.finish()
     pieces, labels, owners = division.labelling.leaves(division.cells.shapes)
 
@@ -199,6 +260,24 @@ class _Division:
     def snapshot(self) -> Snapshot:
         return {"step": np.array(self.step), "first_steps": self.first_steps} | self.labelling.snapshot()
 
+    def restored(self, saved: Snapshot) -> "_Division":
+        """As it was at an earlier snapshot, whatever has been cut short since."""
+        self.labelling, self.step, self.first_steps = (
+            Labelling.restored(saved),
+            int(saved["step"]),
+            saved["first_steps"],
+        )
+        self.share = self._share()
+        return self
+
+    @property
+    def progress(self) -> str:
+        return f"step {self.step}: {self.share:.3%} undecided"
+
+    @property
+    def seconds_to_finish(self) -> float:
+        return _SECONDS_EACH_PIECE * (len(self.cells) + len(self.labelling.children))
+
     def reason_to_stop(self) -> str | None:
         if self.share <= self._tolerance:
             return "that is within the tolerance"
@@ -235,7 +314,7 @@ class _Division:
     def finish(self) -> None:
         """Make room for the pieces of a large atlas. A smaller one keeps its caches for the next analysis."""
         if len(self.cells) >= MANY:
-            del self._sources, self._targets, self._starts
+            self._sources = self._targets = self._starts = np.zeros(0, np.int64)
             self._atlas.derived.pop("successors", None)
             vars(self.cells).pop("index", None)
             return_free_memory()

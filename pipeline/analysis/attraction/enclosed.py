@@ -11,7 +11,7 @@ from pipeline.numerics.cores import cores
 from pipeline.plant.following import in_threads
 from pipeline.plant.intervals import UNDEFINED
 from pipeline.plant.loop import Loop
-from pipeline.plant.machine import Work, compiled
+from pipeline.plant.machine import compiled
 from pipeline.sets.journal import Snapshot
 from pipeline.sets.paving import INNER, OPEN, OUT, OUTER, Paving, bounding_box
 
@@ -19,6 +19,8 @@ MAX_STEPS = 20_000
 _MOST_NUMBERS = 2**25
 """Nodes times the corners of each, which bounds the memory of the sets."""
 _FIRST_HALVINGS, _SCOUTS, _LEAST_BATCH, _LEAST_STEPS = 8, 64, 256, 32
+_SECONDS_EACH_CORNER = 2e-6
+"""About how long it takes to describe, test and store the sets, for each corner of a node."""
 _ROUGH = 2.0**-12
 _NEAR = 0.25
 """Within this share of the domain from a seed, cells count by their size relative to their distance."""
@@ -39,7 +41,7 @@ its centre has gone nowhere."""
 class Division:
     def __init__(self, atlas: Atlas, loop: Loop, seeds: Floats, tolerance: float, saved: Snapshot | None) -> None:
         lower, upper, walls = bounding_box(atlas)
-        self.paving = Paving.over(lower, upper, _FIRST_HALVINGS) if saved is None else Paving.restored(saved)
+        self.paving = Paving.over(lower, upper, _FIRST_HALVINGS)
         self._tolerance, self._size = tolerance, len(lower)
         self._of_domain = (upper - lower).prod() / atlas.terrain.volume
         machine, fits = (
@@ -47,7 +49,7 @@ class Division:
             fit_layer(atlas, loop, seeds[:, :2].mean(axis=1)),
         )
         self._machine = machine._replace(net=machine.net._replace(fits=fits))
-        self._rooms = [(compiled(loop).work(4 * self._size), Scratch.new(self._size)) for _ in range(cores())]
+        self._works = [compiled(loop).work(4 * self._size) for _ in range(cores())]
         self._arena = Arena(walls.A, walls.b, seeds)
         self._horizon = MAX_STEPS
         self._usual_steps = 0
@@ -57,8 +59,7 @@ class Division:
             self._horizon = self._scouted_horizon()
             self._prove(self.paving.open_cells())
         else:
-            self._horizon = int(saved["horizon"])
-            self._notes = {name: np.array(saved[name]) for name in _NOTES}
+            self.restored(saved)
 
     @property
     def share(self) -> float:
@@ -67,6 +68,20 @@ class Division:
     def snapshot(self) -> Snapshot:
         notes = {name: array.copy() for name, array in self._notes.items()}
         return self.paving.snapshot() | notes | {"horizon": np.array(self._horizon)}
+
+    def restored(self, saved: Snapshot) -> "Division":
+        """As it was at an earlier snapshot, whatever has been cut short since."""
+        self.paving, self._horizon = Paving.restored(saved), int(saved["horizon"])
+        self._notes = {name: np.array(saved[name]) for name in _NOTES}
+        return self
+
+    @property
+    def progress(self) -> str:
+        return f"{len(self.paving) // 2:,} cells: {self.share:.3%} undecided"
+
+    @property
+    def seconds_to_finish(self) -> float:
+        return _SECONDS_EACH_CORNER * (len(self.paving) << self._size)
 
     def reason_to_stop(self) -> str | None:
         cells, share = self.paving.open_cells(), self.share
@@ -90,7 +105,7 @@ class Division:
                 f"its states were not seen to reach a seed or to leave in {self._horizon:,} steps, so it may "
                 "hold a limit cycle, chaos or an equilibrium that has no seed"
             )
-        if self._rooms[0][0].pushes.shape[1]:
+        if self._works[0].pushes.shape[1]:
             return "its fate may depend on the disturbance"
         return "the enclosures are too wide there, and finer cells would take too much memory or gain too little"
 
@@ -154,10 +169,11 @@ class Division:
         )
         out = Trials(labels, taken, steps, flags, np.zeros((count, self._size + 2)), np.zeros((count, self._size)))
 
-        def run(room: tuple[Work, Scratch], items: Integers) -> None:
-            try_cells(machine, *room, self.paving.tree, self._arena, lower, upper, is_proof, items, out)
+        def run(thread: int, items: Integers) -> None:
+            work, scratch = self._works[thread], Scratch.new(self._size)
+            try_cells(machine, work, scratch, self.paving.tree, self._arena, lower, upper, is_proof, items, out)
 
-        in_threads(run, self._rooms, np.arange(count))
+        in_threads(run, self._works, count)
         return out
 
     def _prove(self, cells: Integers) -> None:

@@ -9,6 +9,7 @@ from pipeline.analysis.equilibria.contraction import box_within, contracting_cha
 from pipeline.analysis.equilibria.fixed_points import FixedPoint
 from pipeline.analysis.equilibria.lyapunov import find_contraction
 from pipeline.analysis.equilibria.stability import star_at
+from pipeline.analysis.paved import staying_in_domain
 from pipeline.geometry.difference import covered
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
@@ -16,8 +17,10 @@ from pipeline.geometry.shapes import describe
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
+from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import spell
-from pipeline.plant.following import CLEAR, Forbidden, follow, halves, outside
+from pipeline.plant.constraints import CLEAR, Constraints
+from pipeline.plant.following import follow, halves
 from pipeline.plant.loop import Loop
 from pipeline.sets.paving import bounding_box
 from pipeline.sets.preconditions import require_paveable
@@ -94,26 +97,45 @@ def _settling(atlas: Atlas, loop: Loop, fixed: FixedPoint, facts: dict[str, Any]
 
     Then what it reaches from step T on is invariant, and is all reached by step 2T. That set's bounds are `settles`.
     """
-    lower, upper, walls = bounding_box(atlas)
+    lower, upper, _ = bounding_box(atlas)
     units, point = (upper - lower) / 2, fixed.point[None]
     steps = int(np.clip(6 / (1 - min(np.nan_to_num(fixed.spectral_radius), 0.999)), 8 * len(units), _MOST_STEPS))
-    forbidden = Forbidden.of(len(units), (*outside(Polyhedra.of([walls], units)), 0, 2 * steps, False))
-    first = follow(loop, point, point, steps, units, forbidden, with_tubes=True, symbols=64)
+    staying = Constraints.of(len(units), staying_in_domain(atlas, 2 * steps))
+    first = follow(loop, point, point, steps, units, staying, with_tubes=True, symbols=64)
     least, most = first.tubes[0, -1]
     room = np.maximum(most - least, ((most - least) / units).max() * units / 64) / 2 + tolerance.THIN * units
     for factor in (0.5, 0.05) if first.verdicts[0] == CLEAR else ():
         box = least - factor * room, most + factor * room
         low, high = box[0][None], box[1][None]
         for halving in range(_MOST_HALVINGS + 1):
-            found = follow(loop, low, high, 2 * steps, units, forbidden, with_tubes=True, symbols=64)
+            found = follow(loop, low, high, 2 * steps, units, staying, with_tubes=True, symbols=64)
             late = found.tubes[:, 2 * steps :: 2]
             if (found.verdicts == CLEAR).all() and (late[:, 0, 0] >= box[0]).all() and (late[:, 0, 1] <= box[1]).all():
-                settles = {
-                    "lower": late[:, :, 0].min(axis=(0, 1)).tolist(),
-                    "upper": late[:, :, 1].max(axis=(0, 1)).tolist(),
-                }
+                least, most = late[:, :, 0].min(axis=(0, 1)), late[:, :, 1].max(axis=(0, 1))
+                _require_own(loop, fixed, least, most, steps, units)
+                settles = {"lower": least.tolist(), "upper": most.tolist()}
                 return RoundSeed(*box, np.zeros((len(units),) * 2), facts | {"settles": settles})
             low, high = halves(low, high, np.full(len(low), halving % len(units)))
     raise NoSeedError(
         f"no set around the fixed point {spell(fixed.point)} could be proved to withstand the disturbance"
+    )
+
+
+def _require_own(loop: Loop, fixed: FixedPoint, least: Floats, most: Floats, steps: int, units: Floats) -> None:
+    """A disturbance that excludes zero moves states off the fixed point, and may carry them over to another.
+
+    The box where they settle is this one's only if the undisturbed loop leads from its middle back here.
+    """
+    if ((least <= fixed.point) & (fixed.point <= most)).all():
+        return
+    state = (least + most) / 2
+    near = (np.abs(state - fixed.point) / units).max() / 64
+    for _ in range(16 * steps):
+        checkpoint()
+        if not np.isfinite(state := loop(state)).all():
+            break
+        if (np.abs(state - fixed.point) <= near * units).all():
+            return
+    raise NoSeedError(
+        f"the disturbance carries the states near {spell(fixed.point)} off to between {spell(least)} and {spell(most)}"
     )

@@ -10,9 +10,10 @@ from pipeline.analysis.attraction.round_seed import round_seed
 from pipeline.analysis.attraction.seed import Seed, automatic_seed, proved_seed
 from pipeline.analysis.attraction.unrolled import march_unrolled
 from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
-from pipeline.analysis.paved import arriving
+from pipeline.analysis.paved import first_paving, label_arriving
 from pipeline.errors import InputError, PolymarchError
 from pipeline.geometry.difference import covered
+from pipeline.geometry.membership import ExactSet
 from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.scales import zoomed
 from pipeline.geometry.shapes import Shapes, describe, describe_each
@@ -25,7 +26,7 @@ from pipeline.numerics.plain import spell
 from pipeline.sets.cells import Cells, Explorer, all_cells, index_of, without_repeats
 from pipeline.sets.checker import Evidence, confirmed
 from pipeline.sets.journal import Journal, Snapshot, pack_polyhedra, unpack_polyhedra
-from pipeline.sets.paving import MEMBER
+from pipeline.sets.paving import MEMBER, Paving
 from pipeline.sets.preconditions import require_complete, require_square, require_steps
 from pipeline.sets.state_set import MAX_PIECES, FirstSteps, StateSet, membership_of
 from pipeline.sets.union import INNER, PolyhedralSet, SetLike, polyhedra_of
@@ -50,8 +51,15 @@ def _grow(
         require_automatic(atlas.terrain, method, given is not None)
         found = round_seed(atlas, loop, fixed)
         box = found.box(atlas.terrain.frame.scale, is_inner=True)
-        paving = arriving(atlas, loop, box, steps, INNER, journal)
-        return paving.as_set(atlas, MEMBER, "roa", {"side": INNER, "steps": int(steps)} | found.facts, box), Evidence()
+        about = {"side": INNER, "steps": int(steps)} | found.facts
+
+        def paved(paving: Paving) -> tuple[StateSet, Evidence]:
+            return paving.as_set(atlas, MEMBER, "roa", about, box), Evidence()
+
+        paving = first_paving(atlas, steps)
+        with journal.salvaging(lambda: confirmed(atlas, partial(paved, paving))):
+            label_arriving(paving, atlas, loop, ExactSet.of(box, loop.inputs), steps, INNER, journal)
+        return paved(paving)
     seed = automatic_seed(atlas, fixed) if given is None else proved_seed(atlas, fixed, given)
     facts: dict[str, Any] = {"side": INNER, "fixed_point": fixed.point.tolist(), "steps": int(steps), "method": method}
     if method == "unrolled" and steps:
@@ -60,13 +68,21 @@ def _grow(
     saved = journal.recall()
     if saved is not None and saved["step"] <= steps:
         growth.restore(saved)
-    while growth.step < steps:
-        growth.advance()
-        journal.record(f"step {growth.step} of {steps}: {len(growth.pieces):,} polyhedra", growth.snapshot())
-    # A step keeps all that the last one had if the seed is invariant, and each piece maps into the last step's set.
-    facts["invariant"] = seed.invariant
-    membership = membership_of(growth.cells, growth.pieces, growth.owners, growth.first_steps)
-    return StateSet(growth.pieces, "roa", facts, membership, is_disjoint=True, source=seed.shapes.polyhedra), Evidence()
+
+    def as_set() -> tuple[StateSet, Evidence]:
+        # A step keeps all that the last one had if the seed is invariant, and each piece maps into the last step's set.
+        step, pieces, owners = done
+        about, source = facts | {"steps": step, "invariant": seed.invariant}, seed.shapes.polyhedra
+        membership = membership_of(growth.cells, pieces, owners, growth.first_steps)
+        return StateSet(pieces, "roa", about, membership, is_disjoint=True, source=source), Evidence()
+
+    done = growth.step, growth.pieces, growth.owners
+    with journal.salvaging(lambda: confirmed(atlas, as_set)):
+        while growth.step < steps:
+            growth.advance()
+            done = growth.step, growth.pieces, growth.owners
+            journal.record(f"step {growth.step} of {steps}: {len(growth.pieces):,} polyhedra", growth.snapshot())
+    return as_set()
 
 
 def require_automatic(terrain: Terrain, method: str, has_seed: bool) -> None:

@@ -19,6 +19,8 @@ class Check:
     failures: int
     problems: list[str]
     """The first few failures, each naming its region or set."""
+    note: str = ""
+    """What passing does not mean: a sound tube, for one, may be that of a specification that is violated."""
 
 
 def audit_atlas(

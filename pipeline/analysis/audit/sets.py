@@ -17,7 +17,7 @@ from pipeline.plant.loop import Loop
 from pipeline.sets.cells import Cells, state_domain
 from pipeline.sets.checker import Evidence, problems_of, wrong_partition
 from pipeline.sets.checker.probing import around, beyond
-from pipeline.sets.checker.tubes import strays
+from pipeline.sets.checker.tubes import TimedBoxes, strays
 from pipeline.sets.journal import Journal
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import shapes_of
@@ -30,7 +30,9 @@ def contradictions(atlas: Atlas, name: str, states: StateSet, sets: Mapping[str,
     if states.kind == "undecided":
         problems = _gaps(atlas, [part for part in sets.values() if part.recipe == states.recipe])
     elif states.kind == "tube":
-        problems = strays(atlas.terrain.loop or Loop(atlas.network), states, _STATES_TO_STEER)
+        assert states.source is not None
+        loop = atlas.terrain.loop or Loop(atlas.network)
+        problems = strays(loop, states.source, TimedBoxes.of(states), _STATES_TO_STEER)
     elif states.kind in ("forward", "backward") and not states.has_known_source:
         problems = iter(["what it was grown from is not stored, so it cannot be checked: run its study again"])
     else:

@@ -9,8 +9,11 @@ import numpy as np
 from pipeline.analysis.checks.specification import Specification
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
-from pipeline.plant.following import BETWEEN, CLEAR, Forbidden, Outcome, follow, halves
+from pipeline.plant.constraints import BETWEEN, CLEAR, MARGIN, Constraints
+from pipeline.plant.following import Outcome, follow, halves
+from pipeline.plant.loop import Loop
 from pipeline.sets.journal import Snapshot
+from pipeline.sets.union import PolyhedralSet
 
 Spreader = Callable[[Callable[..., Outcome], list], Iterable[Outcome]]
 """Calls a function on each of some items, as `map` does, but perhaps on other machines."""
@@ -37,12 +40,12 @@ class Boxes(NamedTuple):
 
 
 class Refinement:
-    """Without `forbidden` sets, it only finds enclosures that last to the end."""
+    """Without `constraints`, it only finds enclosures that last to the end."""
 
     def __init__(
-        self, goal: Specification, forbidden: Forbidden | None, units: Floats, spread: Spreader | None
+        self, goal: Specification, constraints: Constraints | None, units: Floats, spread: Spreader | None
     ) -> None:
-        self._goal, self._forbidden, self.units, self._spread = goal, forbidden, units, spread
+        self._goal, self._constraints, self.units, self._spread = goal, constraints, units, spread
         count, widths = len(goal.lower), goal.upper - goal.lower
         sizes = np.where(widths.any(axis=0), widths / units, 1.0).prod(axis=1) + 1e-300
         self.open = Boxes(
@@ -62,6 +65,15 @@ class Refinement:
     def unproved(self) -> Boxes:
         return self.open.joined(self.stuck)
 
+    @property
+    def share(self) -> float:
+        """A lower bound on the proved share of the starting set, whose boxes may overlap or reach beyond it."""
+        goal, rest = self._goal, self.unproved
+        is_one_box = len(goal.cover) == 1 and (np.count_nonzero(goal.cover.rounded.normals, axis=1) <= 1).all()
+        if self.proved and not is_one_box and (volume := PolyhedralSet(goal.shapes).volume):
+            return max(1.0 - float((rest.upper - rest.lower).prod(axis=1).sum()) / volume, 0.0)
+        return float(self.proved / (self.proved + rest.shares.sum()))
+
     def snapshot(self) -> Snapshot:
         return self.unproved._asdict() | {
             "tubes": self.tubes.copy(),
@@ -77,7 +89,7 @@ class Refinement:
         """Try the oldest boxes. Returns states that are likely to violate the specification, the likeliest first."""
         count = max(_NUMBERS_AT_ONCE // self.tubes[0].size, 1)
         boxes, rest = self.open.take(slice(count)), self.open.take(slice(count, None))
-        enclose = partial(_enclose, self._goal, self._forbidden, self.units)
+        enclose = partial(_enclose, self._goal.loop, self._goal.steps, self._constraints, self.units)
         tasks = [
             boxes.take(slice(start, start + _BOXES_EACH_TASK)) for start in range(0, len(boxes.lower), _BOXES_EACH_TASK)
         ]
@@ -103,7 +115,7 @@ class Refinement:
         boxes = boxes._replace(levels=boxes.levels + is_finer)
         self.stuck = self.stuck.joined(boxes.take(~is_clear & ~is_split & ~is_finer))
         self.open = rest.joined(boxes.take(is_finer & ~is_split), self._halved(boxes.take(is_split), axes[is_split]))
-        order = np.flatnonzero(~is_clear)[np.argsort(found.margins[~is_clear, 0])]
+        order = np.flatnonzero(~is_clear)[np.argsort(found.margins[~is_clear, MARGIN])]
         return np.where(found.corners > 0, boxes.upper, boxes.lower)[order]
 
     def halve_all(self) -> None:
@@ -114,11 +126,11 @@ class Refinement:
         lower, upper = halves(boxes.lower, boxes.upper, axes)
         paths = np.where(both.paths < GROUPS, 2 * both.paths + np.arange(len(lower)) % 2, both.paths)
         both = both._replace(lower=lower, upper=upper, shares=both.shares / 2, paths=paths)
-        return both.take(self._goal.start.take(both.owners).may_meet_boxes(lower, upper, tolerance.SET))
+        return both.take(self._goal.cover.rounded.take(both.owners).may_meet_boxes(lower, upper, tolerance.SET))
 
 
-def _enclose(goal: Specification, forbidden: Forbidden | None, units: Floats, boxes: Boxes) -> Outcome:
+def _enclose(loop: Loop, steps: int, constraints: Constraints | None, units: Floats, boxes: Boxes) -> Outcome:
     return follow(
-        goal.loop, boxes.lower, boxes.upper, goal.steps, units, forbidden, levels=boxes.levels, symbols=_SYMBOLS,
-        stops_in_doubt=forbidden is not None, with_tubes=True,
+        loop, boxes.lower, boxes.upper, steps, units, constraints, levels=boxes.levels, symbols=_SYMBOLS,
+        stops_in_doubt=constraints is not None, with_tubes=True,
     )  # fmt: skip

@@ -1,20 +1,23 @@
-"""A specification as the sets that are forbidden at given times."""
+"""A specification: where a loop starts, and the sets that it must keep to at given times."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pipeline.errors import InputError
+from pipeline.geometry.inequalities import System, is_empty
+from pipeline.geometry.membership import ExactSet, floats_near
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.scales import fitted
-from pipeline.geometry.shapes import Shapes, describe_each
+from pipeline.geometry.shapes import Shapes, describe
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats
-from pipeline.plant.following import Forbidden, outside
+from pipeline.numerics.arrays import Floats, fingerprint
+from pipeline.plant.constraints import Constraint, Constraints
 from pipeline.plant.loop import Loop
 from pipeline.plant.plant import MAX_STATES
 from pipeline.sets.preconditions import require_steps
-from pipeline.sets.union import SetLike, polyhedra_of
+from pipeline.sets.union import SetLike, exact_set
 
 MAX_STEPS = 10_000
 _FAILURES = {"always": "is outside `always`", "avoid": "is in `avoid`", "end": "is outside `end`"}
@@ -22,16 +25,19 @@ _FAILURES = {"always": "is outside `always`", "avoid": "is in `avoid`", "end": "
 
 @dataclass(frozen=True)
 class Specification:
+    """All that a check is about. A witness must start in `start`, and a proof must hold for all of `cover`."""
+
     loop: Loop
-    start: Polyhedra
-    shapes: Shapes
+    start: ExactSet
+    cover: ExactSet
+    """The pieces of `start`. One whose rows have no solution only because they were rounded is widened."""
     lower: Floats
     upper: Floats
-    """The bounds of each piece of `start`: to the last bit where its rows give them, and else a little wider."""
+    """The bounds of each piece of `cover`."""
     steps: int
-    forbidden: Forbidden
-    failures: list[str]
-    """What it means to be in each forbidden polyhedron."""
+    after: int
+    sets: dict[str, ExactSet]
+    """Those of `always`, `avoid` and `end` that are given."""
 
     @classmethod
     def of(cls, loop: Loop, initial: SetLike, steps: int, after: int, **sets: SetLike | None) -> "Specification":
@@ -39,34 +45,64 @@ class Specification:
         require_steps(after, 0, "after")
         if not after <= steps <= MAX_STEPS:
             raise InputError(f"a check needs after ≤ steps ≤ {MAX_STEPS:,}, not {after} and {steps}")
-        if loop.inputs != loop.outputs or loop.inputs > MAX_STATES:
+        if (size := loop.inputs) != loop.outputs or size > MAX_STATES:
             raise InputError(
                 f"a check needs a closed loop of at most {MAX_STATES} states, "
                 f"not {loop.inputs} inputs and {loop.outputs} outputs"
             )
-        ones, groups, failures = np.ones(loop.inputs), [], list[str]()
-        for name, given in ((name, given) for name, given in sets.items() if given is not None):
-            rows = polyhedra_of(given, name, ones)
-            parts, is_open = (rows.largest_at_one(), False) if name == "avoid" else outside(rows)
-            groups.append((parts, is_open, steps if name == "end" else after, steps, name != "end" and loop.period > 0))
-            failures += [_FAILURES[name]] * len(parts)
-        if not groups:
+        given = {name: exact_set(states, name, size) for name, states in sets.items() if states is not None}
+        if not given:
             raise InputError("a check needs at least one of always, avoid and end")
-        start = polyhedra_of(initial, "from", ones).largest_at_one()
-        shapes, kept = describe_each(fitted(start))
-        if not len(shapes) or not np.isfinite([shapes.lower, shapes.upper]).all():
+        start = exact_set(initial, "from", size)
+        cover = ExactSet((_solvable(piece, size) for piece in start.pieces), size).without_empty_pieces()
+        lower, upper = cover.bounding_boxes()
+        if not len(cover) or not np.isfinite([lower, upper]).all():
             raise InputError("the starting set must be bounded, and not empty")
-        start, room = replace(start.take(kept), scale=shapes.scale), tolerance.POINT * shapes.sizes
-        bounds = np.array([room - shapes.lower, shapes.upper + room])
-        plain, axes = np.nonzero(start.normals * (np.count_nonzero(start.normals, axis=1) == 1)[:, None])
-        np.minimum.at(bounds, (1 * (start.normals[plain, axes] > 0), start.owners[plain], axes), start.offsets[plain])
-        return cls(
-            loop,
-            start,
-            shapes,
-            0.0 - bounds[0],
-            np.maximum(bounds[1], -bounds[0]),
-            int(steps),
-            Forbidden.of(loop.inputs, *groups),
-            failures,
-        )
+        return cls(loop.unfolded, start, cover, lower, upper, int(steps), int(after), given)
+
+    @cached_property
+    def sha256(self) -> str:
+        """Of all but the loop."""
+        pieces = {name: states.pieces for name, states in (self.sets | {"from": self.start}).items()}
+        whole = {name: [[[*map(hex, (*r.normal, r.offset))] for r in p] for p in own] for name, own in pieces.items()}
+        return fingerprint(repr((self.steps, self.after, sorted(whole.items()))))
+
+    @cached_property
+    def constraints(self) -> list[Constraint]:
+        is_continuous = self.loop.period > 0
+        return [
+            Constraint(states, self.steps, self.steps)
+            if name == "end"
+            else Constraint(states.complement if name == "avoid" else states, self.after, self.steps, is_continuous)
+            for name, states in self.sets.items()
+        ]
+
+    @cached_property
+    def table(self) -> Constraints:
+        return Constraints.of(self.loop.inputs, *self.constraints)
+
+    def failure(self, constraint: int) -> str:
+        """What it means to break one of `constraints`."""
+        return _FAILURES[list(self.sets)[constraint]]
+
+    @cached_property
+    def rows(self) -> Polyhedra:
+        """Those of `cover`, in floats."""
+        return fitted(self.cover.rounded)
+
+    @cached_property
+    def shapes(self) -> Shapes:
+        return describe(self.rows)
+
+    def starts_near(self, state: Floats) -> Floats:
+        """The state itself if it is a starting state, and those of its stand-ins that are."""
+        middles = np.vstack([self.shapes.center, self.lower / 2 + self.upper / 2][: 1 if len(self.shapes) else 2])
+        nearest = middles[np.abs(middles - state).max(axis=1).argmin()]
+        near = floats_near(state, nearest, np.maximum(-self.lower, self.upper).max(axis=0))
+        return near[self.start.contains(near)]
+
+
+def _solvable(piece: System, size: int) -> System:
+    if not is_empty(piece):
+        return piece
+    return ExactSet.of(fitted(ExactSet([piece], size).rounded).widened(tolerance.ROUNDING), size).pieces[0]

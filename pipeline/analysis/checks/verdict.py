@@ -1,31 +1,31 @@
 """A check from start to end: look for a witness, refine until all is proved or a limit comes, and give the tube."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
+from pipeline.analysis.checks import tubes
 from pipeline.analysis.checks.refinement import Boxes, Refinement, Spreader
 from pipeline.analysis.checks.specification import Specification
 from pipeline.analysis.checks.unrolled import exact_witness
 from pipeline.analysis.checks.witnesses import Hunt, Witness
-from pipeline.errors import INTERRUPTED, StoppedError, UnprovedError
-from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.errors import INTERRUPTED, RefutedError, StoppedError, UnprovedError
 from pipeline.geometry.shapes import describe
-from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats, power_of_two
-from pipeline.numerics.plain import plain, spell
+from pipeline.numerics.deadline import seconds_left, time_limit
+from pipeline.numerics.plain import plain, rounded_down, spell
 from pipeline.plant.intervals import UNDEFINED
-from pipeline.sets.checker.tubes import strays
+from pipeline.sets.checker.tubes import TimedBoxes, strays
 from pipeline.sets.journal import Journal
-from pipeline.sets.state_set import Membership, StateSet
-from pipeline.sets.union import OUTER, PolyhedralSet
+from pipeline.sets.state_set import StateSet
+from pipeline.sets.union import PolyhedralSet
 
 HOLDS, VIOLATED, UNKNOWN = "holds", "violated", "unknown"
 MAX_BOX_STEPS = 10_000_000
 """Boxes times steps in one run."""
-_BEFORE_EXACT, _FOR_A_TUBE, _MOST_OPEN, _CANDIDATES, _MOST_CORNERS = 500, 4_000, 250_000, 16, 2**21
+NO_TIME_FOR_A_TUBE = "there was no time left for its tube"
+_BEFORE_EXACT, _MOST_OPEN, _CANDIDATES = 500, 250_000, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +37,17 @@ class Verdict:
     share: float
     """Of the starting set, by volume, from which the specification is proved."""
     tube: StateSet | None = field(repr=False)
-    """An outer set of every state on the way. None if no enclosure lasted to the end."""
+    """An outer set of every state on the way, or None for the reason in `why_no_tube`."""
     stopped: str | None = None
     _boxes: Boxes | None = field(default=None, repr=False)
+    why_no_tube: str | None = field(default=None, repr=False)
 
     @cached_property
     def unproved(self) -> PolyhedralSet | None:
         """For "unknown", boxes that hold the starting states which are not proved."""
         if self._boxes is None:
             return None
-        return PolyhedralSet(describe(_as_rows(self._boxes.lower, self._boxes.upper, 0.0)))
+        return PolyhedralSet(describe(tubes.as_rows(self._boxes.lower, self._boxes.upper, 0.0)))
 
     def summary(self) -> dict[str, Any]:
         found = {"verdict": self.verdict, "reason": self.reason, "witness": self.witness and self.witness.summary()}
@@ -56,43 +57,70 @@ class Verdict:
         return dict(plain(found | {"share": self.share, "unproved": rest}))
 
 
-def run_check(goal: Specification, journal: Journal, spread: Spreader | None = None) -> Verdict:
-    """A time limit or Ctrl-C gives "unknown", with `stopped`."""
-    hunt, witness, doubt, stopped, tubes = Hunt(goal), None, None, None, None
-    boxes = Refinement(goal, goal.forbidden, hunt.units, spread)
-    if (saved := journal.recall()) is not None:
-        boxes.restore(saved)
+def run_check(
+    goal: Specification,
+    journal: Journal,
+    spread: Spreader | None = None,
+    announce: Callable[[Verdict], None] = lambda verdict: None,
+) -> Verdict:
+    """A time limit or Ctrl-C gives "unknown", with `stopped`.
+
+    The verdict goes to `announce` as soon as it is known. The tube comes after that, and gets half of the time that is
+    left. Only a tube that simulation refutes changes a verdict: a proof rests on the same enclosures.
+    """
+    hunt = Hunt(goal)
+    boxes = Refinement(goal, None, hunt.units, spread)
     try:
-        witness = hunt.sample()
-        boxes.units = hunt.units
-        witness, doubt = (witness, None) if witness else _refine(goal, boxes, hunt, journal)
-        tubes = boxes.tubes if not len(boxes.unproved.lower) else _whole_tubes(goal, boxes)
+        boxes = Refinement(goal, goal.table, hunt.units, spread)
+        if (saved := journal.recall()) is not None:
+            boxes.restore(saved)
+        verdict = _decided(goal, boxes, hunt, journal)
     except (StoppedError, KeyboardInterrupt) as stop:
-        stopped = getattr(stop, "cause", INTERRUPTED)
-        doubt = "the run stopped before it was decided" if len(boxes.unproved.lower) else None
-    tube, rest = None if tubes is None else _as_set(goal, tubes), boxes.unproved
-    share = float(boxes.proved / (boxes.proved + rest.shares.sum()))
-    for problem in strays(goal.loop, tube) if tube else ():
-        tube, doubt, share, rest = (
-            None,
-            f"the tube that was found failed its check: {problem}",
-            0.0,
-            Refinement(goal, None, hunt.units, None).open,
+        verdict = replace(_unknown("the run stopped before it was decided", boxes), why_no_tube=NO_TIME_FOR_A_TUBE)
+        verdict = replace(
+            verdict if len(boxes.unproved.lower) else _HOLDING, stopped=getattr(stop, "cause", INTERRUPTED)
         )
-        break
-    if witness is not None:
-        when = f"time {witness.time:.6g}" if goal.loop.period else f"step {witness.time:g}"
-        return Verdict(
-            VIOLATED,
-            f"from {spell(witness.state)}, the state {witness.failure} at {when}",
-            witness,
-            share,
-            tube,
-            stopped,
-        )
-    if doubt is not None:
-        return Verdict(UNKNOWN, doubt, None, share, tube, stopped, rest)
-    return Verdict(HOLDS, "every trajectory from the starting set meets the specification", None, 1.0, tube, stopped)
+    announce(verdict)
+    if verdict.stopped:
+        return verdict
+    try:
+        with time_limit(None if (left := seconds_left()) is None else left / 2):
+            if (tube := tubes.whole_tube(goal, boxes)) is None:
+                return replace(verdict, why_no_tube="no enclosure lasted to the last step")
+            _simulate(goal, tube)
+            return replace(verdict, tube=tubes.as_set(goal, tube))
+    except RefutedError as error:
+        if verdict.witness is None:
+            announce(verdict := _unknown(str(error), Refinement(goal, None, hunt.units, None)))
+        return replace(verdict, why_no_tube=str(error))
+    except (StoppedError, KeyboardInterrupt) as stop:
+        is_interrupted = isinstance(stop, KeyboardInterrupt)
+        return replace(verdict, why_no_tube=NO_TIME_FOR_A_TUBE, stopped=INTERRUPTED if is_interrupted else None)
+
+
+_HOLDING = Verdict(HOLDS, "every trajectory from the starting set meets the specification", None, 1.0, None)
+
+
+def _unknown(reason: str, boxes: Refinement) -> Verdict:
+    return Verdict(UNKNOWN, reason, None, boxes.share, None, None, boxes.unproved)
+
+
+def _decided(goal: Specification, boxes: Refinement, hunt: Hunt, journal: Journal) -> Verdict:
+    witness = hunt.sample()
+    boxes.units = hunt.units
+    witness, doubt = (witness, None) if witness else _refine(goal, boxes, hunt, journal)
+    if witness is None:
+        return _HOLDING if doubt is None else _unknown(doubt, boxes)
+    when = f"time {witness.time:.6g}" if goal.loop.period else f"step {witness.time:g}"
+    reason = f"from {spell(witness.state)}, the state {witness.failure} at {when}"
+    return Verdict(VIOLATED, reason, witness, boxes.share, None)
+
+
+def _simulate(goal: Specification, tube: TimedBoxes) -> None:
+    """The simulation test only adds to a proof, so a tube is given also if there is no time to finish that."""
+    with suppress(StoppedError), time_limit(None if (left := seconds_left()) is None else left / 2):
+        for problem in strays(goal.loop, goal.rows, tube):
+            raise RefutedError(f"the tube that was found failed its check: {problem}")
 
 
 def _refine(goal: Specification, boxes: Refinement, hunt: Hunt, journal: Journal) -> tuple[Witness | None, str | None]:
@@ -101,7 +129,9 @@ def _refine(goal: Specification, boxes: Refinement, hunt: Hunt, journal: Journal
     while 0 < len(boxes.open.lower) <= _MOST_OPEN and boxes.tried < most:
         if witness := hunt.try_states(boxes.advance()[:_CANDIDATES]):
             return witness, None
-        journal.record(f"{boxes.proved:.2%} proved, {len(boxes.unproved.lower):,} boxes open", boxes.snapshot())
+        journal.record(
+            f"{rounded_down(100 * boxes.proved, 4)}% proved, {len(boxes.unproved.lower):,} boxes open", boxes.snapshot()
+        )
         # Enclosures are cheaper than marching, but where one state is beyond them, so is the proof.
         if (
             boxes.tried >= most
@@ -110,13 +140,13 @@ def _refine(goal: Specification, boxes: Refinement, hunt: Hunt, journal: Journal
             and not hunt.has_tie()
         ):
             most *= 2
-        elif not goal.loop.is_affine and boxes.tried > _FOR_A_TUBE and hunt.has_tie():
+        elif not goal.loop.is_affine and boxes.tried > tubes.FEW_BOXES and hunt.has_tie():
             break
     if not len((rest := boxes.unproved).lower):
         return None, None
     if goal.loop.is_affine:
         try:
-            return exact_witness(goal, rest.lower.min(axis=0), rest.upper.max(axis=0)), None
+            return exact_witness(goal, hunt, rest.lower.min(axis=0), rest.upper.max(axis=0)), None
         except UnprovedError as error:
             return None, str(error)
     if boxes.flags & UNDEFINED:
@@ -124,46 +154,3 @@ def _refine(goal: Specification, boxes: Refinement, hunt: Hunt, journal: Journal
     if hunt.has_tie():
         return None, "even the enclosure of one starting state touches what is forbidden, but no violation was found"
     return None, f"the enclosures were still too wide after {boxes.tried:,} boxes: run again to go on"
-
-
-def _whole_tubes(goal: Specification, boxes: Refinement) -> Floats | None:
-    """Also of the boxes that are not proved, whatever they meet."""
-    rest = Refinement(goal, None, boxes.units, None)
-    if len(boxes.unproved.lower) < _FOR_A_TUBE:
-        rest.open, rest.tubes = boxes.unproved, boxes.tubes.copy()
-    for _ in range(3 if not boxes.tried else 0):
-        rest.halve_all()
-    while len(rest.open.lower) and rest.tried < 8 * _FOR_A_TUBE and not len(rest.stuck.lower):
-        rest.advance()
-    return None if len(rest.unproved.lower) else rest.tubes
-
-
-def _as_rows(lower: Floats, upper: Floats, share: float) -> Polyhedra:
-    sizes = np.maximum(np.abs(lower), np.abs(upper))
-    scale = power_of_two(np.median(sizes, axis=0))
-    return Polyhedra.boxes(lower - share * np.maximum(sizes, scale), upper + share * np.maximum(sizes, scale), scale)
-
-
-def _as_set(goal: Specification, tubes: Floats) -> StateSet:
-    """For each instant, or in continuous time each period, a box for each group of starting states."""
-    tubes = tubes[~np.isnan(tubes[:, 0, 0, 0]), 1 if goal.loop.period else 0 :: 2]
-    if len(tubes) * tubes.shape[1] << goal.loop.inputs > _MOST_CORNERS // 8:
-        tubes = np.stack([tubes[:, :, 0].min(axis=0), tubes[:, :, 1].max(axis=0)], axis=1)[None]
-    stride = -(-(tubes.shape[1] << goal.loop.inputs) // _MOST_CORNERS)
-    lower, upper = (
-        extreme.reduceat(tubes[:, :, side], range(0, tubes.shape[1], stride), axis=1)
-        for side, extreme in enumerate((np.minimum, np.maximum))
-    )
-    lower, upper = (part.swapaxes(0, 1).reshape(-1, goal.loop.inputs) for part in (lower, upper))
-    rows = _as_rows(lower, upper, 16 * tolerance.SET)
-    facts = {
-        "side": OUTER,
-        "steps": goal.steps,
-        "period": goal.loop.period,
-        "boxes_each": len(tubes),
-        "steps_each": stride,
-    }
-    tube = StateSet(describe(rows), "tube", facts, Membership.none(), source=goal.start)
-    if goal.loop.inputs > 2:  # cutting so many overlapping boxes apart would take longer than the check
-        tube.volume = None
-    return tube

@@ -1,5 +1,6 @@
 """Looking for one trajectory that violates a specification. It counts only once its own enclosure shows that."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 from pipeline.analysis.checks.specification import Specification
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
-from pipeline.plant.following import CAUGHT, CLEAR, Outcome, follow
-from pipeline.sets.checker.probing import around, beyond
+from pipeline.plant.constraints import CAUGHT, CLEAR, MARGIN
+from pipeline.plant.following import Outcome, follow
+from pipeline.sets.checker.probing import around
 
 _SAMPLES, _CLIMBS, _MOST_SLOPES = 96, 4, 400
 _ROUGH_LEVEL, _FINE_LEVEL = 2, 7
@@ -28,6 +30,16 @@ class Witness:
         return {"state": self.state, "time": self.time, "disturbances": self.disturbances}
 
 
+def unmet_premises(goal: Specification, witness: dict[str, Any]) -> Iterator[str]:
+    """What keeps a witness, as a summary has it, from being a trajectory that the specification is about."""
+    if not goal.start.contains(np.array([witness["state"]]))[0]:
+        yield f"its state {witness['state']} is not in `from`"
+    bounds = goal.loop.disturbance
+    for step, held in enumerate(witness["disturbances"]):
+        if not ((bounds.lower <= held) & (held <= bounds.upper)).all():
+            yield f"its disturbance in step {step + 1} is out of bounds"
+
+
 class Hunt:
     def __init__(self, specification: Specification) -> None:
         self._goal, self._loop, self._random = specification, specification.loop, np.random.default_rng(0)
@@ -38,7 +50,8 @@ class Hunt:
 
     def sample(self) -> Witness | None:
         goal = self._goal
-        states = np.vstack([goal.shapes.center[:_SAMPLES], around(goal.shapes)(self._random, _SAMPLES // 3)])
+        middles = goal.shapes.center if len(goal.shapes) else goal.lower / 2 + goal.upper / 2
+        states = np.vstack([middles[:_SAMPLES], around(goal.shapes)(self._random, _SAMPLES // 3)])
         states = self._within(states.clip(goal.lower.min(axis=0), goal.upper.max(axis=0)))
         if not len(states):
             return None
@@ -68,11 +81,14 @@ class Hunt:
         goal, state = self._goal, self._best[1][None]
         if not state.size:
             return False
-        found = follow(self._loop, state, state, goal.steps, self.units, goal.forbidden, levels=_FINE_LEVEL, symbols=64)
+        found = follow(self._loop, state, state, goal.steps, self.units, goal.table, levels=_FINE_LEVEL, symbols=64)
         return bool(found.verdicts[0] != CLEAR)
 
     def _within(self, states: Floats) -> Floats:
-        return states[beyond(self._goal.start, states, 0 * self.units) <= tolerance.ROUNDING]
+        """Those that are starting states, to the last bit, with stand-ins for those that miss by rounding."""
+        goal, inside = self._goal, self._goal.start.contains(states)
+        near = [state for state in states[~inside] if goal.rows.holding(state, tolerance.POINT).any()]
+        return np.vstack([states[inside], *(goal.starts_near(state)[:1] for state in near)])
 
     def _run(self, states: Floats, pushes: Floats, level: Integers | int) -> Outcome:
         goal, floor = self._goal, 2.0**-32 if np.max(level) == _FINE_LEVEL else 2.0**-20
@@ -82,7 +98,7 @@ class Hunt:
             states,
             goal.steps,
             self.units,
-            goal.forbidden,
+            goal.table,
             pushes=pushes,
             levels=level,
             floor=floor,
@@ -94,9 +110,9 @@ class Hunt:
         if not len(states):
             return None
         found = self._run(states, pushes, _ROUGH_LEVEL)
-        best = int(np.lexsort((found.margins[:, 0], found.verdicts != CAUGHT))[0])
-        if found.margins[best, 0] < self._best[0] or not self._best[1].size:
-            self._best = found.margins[best, 0], states[best], pushes[best]
+        best = int(np.lexsort((found.margins[:, MARGIN], found.verdicts != CAUGHT))[0])
+        if found.margins[best, MARGIN] < self._best[0] or not self._best[1].size:
+            self._best = found.margins[best, MARGIN], states[best], pushes[best]
         elif found.verdicts[best] != CAUGHT:
             return None
         return self.confirmed(states[best], pushes[best])
@@ -104,13 +120,11 @@ class Hunt:
     def confirmed(self, state: Floats, pushes: Floats) -> Witness | None:
         for level in (_FINE_LEVEL, _ROUGH_LEVEL) if self._loop.period else (0,):
             found = self._run(state[None], pushes[None], level)
-            margin, steps, piece = found.margins[0]
-            # The complement of a union has the borders that belong to the union.
-            if found.verdicts[0] == CAUGHT and (margin < 0 or "outside" not in self._goal.failures[int(piece)]):
+            if found.verdicts[0] == CAUGHT:
+                _, steps, broken = found.margins[0]
                 used = pushes[: int(np.ceil(steps))].tolist() if pushes.size else []
-                return Witness(
-                    state.tolist(), float(steps * (self._loop.period or 1)), used, self._goal.failures[int(piece)]
-                )
+                time = float(steps * (self._loop.period or 1))
+                return Witness(state.tolist(), time, used, self._goal.failure(int(broken)))
         return None
 
     def _climb(self) -> Witness | None:
@@ -127,12 +141,11 @@ class Hunt:
             shape = (-1, goal.steps, len(disturbance))
             margins = self._run(
                 nudged[:, :size], nudged[:, size:].reshape(len(nudged), *shape[1:]), _ROUGH_LEVEL
-            ).margins[:, 0]
+            ).margins[:, MARGIN]
             direction = np.zeros(len(point))
             direction[free] = np.sign(np.nan_to_num(margins[-1] - margins[:-1])) * inward[free]
             moved = (point + np.outer(0.5 ** np.arange(7), direction)).clip(low, high)
-            stuck = beyond(goal.start, moved[:, :size], 0 * self.units) > tolerance.ROUNDING
-            moved[stuck, :size] = point[:size]
+            moved[~goal.start.contains(moved[:, :size]), :size] = point[:size]
             found = self._try(moved[:, :size], moved[:, size:].reshape(len(moved), *shape[1:]))
             if found or not self._best[0] < margin:
                 return found

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pipeline.analysis.equilibria.contraction import FLOOR, box_within, contracting_chart, is_isolated, is_repelling
-from pipeline.analysis.equilibria.jacobians import jacobians
+from pipeline.analysis.equilibria.jacobians import Spread, jacobians
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import linked
 from pipeline.marching.atlas import Atlas
@@ -13,7 +13,8 @@ from pipeline.marching.regions import spectral_radii
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, starts_of
 from pipeline.numerics.plain import spell
-from pipeline.plant.following import CLEAR, follow, halves
+from pipeline.plant.constraints import CLEAR
+from pipeline.plant.following import follow, halves
 from pipeline.plant.intervals import NOWHERE_DEFINED
 from pipeline.plant.loop import Loop
 from pipeline.sets.paving import bounding_box
@@ -117,7 +118,7 @@ def _judged(loop: Loop, point: Floats, lower: Floats, upper: Floats, units: Floa
     for share in max(extent, _FINEST) * 4.0 ** np.arange(1, 7, 2) if extent < 1 / tolerance.WIDE else ():
         if (slopes := jacobians(loop, point - share * units, point + share * units, units)) is None:
             break
-        radius = float(spectral_radii(slopes.middle).max()) if np.isnan(radius) else radius
+        radius = _spectral_radius(loop, point, units, slopes) if np.isnan(radius) else radius
         is_single = is_isolated(loop, point, share * units, units, slopes)
         found = contracting_chart(loop, point, share * units, units)
         if found is not None and (is_single or (box_within(found) > extent * units).all()):
@@ -130,3 +131,9 @@ def _judged(loop: Loop, point: Floats, lower: Floats, upper: Floats, units: Floa
     where = f"from {spell(lower)} to {spell(upper)}"
     causes = "there may be many, or a formula may be undefined"
     return "undecided", radius, f"equilibria could be neither proved nor ruled out {where}: {causes}"
+
+
+def _spectral_radius(loop: Loop, point: Floats, units: Floats, nearby: Spread) -> float:
+    """At the point itself. The slopes `nearby` are over a share of the domain, which in a wide one is far."""
+    reach = tolerance.SET * units + tolerance.POINT * np.abs(point)
+    return float(spectral_radii((jacobians(loop, point - reach, point + reach, units) or nearby).middle).max())

@@ -1,7 +1,7 @@
 """Where the network returns its input."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Shapes, intersect
 from pipeline.marching.atlas import Atlas
+from pipeline.marching.memory import enumerate_regions
 from pipeline.marching.regions import Regions, spectral_radii
 from pipeline.marching.terrain import Terrain
+from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers
 from pipeline.sets.preconditions import require_square
@@ -52,6 +54,10 @@ def fixed_points(atlas: Atlas) -> list[FixedPoint]:
     if not atlas.complete:
         warnings.warn("the atlas is incomplete, so there may be more fixed points", PolymarchWarning, stacklevel=2)
     terrain, scale = atlas.terrain, atlas.terrain.frame.scale
+    if terrain.loop is not None and (shift := terrain.loop.disturbance.nominal_shift).any():
+        undisturbed = terrain.network.then(Network([(np.eye(len(shift)), shift)]))
+        moved = fixed_points(enumerate_regions(undisturbed, terrain.domain))
+        return [replace(fixed, regions=_regions_at(atlas, fixed.point)) for fixed in moved]
     regions = atlas.bare_regions.take(_may_hold_one(atlas.bare_regions, scale))
     solutions, owners = _solve(terrain, regions)
     regions = regions.take(owners)

@@ -19,6 +19,12 @@ class Violated(Exception):
         self.point = point
 
 
+def sampling_box(case: Case) -> tuple[Floats, Floats]:
+    """The case's box, with a nearby bound for each one that is infinite."""
+    low = np.where(np.isfinite(case.lower), case.lower, np.minimum(case.upper, 1.0) - 2)
+    return low, np.where(np.isfinite(case.upper), case.upper, np.maximum(low, -1.0) + 2)
+
+
 class Probe:
     """Every method ends the whole search, by raising, at a violation or at the time limit."""
 
@@ -28,9 +34,7 @@ class Probe:
 
     def sample(self, count: int) -> None:
         """Random states, then ever closer ones around the best of them."""
-        case, random = self.case, np.random.default_rng(0)
-        low = np.where(np.isfinite(case.lower), case.lower, np.minimum(case.upper, 1.0) - 2)
-        high = np.where(np.isfinite(case.upper), case.upper, np.maximum(low, -1.0) + 2)
+        (low, high), random = sampling_box(self.case), np.random.default_rng(0)
         points = random.uniform(low, high + 0.0, (count, len(low)))
         for spread in 0.5 ** np.arange(1, 9):
             best = points[np.argsort(self.attempt(points))[: max(count // 64, 1)]]

@@ -33,17 +33,28 @@ def _over_one_denominator(values: Array) -> tuple[Array, int]:
     return np.array([value.numerator * (common // value.denominator) for value in values], object), common
 
 
+def _table(case: Case) -> Array:
+    return rational(np.column_stack([case.rows, case.limits])) if case.fractions is None else case.fractions
+
+
 class ExactNetwork:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._least: dict[bytes, Fraction | None] = {}
 
-    def judge(self, case: Case, point: Array) -> int:
-        """Whether a point of fractions, within the case's box, MEETS it."""
+    def outputs(self, point: Array) -> Array:
+        """At a point of fractions."""
+        return self._last_two_layers(point)[1]
+
+    def _last_two_layers(self, point: Array) -> list[Array]:
         values, one = _over_one_denominator(point)
         first = values[:, None], np.array([one], object)
-        layers = [forms[:, 0] * Fraction(1, ones[0]) for forms, ones in [first, *self._forward(*first)][-2:]]
-        excess = rational(case.rows) @ np.concatenate([point, layers[1]]) - rational(case.limits)
+        return [forms[:, 0] * Fraction(1, ones[0]) for forms, ones in [first, *self._forward(*first)][-2:]]
+
+    def judge(self, case: Case, point: Array) -> int:
+        """Whether a point of fractions, within the case's box, MEETS it."""
+        layers = self._last_two_layers(point)
+        excess = _table(case) @ np.concatenate([point, layers[1], np.array([-1], object)])
         if (excess > 0).any() or (case.strict & (excess == 0)).any():
             return MISSES
         last = self._network.layers[-1]
@@ -58,7 +69,9 @@ class ExactNetwork:
         ones = np.array([0] * free.sum() + [one], object)
         rows: list[Array] = []
         *_, (outputs, ones_after) = self._forward(inputs, ones, np.unpackbits(pattern, bitorder="little"), rows)
-        table = _integers(np.column_stack([case.rows, -case.limits]))[0]
+        whole = [_over_one_denominator(row)[0] for row in _table(case)]
+        table = np.array(whole, object).reshape(-1, case.rows.shape[1] + 1)
+        table[:, -1] *= -1
         goal = table @ np.vstack([inputs * (ones_after[-1] // one), outputs, ones_after])
         is_constant = ~(goal[:, :-1] != 0).any(axis=1)
         if (is_constant & ((goal[:, -1] > 0) | (case.strict & (goal[:, -1] == 0)))).any():
@@ -75,9 +88,12 @@ class ExactNetwork:
 
     def rules_out(self, case: Case) -> bool:
         """Whether the last neurons alone forbid a row, as a final ReLU or clip does, however large the network is."""
-        inputs = self._network.inputs
-        for row, limit, is_strict in zip(case.rows, case.limits, case.strict, strict=True):
-            if len(self._network.layers) > 1 and not row[:inputs].any():
+        inputs, layers = self._network.inputs, self._network.layers
+        if len(layers) < 2 or layers[-2].is_rounded or layers[-1].is_rounded:
+            return False
+        for place, (row, limit, is_strict) in enumerate(zip(case.rows, case.limits, case.strict, strict=True)):
+            is_exact = case.fractions is None or case.fractions[place].tolist() == [*row.tolist(), float(limit)]
+            if is_exact and not row[:inputs].any():
                 if row.tobytes() not in self._least:
                     self._least[row.tobytes()] = self._least_value(row[inputs:])
                 least = self._least[row.tobytes()]

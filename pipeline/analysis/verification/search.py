@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pipeline.analysis.verification.probing import Probe, Violated
-from pipeline.analysis.verification.rational import ExactNetwork
+from pipeline.analysis.verification.probing import Probe, Violated, sampling_box
+from pipeline.analysis.verification.rational import ExactNetwork, rational
 from pipeline.analysis.verification.vnnlib import Case, read_specification
 from pipeline.errors import InputError, PolymarchWarning, StoppedError
 from pipeline.network.network import Network
@@ -19,7 +19,10 @@ from pipeline.numerics.arrays import Floats
 from pipeline.numerics.cores import worker_count
 from pipeline.numerics.deadline import checkpoint, time_limit
 
-_SAMPLES = 4096
+ROUNDED_TIE = (
+    "the limit is missed by no more than the rounding of the weights, into which scalings and clips were folded"
+)
+_SAMPLES, _FEW_SAMPLES = 4096, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,26 +52,60 @@ def verify(
 def decide(network: Network, cases: list[Case], seconds: float | None, workers: int) -> Verification:
     """Behind a squash the limits are logarithms, so "unsat" needs them rounded outward, and "sat" inward."""
     _warn_beyond_limits(network, cases)
-    if (squash := network.squash) is None:
-        return _decide(network, cases, seconds, workers)
     with time_limit(seconds):
+        if (squash := network.squash) is None:
+            return _despite_rounded_weights(network.unfolded, cases, workers)
         for side, conclusive in (1, "unsat"), (-1, "sat"):
             tables = [squash.pulled_back(case.rows, case.limits, side) for case in cases]
             before = [
                 replace(case, rows=rows, limits=limits) for case, (rows, limits) in zip(cases, tables, strict=True)
             ]
-            result = _decide(network.before_squash, before, None, workers)
+            result = _despite_rounded_weights(network.unfolded.before_squash, before, workers)
             if result.verdict not in ("sat", "unsat") or result.verdict == conclusive:
                 return result if result.inputs is None else replace(result, outputs=network(result.inputs))
     return Verification("unknown", reason=f"the specification is met or missed by only the rounding of {squash}")
 
 
-def _decide(network: Network, cases: list[Case], seconds: float | None, workers: int) -> Verification:
-    exact, doubts = ExactNetwork(network), []
+def _despite_rounded_weights(network: Network, cases: list[Case], workers: int) -> Verification:
+    """Exact arithmetic on a rounded copy of a model says nothing of a tie in the model, so "unsat" must have room."""
+    exact = ExactNetwork(network)
+    cases = [case for case in cases if (case.lower <= case.upper).all() and not exact.rules_out(case)]
+    if not network.is_rounded:
+        return _decide(network, exact, cases, workers)
+    loose = _decide(network, exact, [_loosened(network, case) for case in cases], workers)
+    if loose.inputs is None or any(_is_met(case, loose.inputs, network(loose.inputs)) for case in cases):
+        return loose
+    strict = _decide(network, exact, cases, workers)
+    return Verification("unknown", reason=ROUNDED_TIE) if strict.verdict == "unsat" else strict
+
+
+def _loosened(network: Network, case: Case) -> Case:
+    """Each limit moved by `SET` of the last layer's terms, as some inputs of the case give them."""
+    low, high = sampling_box(case)
+    values = np.random.default_rng(0).uniform(low, high + 0.0, (_FEW_SAMPLES, len(low)))
+    *hidden, last = network.layers
+    for layer in hidden:
+        values = values @ layer.weights.T + layer.bias
+        values = np.where(values > 0, values, values * layer.off_gain)
+    terms = np.abs(last.weights) @ np.abs(values).max(axis=0) + np.abs(last.bias)
+    on_outputs = np.abs(case.rows[:, network.inputs :])
+    room = tolerance.SET * (on_outputs @ terms + np.abs(case.limits) * on_outputs.any(axis=1))
+    if (fractions := case.fractions) is not None:
+        fractions = np.column_stack([fractions[:, :-1], fractions[:, -1] + rational(room)])
+    return replace(case, limits=case.limits + room, fractions=fractions)
+
+
+def _is_met(case: Case, inputs: Floats, outputs: Floats) -> bool:
+    point = np.concatenate([inputs, outputs])
+    has_room = case.rows @ point + tolerance.SET * np.abs(case.rows) @ np.abs(point) < case.limits
+    return bool((case.lower <= inputs).all() and (inputs <= case.upper).all() and has_room.all())
+
+
+def _decide(network: Network, exact: ExactNetwork, cases: list[Case], workers: int) -> Verification:
+    doubts = []
     try:
-        with time_limit(seconds), ThreadPoolExecutor(workers) as pool:
+        with ThreadPoolExecutor(workers) as pool:
             checkpoint(grace=0.0)
-            cases = [case for case in cases if (case.lower <= case.upper).all() and not exact.rules_out(case)]
             for case in cases:
                 Probe(network, exact, case).sample(max(_SAMPLES // len(cases), 16))
             from pipeline.analysis.verification.branching import exhaust  # only now is Numba needed

@@ -12,7 +12,7 @@ import numpy as np
 
 from pipeline.errors import InputError
 from pipeline.network.reading import DECIMAL_COMMA, MAX_NESTING, blaming, read_text
-from pipeline.numerics.arrays import Flags, Floats
+from pipeline.numerics.arrays import Array, Flags, Floats
 
 MAX_CASES = 100_000
 _MAX_CONSTRAINTS = 20_000_000
@@ -38,6 +38,8 @@ class Case:
     rows: Floats
     limits: Floats
     strict: Flags
+    fractions: Array | None = None
+    """If `rows` and `limits` are only the nearest floats: each row and then its limit, exactly."""
 
 
 class _Node(NamedTuple):

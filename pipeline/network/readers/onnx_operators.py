@@ -167,6 +167,7 @@ def _reduce(name: str, call: Call) -> Value:
         result = tensors.extreme_of(tensor, lines, call.circuit.maximum if name == "Max" else call.circuit.minimum)
     else:
         result = tensors.combine(call.circuit, tensor, lines, np.array(1 / lines.shape[-1] if name == "Mean" else 1.0))
+        result = tensors.averaged(result, lines.shape[-1]) if name == "Mean" else result
     return rearranged(
         [result], lambda array: np.expand_dims(array, tuple(axes) if call.attributes.get("keepdims", 1) else ())
     )

@@ -82,7 +82,8 @@ def max_pool(call: Call) -> Value:
 def average_pool(call: Call) -> Value:
     tensor, windows = _pooled(call)
     counts = (windows >= (_PADDING if call.attributes.get("count_include_pad") else 0)).sum(axis=-1, keepdims=True)
-    return tensors.combine(call.circuit, tensor, np.maximum(windows, 0), (windows >= 0) / counts)
+    means = tensors.combine(call.circuit, tensor, np.maximum(windows, 0), (windows >= 0) / counts)
+    return tensors.averaged(means, counts[..., 0])
 
 
 def pad(call: Call) -> Value:

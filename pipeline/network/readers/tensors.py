@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit
 from pipeline.network.network import check_size
+from pipeline.network.rounding import is_quotient
 from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import Array, Floats
 
@@ -89,6 +90,12 @@ def combine(circuit: Circuit, tensor: Tensor, sources: Array, weights: Floats) -
     starts = np.arange(math.prod(shape[:-1]) + 1) * shape[-1]
     matrix = sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, len(tensor.signal)))
     return Tensor(circuit.weigh(tensor.signal, matrix), shape[:-1])
+
+
+def averaged(tensor: Tensor, counts: Array | int) -> Tensor:
+    """Mark the means of so many entries as rounded, unless 1 over the count is exact."""
+    is_rounded = np.broadcast_to(is_quotient(1.0 / np.asarray(counts)), tensor.shape).ravel()
+    return Tensor(tensor.signal.rounded(is_rounded), tensor.shape)
 
 
 def indices_of(tensor: Tensor) -> Array:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pipeline.errors import UnprovedError
+from pipeline.errors import RefutedError
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics.deadline import checkpoint
 from pipeline.sets.checker.claims import Claim, Evidence, wrong_partition
@@ -39,9 +39,9 @@ def problems_of(
 
 
 def confirm(atlas: Atlas, states: StateSet, evidence: Evidence, seconds_to_find: float) -> None:
-    """Raise `UnprovedError` unless a set passes a check that is short beside the time it took to find."""
+    """Raise `RefutedError` unless a set passes a check that is short beside the time it took to find."""
     for problem in problems_of(atlas, states, evidence, _SHARE_OF_TIME * seconds_to_find):
-        raise UnprovedError(f"the set that was found failed its check: {problem}")
+        raise RefutedError(f"the set that was found failed its check: {problem}")
 
 
 def confirmed(atlas: Atlas, find: Callable[[], tuple[Found, Evidence]]) -> Found:

@@ -1,9 +1,11 @@
 """What a tube claims: at each time, every trajectory is in one of that time's boxes."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.scales import fitted
 from pipeline.geometry.shapes import describe
 from pipeline.numerics import tolerance
@@ -17,24 +19,33 @@ from pipeline.sets.union import shapes_of
 _PARTS = 2
 
 
-def bounds_by_time(tube: StateSet) -> Floats:
-    """Lower and upper bounds, each by time, group and state."""
-    shapes = shapes_of(tube, tube.dimension)
-    return np.reshape([shapes.lower, shapes.upper], (2, -1, tube.facts["boxes_each"], tube.dimension))
+class TimedBoxes(NamedTuple):
+    """The lower and upper bounds of a tube, each by time, group of starting states, and state."""
+
+    lower: Floats
+    upper: Floats
+    steps: int
+    steps_each: int
+    """How many instants or periods one time stands for."""
+
+    @classmethod
+    def of(cls, tube: StateSet) -> "TimedBoxes":
+        shapes = shapes_of(tube, tube.dimension)
+        lower, upper = np.reshape([shapes.lower, shapes.upper], (2, -1, tube.facts["boxes_each"], tube.dimension))
+        return cls(lower, upper, tube.facts["steps"], tube.facts["steps_each"])
 
 
-def strays(loop: Loop, tube: StateSet, count: int = 16) -> Iterator[str]:
+def strays(loop: Loop, start: Polyhedra, tube: TimedBoxes, count: int = 16) -> Iterator[str]:
     """A state's simulation is trusted only while that of a close neighbour stays close."""
-    assert tube.source is not None
-    random, (lower, upper) = np.random.default_rng(0), bounds_by_time(tube)
-    starts = np.vstack(inside(describe(fitted(tube.source)), random, count)[:2])
+    random, lower, upper = np.random.default_rng(0), tube.lower, tube.upper
+    starts = np.vstack(inside(describe(fitted(start)), random, count)[:2])
     sizes = np.maximum(np.abs(lower), np.abs(upper)).max(axis=1)
     present, room = (
         np.vstack([starts, starts + tolerance.POINT * sizes[0]]),
         tolerance.THIN / 4 * np.maximum.accumulate(sizes),
     )
-    for step in range(tube.facts["steps"]):
-        time = (step + (not loop.period)) // tube.facts["steps_each"]
+    for step in range(tube.steps):
+        time = (step + (not loop.period)) // tube.steps_each
         path = loop.path(
             present, np.tile(loop.disturbance.drawn(random, len(starts), _PARTS if loop.period else 1), (2, 1, 1))
         )
