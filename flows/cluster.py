@@ -47,7 +47,7 @@ def finished(client: distributed.Client, futures: Sequence[distributed.Future]) 
         elif time.monotonic() - last_seen > WORKER_SECONDS:
             for future in waiting.values():
                 future.cancel()
-            address = client.scheduler.address
+            address = client.scheduler_info()["address"]
             raise PolymarchError(f"{address}: the Dask cluster has had no workers for {WORKER_SECONDS} s: start some")
 
 

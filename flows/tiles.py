@@ -7,10 +7,12 @@ coordination. The edges between tiles are left to the walk that resumes afterwar
 import flows.prefect_prepared  # noqa: F401  # isort: skip
 
 from collections.abc import Iterable
+from typing import cast
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
 from prefect_dask import DaskTaskRunner
+from prefect_dask.task_runners import PrefectDaskFuture
 
 from flows.cluster import count_threads, finished
 from flows.progress import tell
@@ -47,7 +49,7 @@ def _march_tiles(atlas: str, store: str, count: int) -> None:
         graph = opened.open_atlases[atlas]
         tiles, arrays = split_domain(graph.terrain, count), graph.terrain.to_arrays()
         futures = [_tile_task.submit(arrays, tile, store if opened.shared else None) for tile in tiles]
-        on_cluster = [future.wrapped_future for future in futures]
+        on_cluster = [cast(PrefectDaskFuture, future).wrapped_future for future in futures]
         for done, place in enumerate(finished(on_cluster[0].client, on_cluster), 1):
             if batches := futures[place].result():
                 _add(graph, [RegionBatch.join(batches)])

@@ -283,9 +283,9 @@ def drop_atlas(store: Store, atlas: str, keep_runs: bool = False) -> int:
         store.write("delete-results", atlas=atlas)
         if not keep_runs:
             store.write("delete-runs", atlas=atlas)
-        regions, record = totals_of(store, {"id": atlas, "complete": False})["regions"], find_record(store, atlas)
+        regions, found = totals_of(store, {"id": atlas, "complete": False})["regions"], find_record(store, atlas)
         store.write("set-totals", atlas=atlas, complete=False, regions=0, edges=0, volume=0.0)
-        bytes_each = 8 * (record["inputs"] + 1) * (record["outputs"] + _USUAL_FACETS) if record else 1
+        bytes_each = 8 * (found["inputs"] + 1) * (found["outputs"] + _USUAL_FACETS) if found else 1
         for page in _pages(atlas, 1 + regions // max(min(store.batch_rows, store.batch_bytes // bytes_each), 1)):
             store.write("delete-transitions", **page)
             store.write("delete-regions", **page)

@@ -9,10 +9,23 @@ from itertools import pairwise
 
 from pipeline.errors import InputError
 
-_TOKENS = re.compile(
-    r"""\s+|//[^\n\r]*|/\*.*?\*/|('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?:`[^`]*`)+|\$?\w+|.)""", re.DOTALL
-)
-_OPENINGS = {"MATCH", "OPTIONAL", "RETURN", "WITH", "UNWIND", "CALL", "LOAD CSV", "LOAD FROM", "LOAD WITH"}
+_SPACE = r"[\s\u180e]+ | //[^\n\r]*"
+_QUOTED = r"""'(?:\\.|[^'\\])*' | "(?:\\.|[^"\\])*" | (?:`[^`]*`)+"""
+_TOKENS = {
+    "neo4j": re.compile(rf"{_SPACE} | /\*.*?\*/ | ({_QUOTED} | \$?\w+ | .)", re.DOTALL | re.VERBOSE),
+    # In a comment, a star takes the next character with it, so `**/` ends none. A word may follow a number at once.
+    "ladybug": re.compile(
+        rf"{_SPACE} | /\*(?:[^*]|\*[^/])*\*/ | ({_QUOTED} | \$?\d+(?:[eE]-?\d+)? | \$?\w+ | .)", re.DOTALL | re.VERBOSE
+    ),
+}
+_PREAMBLE = re.compile(r"^((EXPLAIN|PROFILE|CYPHER( \d+)?( \w+ = \w+)*|USE \S+( \. \S+)*|\{) )*")
+_SHARED_OPENINGS = {"MATCH", "OPTIONAL", "RETURN", "WITH", "UNWIND", "CALL", "LOAD CSV", "LOAD FROM", "LOAD WITH"}
+_OPENINGS = {
+    "ladybug": _SHARED_OPENINGS,
+    "neo4j": _SHARED_OPENINGS | {"LET", "FILTER", "FOR", "WHEN", "FINISH", "ORDER BY", "SKIP", "OFFSET", "LIMIT"},
+}
+# After a variable that is named `call`.
+_NO_PROCEDURES = {"AS", "IN", "IS", "AND", "OR", "THEN", "ELSE", "END", "RETURN", "WHERE", "WITH", "MATCH", "ORDER"}
 _LISTINGS = re.compile(r"SHOW (\w+ )?(INDEX|INDEXES|CONSTRAINTS?|PROCEDURES?|FUNCTIONS?|SETTINGS?|DATABASES?)\b")
 _PROCEDURES = {
     "neo4j": {
@@ -26,6 +39,7 @@ _PROCEDURES = {
     },
 }
 _NAMESPACES = {"date", "datetime", "duration", "localdatetime", "localtime", "point", "time", "vector"}
+_NAMESPACES |= {"coll", "string", "uuid"}
 
 
 def tokens_of(query: str, dialect: str) -> list[str]:
@@ -33,7 +47,7 @@ def tokens_of(query: str, dialect: str) -> list[str]:
         query = re.sub(
             r"\\\\|\\u+([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)) if match[1] else match[0], query
         )
-    return [token for token in _TOKENS.findall(query) if token]
+    return [token for token in _TOKENS[dialect].findall(query) if token]
 
 
 def require_reading(tokens: list[str], dialect: str) -> None:
@@ -42,13 +56,15 @@ def require_reading(tokens: list[str], dialect: str) -> None:
         words.pop()
     if ";" in words:
         raise _refusal("it must be one statement")
-    opening = re.sub(r"^((EXPLAIN|PROFILE|CYPHER( 5)?( \w+ = \w+)*|USE \S+) )*", "", " ".join(words) + " ")
-    if not _LISTINGS.match(opening) and not any(opening.startswith(f"{word} ") for word in _OPENINGS):
+    opening = _PREAMBLE.sub("", " ".join(words) + " ")
+    if not _LISTINGS.match(opening) and not any(opening.startswith(f"{word} ") for word in _OPENINGS[dialect]):
         raise _refusal(f"only queries that read are run, and none begins with {' '.join(opening.split()[:2])[:40]!r}")
     for place, (before, word) in enumerate(pairwise(["", *words])):
+        if before in ("SHOW", "TERMINATE") and word in ("TRANSACTION", "TRANSACTIONS"):  # any clause may precede them
+            raise _refusal(f"{before} {word} is about other people's work on the server")
         if word == "CALL" and before not in (".", ":") and re.match(r"[\w`]", "".join(words[place + 1 : place + 2])):
             name = _name_at(tokens, place + 1)
-            if name.lower() not in _PROCEDURES[dialect]:
+            if name.lower() not in _PROCEDURES[dialect] and name.upper() not in _NO_PROCEDURES:
                 raise _refusal(f"the procedure {name[:60]!r} is not known to only read")
         elif before not in (".", "CALL") and re.match(r"[^\W\d]|`", word):
             name = _name_at(tokens, place)

@@ -43,3 +43,24 @@ def nearest_hint(word: str, known: Iterable[str]) -> str:
     for nearest in difflib.get_close_matches(word, choices, n=1, cutoff=0.5):
         return f": did you mean {nearest!r}?"
     return f": choose from {', '.join(choices)}" if choices else ""
+
+
+def typo_hint(word: str, known: Iterable[str]) -> str:
+    """As `nearest_hint`, but only for a plain slip, since like words such as `sign` and `sin` mean other things."""
+    choices = list(known)
+    meant = [choice for choice in choices if _is_slip(*(text.lower().replace("_", "") for text in (word, choice)))]
+    if len(meant) == 1:
+        return f": did you mean {meant[0]!r}?"
+    return f": choose from {', '.join(choices)}" if choices else ""
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """Two letters swapped, or a letter too many or too few inside a long word."""
+    swaps = {
+        meant[:k] + meant[k + 1] + meant[k] + meant[k + 2 :]
+        for k in range(len(meant) - 1)
+        if meant[k : k + 2].isalpha()
+    }
+    short, long = sorted((typed, meant), key=len)
+    shortened = {long[:k] + long[k + 1 :] for k in range(1, len(long) - 1) if long[k].isalpha()}
+    return typed == meant or (len(meant) > 2 and typed in swaps) or (len(meant) > 4 and short in shortened)

@@ -1,7 +1,6 @@
 """The decorator that compiles a kernel with Numba and caches it where it can be written."""
 
 import functools
-import gc
 import logging
 import time
 from collections.abc import Callable
@@ -14,6 +13,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from pipeline.numerics.caching import cache_folder, turn_to_compile
 from pipeline.numerics.deadline import restart_grace
 from pipeline.numerics.linking import KernelCompiler, StepCompiler, load_lightly
+from pipeline.numerics.memory import collector_paused
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,32 +23,20 @@ _UNNOTICED_SECONDS = 1.0
 
 
 class _Announcer(event.Listener):
-    """Says once that kernels are being compiled, when that takes long enough to look like a hang.
+    """Says once that kernels are being compiled, when that takes long enough to look like a hang."""
 
-    It also rests the garbage collector, which would walk the compiler's objects again and again.
-    """
+    has_announced = False
 
-    announced, depth, since, was_collecting = False, 0, 0.0, False
+    def __init__(self) -> None:
+        self._since = time.monotonic()
 
     def on_start(self, compiling: event.Event) -> None:
-        is_ours = compiling.data["dispatcher"].py_func.__module__.startswith("pipeline.")
-        if not self.depth:
-            self.since, self.was_collecting = time.monotonic(), is_ours and gc.isenabled()
-        self.depth += 1
-        if self.was_collecting:
-            gc.disable()
-        if is_ours and not self.announced and time.monotonic() - self.since > _UNNOTICED_SECONDS:
-            self.announced = True
+        if not _Announcer.has_announced and time.monotonic() - self._since > _UNNOTICED_SECONDS:
+            _Announcer.has_announced = True
             logging.getLogger("polymarch").warning("Compiling kernels, each only once. This takes up to half a minute.")
 
     def on_end(self, compiling: event.Event) -> None:
-        self.depth -= 1
-        if self.was_collecting and not self.depth:
-            gc.enable()
         restart_grace()
-
-
-event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Function) -> Function:
@@ -70,7 +58,9 @@ def _in_turn(load_or_compile: Callable[[Any], Any], function: Callable[..., Any]
     with global_compiler_lock, turn_to_compile(function.__module__, function.__name__):
         if time.monotonic() - started > _UNNOTICED_SECONDS:
             restart_grace()
-        return load_or_compile(signature)
+        # Under Numba's lock no other code is being compiled. The collector would walk the compiler's objects often.
+        with event.install_listener("numba:compile", _Announcer()), collector_paused():
+            return load_or_compile(signature)
 
 
 def step(function: Function, **options: Any) -> Function:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from functools import reduce
 
-from pipeline.errors import InputError, nearest_hint
+from pipeline.errors import InputError, typo_hint
 from pipeline.plant import expressions as ops
 from pipeline.plant.expressions import Graph
 
@@ -68,9 +68,9 @@ class _Parser:
 
     def _signed(self) -> int:
         """As in mathematics, -x^2 is -(x^2), and a^b^c is a^(b^c)."""
-        self._depth += 1
         if self._depth > MAX_DEPTH:
             raise self._error(f"it is nested deeper than the limit of {MAX_DEPTH}", self._at)
+        self._depth += 1
         if sign := self._take("+", "-"):
             node = self._signed() if sign == "+" else self._graph.apply(ops.NEGATE, self._signed())
         else:
@@ -107,7 +107,11 @@ class _Parser:
         if word in self._names or word == "pi":
             return self._graph.pi() if word == "pi" else self._names[word]
         is_call = self._tokens[self._at][0] == "("
-        hint = nearest_hint(word, RESERVED[:-1] if is_call else [*self._names, "pi"])
+        hint = typo_hint(word, RESERVED[:-1] if is_call else [*self._names, "pi"])
+        if word[-1] in "²³" and word[:-1] in self._names:
+            hint = f": write {word[:-1]}^{2 if word[-1] == '²' else 3}"
+        elif word in ("np", "numpy", "math") and self._tokens[self._at][0] == ".":
+            hint = f": leave out {word + '.'!r}"
         raise self._error(f"the {'function' if is_call else 'name'} {word[:_SHOWN]!r} is not known here{hint}", at)
 
     def _call(self, name: str, at: int) -> int:

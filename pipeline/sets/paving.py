@@ -236,6 +236,6 @@ def bounding_box(atlas: Atlas) -> tuple[Floats, Floats, Polyhedron]:
     if "bounding box" not in atlas.derived:
         domain = ExactSet.of([atlas.domain], atlas.domain.dimension)
         (lower,), (upper,) = domain.bounding_boxes()
-        (walls,) = domain.rounded.keep_rows(domain.rounded.normals.any(axis=1))
+        (walls,) = domain.rounded.keep_rows(np.count_nonzero(domain.rounded.normals, axis=1) > 0)
         atlas.derived["bounding box"] = lower, upper, walls
     return atlas.derived["bounding box"]

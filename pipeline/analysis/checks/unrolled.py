@@ -65,7 +65,7 @@ def _case(start: System, forbidden: System, lower: Floats, upper: Floats, size: 
     premises = [
         exact
         for exact in (row.fractions() for row in start)
-        if np.count_nonzero(exact[:-1]) > 1 or nearest_float(exact[-1]) != exact[-1]
+        if sum(map(bool, exact[:-1])) > 1 or nearest_float(exact[-1]) != exact[-1]
     ]
     table = np.full((len(premises) + len(forbidden), len(lower) + size + 1), Fraction(0), object)
     for row, exact in zip(table, premises, strict=False):
@@ -84,7 +84,7 @@ def _in_floats(
     size, (least, most) = goal.loop.inputs, (goal.loop.disturbance.lower, goal.loop.disturbance.upper)
     given = inputs[size:].reshape(step, len(least))
     sizes, middles = (np.tile(part, step) for part in (np.maximum(-least, most), least / 2 + most / 2))
-    signals = np.unique(floats_near(given.ravel(), middles, sizes), axis=0) if given.size else []
+    signals = np.unique(floats_near(given.ravel(), middles, sizes), axis=0) if given.size else np.empty((0, 0))
     exact, forbidden = ExactNetwork(network), goal.constraints[number].allowed.complement
     for signal, state in product([given, *signals], goal.starts_near(inputs[:size])):
         pushes = signal.reshape(given.shape).clip(least, most)

@@ -18,6 +18,7 @@ from pipeline.network.reading import blaming, check_file
 _READERS = {".npz": "npz", ".nnet": "nnet", ".onnx": "onnx_graph", ".mat": "mat", ".h5": "keras", ".hdf5": "keras"}
 _READERS |= {".keras": "keras", ".onnx.gz": "onnx_graph", ".nnet.gz": "nnet", ".safetensors": "safetensors"}
 _READERS |= {".pt": "torch_file", ".pth": "torch_file", ".ckpt": "torch_file", ".zip": "baselines"}
+_READERS |= {".cleanrl_model": "torch_file"}
 _TAKEN_BY = {"key": ("torch_file", "safetensors"), "activation": ("torch_file", "safetensors", "npz", "mat")}
 _WITH_NAMED_OUTPUTS = ("onnx_graph", "keras", "baselines")
 _PICKLES = (".pkl", ".pickle", ".joblib")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pipeline.errors import InputError, nearest_hint
+from pipeline.errors import InputError, typo_hint
 from pipeline.network.circuit import Circuit, smooth_refusal
 from pipeline.network.network import Network
 from pipeline.network.signal import Signal
@@ -48,7 +48,7 @@ def activate_as_told(circuit: Circuit, signal: Signal, text: str, place: str) ->
         return circuit.clip(signal, *numbers)
     if numbers or name not in (*_LEAKS, *_CLIPS, *_SQUASHES, *_SMOOTH, *_SMOOTH_TOO):
         known = ("relu", "leaky_relu(0.1)", "relu6", "clip(-1, 1)", "abs", "linear", "tanh", "sigmoid", "softmax")
-        raise InputError(f"the activation {str(text)[:40]!r} is not known{nearest_hint(str(text)[:40], known)}")
+        raise InputError(f"the activation {str(text)[:40]!r} is not known{typo_hint(str(text)[:40], known)}")
     return activate(circuit, signal, name, place)
 
 

@@ -30,7 +30,8 @@ _POLICIES = {
 _USED = "activation_fn squash_output use_sde clip_mean features_extractor_class"
 # These show in the weights, or matter only to training, exploration or images.
 _WITHOUT_EFFECT = """net_arch ortho_init log_std_init full_std use_expln sde_net_arch n_critics optimizer_class
-optimizer_kwargs share_features_extractor features_extractor_kwargs normalize_images"""
+optimizer_kwargs share_features_extractor features_extractor_kwargs normalize_images device"""
+_NOT_IN_THE_ACTION = re.compile(r"(critic|\w+_target|value_net|mlp_extractor\.value_net|(actor\.)?log_std)(\..*)?")
 _HOW_TO_NORMALIZE = "give the file that its `save` wrote as `normalization`"
 
 
@@ -44,6 +45,7 @@ def read(path: Path, options: Options) -> Network:
     policy, settings = _field(data, "policy_class"), _field(data, "policy_kwargs")
     if not isinstance(policy, Name) or policy.name not in _POLICIES:
         raise InputError(f"the policy {getattr(policy, 'name', '')} is not supported: only an MlpPolicy is{EXPORT}")
+    settings = {"use_sde": data.get("use_sde")} | settings
     for key in settings:
         if key not in (*_USED.split(), *_WITHOUT_EFFECT.split()):
             raise InputError(f"the entry {key!r} of policy_kwargs is not supported")
@@ -109,6 +111,9 @@ def _modules(weights: dict[str, Any], policy: str, settings: dict[str, Any]) -> 
     place = "its hidden layers" + ("" if "activation_fn" in settings else " (the default, unless activation_fn is set)")
     if len(weights) > MAX_MODULES or any("features_extractor" in name for name in weights):
         raise InputError(f"it has a features extractor, or over {MAX_MODULES:,} tensors{EXPORT}")
+    for name in weights:
+        if not name.startswith(tuple(f"{block}." for block in blocks)) and not _NOT_IN_THE_ACTION.fullmatch(name):
+            raise InputError(f"the tensor {name[:80]!r} is not supported")
     modules = []
     for block in blocks:
         parts: dict[int, dict[str, Any]] = {}
@@ -145,4 +150,7 @@ def _bounded(
     limit = array_of(settings.get("clip_mean", 2.0), "clip_mean", allow_infinite=True)
     if policy == "SACPolicy" and settings.get("use_sde") and limit > 0:
         signal = circuit.clip(signal, -limit, limit)
-    return circuit.squash(signal, "Tanh", "the last layer") * ((high - low) / 2) + (high + low) / 2
+    # Up to version 2.1, `squash_output` without gSDE rescales an action that no tanh has squashed.
+    if policy != "ActorCriticPolicy" or settings.get("use_sde"):
+        signal = circuit.squash(signal, "Tanh", "the last layer")
+    return signal * ((high - low) / 2) + (high + low) / 2

@@ -1,5 +1,6 @@
 """Files that say how a network's inputs and outputs were scaled in training."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,26 @@ from pipeline.network.network import Network, derived
 from pipeline.network.readers.matrices import SCALING, named_arrays
 from pipeline.network.readers.pickles import Instance, array_of, unpickle
 from pipeline.network.reading import blaming, read_bytes
+from pipeline.network.signal import Signal
+from pipeline.numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Normalizer:
+    """x ↦ clip((x - mean) / deviation, -limit, limit), from the statistics under `path` in a file."""
+
+    path: str
+    mean: Floats
+    deviation: Floats
+    limit: float = np.inf
+
+    def applied(self, circuit: Circuit, signal: Signal) -> Signal:
+        if not len(self.mean) == len(self.deviation) == len(signal):
+            scaled = f"{self.path!r} scales {len(self.mean)} observations"
+            raise InputError(f"{scaled}, but the network has {len(signal)} inputs")
+        if not (self.deviation > 0).all() or self.limit <= 0:
+            raise InputError(f"the variances and the clip of {self.path!r} must be above 0")
+        return circuit.clip((signal - self.mean) * (1 / self.deviation), -self.limit, self.limit)
 
 
 def normalized(network: Network, file: Path) -> Network:
@@ -37,14 +58,9 @@ def _behind_vec_normalize(policy: Network, wrapper: Any) -> Network:
     epsilon, limit = (
         array_of(wrapper.state[name], name, allow_infinite=True).item() for name in ("epsilon", "clip_obs")
     )
-    if not len(mean) == len(variance) == policy.inputs:
-        raise InputError(f"it scales {len(mean)} observations, but the network has {policy.inputs} inputs")
-    if not (variance + epsilon > 0).all() or limit <= 0:
-        raise InputError("its variances and clip_obs must be above 0")
-    circuit, deviation = Circuit(policy.inputs), np.sqrt(variance + epsilon)
-    built = circuit.network(
-        circuit.apply(policy, circuit.clip((circuit.input - mean) * (1 / deviation), -limit, limit))
-    )
+    circuit, deviation = Circuit(policy.inputs), np.sqrt(np.maximum(variance + epsilon, 0))
+    scaled = Normalizer("obs_rms", mean, deviation, limit).applied(circuit, circuit.input)
+    built = circuit.network(circuit.apply(policy, scaled))
     recipe = "vec-normalized", policy.sha256, mean, deviation, limit
     network = derived(built.layers, *recipe, limits_of=policy, squash=built.squash)
     network.normalization = {"X_mean": mean, "X_std": deviation}

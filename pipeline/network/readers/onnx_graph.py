@@ -17,6 +17,7 @@ from pipeline.network.readers.onnx_choices import Comparison
 from pipeline.network.readers.onnx_messages import attribute_value, dtype_of, kind_of, messages, to_array
 from pipeline.network.readers.onnx_operators import FLOAT_TYPES, OPERATORS
 from pipeline.network.readers.onnx_signatures import check_signature
+from pipeline.network.readers.onnx_types import held, result_type
 from pipeline.network.readers.options import Options
 from pipeline.network.readers.tensors import Tensor, Value, as_signal, broadcast, settled
 from pipeline.network.reading import MAX_MEMBERS, check_unpacked, read_bytes
@@ -39,10 +40,13 @@ def read(path: Path, options: Options) -> Network:
         raise InputError(f"the model has more than the limit of {MAX_MEMBERS:,} nodes")
     opset = next((entry.version for entry in model.opset_import if entry.domain in _DOMAINS[:2]), 1)
     check_unpacked(sum(4 * math.prod(tensor.dims) for tensor in graph.initializer))
-    values: dict[str, Value] = {tensor.name: _array(tensor, path.parent) for tensor in graph.initializer}
+    given = {tensor.name: _array(tensor, path.parent) for tensor in graph.initializer}
+    values: dict[str, Value] = {name: held(array, array.dtype) for name, array in given.items()}
     shapes = {entry.name: _shape(entry) for entry in graph.input if entry.name not in values}
     if not shapes:
         raise InputError("the model has no inputs")
+    types = {entry.name: dtype_of(entry.type.tensor_type.elem_type) for entry in graph.input if entry.name in shapes}
+    types |= {name: array.dtype for name, array in given.items()}
     circuit, start = Circuit(sum(map(math.prod, shapes.values()))), 0
     for name, shape in shapes.items():
         values[name] = Tensor(circuit.input.take(start + np.arange(math.prod(shape))), shape)
@@ -51,7 +55,6 @@ def read(path: Path, options: Options) -> Network:
     names = [entry.name for entry in graph.output]
     outputs = [names[place] for place in options.chosen(names)]
     functions = {(function.domain, function.name) for function in model.functions}
-    is_single = all(entry.type.tensor_type.elem_type != messages.TensorProto.DOUBLE for entry in graph.input)
     graph_nodes = list(graph.node)
     with_values = {id(node) for node in _in_order(graph_nodes, outputs, past_shapes=False)}
     for node in _in_order(graph_nodes, outputs):
@@ -63,11 +66,13 @@ def read(path: Path, options: Options) -> Network:
             inputs = [values[name] if name else None for name in node.input]
             with np.errstate(all="ignore"):
                 call = Call(circuit, opset, inputs, attributes, len(node.output), place)
-                results = _results(node, call, id(node) in with_values, is_single)
+                results = _results(node, call, [types.get(name) for name in node.input], id(node) in with_values)
+                for name, (value, kind) in zip(node.output, results, strict=False):
+                    is_constant = isinstance(value, np.ndarray | np.generic)
+                    values[name], types[name] = held(value, kind) if is_constant else value, kind
         except (ValueError, IndexError, KeyError, TypeError, AttributeError) as error:
             cause = error if isinstance(error, InputError) else f"its inputs or attributes do not fit ({error})"
             raise InputError(cause if " in node " in str(cause) else f"{node.op_type} in {place}: {cause}") from None
-        values.update(zip(node.output, results if isinstance(results, list) else [results], strict=False))
     for name in outputs:
         if not isinstance(values.get(name), Tensor | np.ndarray | np.generic):
             raise InputError(
@@ -78,29 +83,33 @@ def read(path: Path, options: Options) -> Network:
     )
 
 
-def _results(node: messages.NodeProto, call: Call, needs_value: bool, is_single: bool) -> Any:
+def _results(node: messages.NodeProto, call: Call, types: list[Any], needs_value: bool) -> list[tuple[Any, np.dtype]]:
+    """Each output of a node, with its element type."""
     kind = node.op_type
     for value in call.inputs:
         if isinstance(value, Comparison) and kind not in ("Where", "Not", "Identity", "Shape"):
             raise InputError(f"it takes the result of {value.name}, which jumps, and only Where may")
     variable = [value for value in call.inputs if isinstance(value, Tensor)]
     if variable and not needs_value and kind in _ENTRYWISE:  # only its shape is read
-        return broadcast(variable[0], np.broadcast_shapes(*(value.shape for value in call.inputs)))
+        return [(broadcast(variable[0], np.broadcast_shapes(*(value.shape for value in call.inputs))), types[0])]
     if kind == "CastLike":
-        like = call.inputs[1]
-        target = messages.TensorProto.DOUBLE if isinstance(like, Tensor) else kind_of(like.dtype)
-        return OPERATORS["Cast"](replace(call, attributes={"to": target}))
+        call, kind = replace(call, inputs=call.inputs[:1], attributes={"to": kind_of(types[1])}), "Cast"
+    elif kind in OPERATORS:
+        check_signature(node)
     constants: list[Any] = [
         settled(value) if needs_value and isinstance(value, Tensor) else value for value in call.inputs
     ]
+    is_constant = not any(isinstance(value, Tensor) for value in constants)
     if kind in OPERATORS:
-        check_signature(node)
-        return OPERATORS[kind](replace(call, inputs=constants) if kind in _NEED_CONSTANTS else call)
-    if any(isinstance(value, Tensor) for value in constants):
+        result = OPERATORS[kind](replace(call, inputs=constants) if is_constant or kind in _NEED_CONSTANTS else call)
+        results = result if isinstance(result, list) else [result]
+        return [(value, result_type(kind, call.attributes, types, value)) for value in results]
+    if not is_constant:
         raise refusal(kind, call.place)
     from pipeline.network.readers.onnx_folding import folded  # slow to import
 
-    return folded(node, call.opset, constants, is_single)
+    typed = [None if value is None else value.astype(own) for value, own in zip(constants, types, strict=True)]
+    return [(value, value.dtype) for value in folded(node, call.opset, typed)]
 
 
 def _one_row(circuit: Circuit, inputs: list[tuple[int, ...]], outputs: list[Value]) -> Network | None:
@@ -168,10 +177,9 @@ def _array(tensor: messages.TensorProto, folder: Path) -> Array:
         tensor.raw_data = _external_bytes(tensor, folder)
         tensor.data_location = messages.TensorProto.DEFAULT
     array = to_array(tensor)
-    if array.dtype.kind == "c":
-        raise InputError(f"the tensor {tensor.name!r} holds complex numbers")
-    with np.errstate(invalid="ignore"):
-        return array if array.dtype.kind in "biu" else array.astype(np.float64)
+    if array.dtype.kind in "cOSU":
+        raise InputError(f"the tensor {tensor.name!r} holds text or complex numbers")
+    return array
 
 
 def _external_bytes(tensor: messages.TensorProto, folder: Path) -> bytes:

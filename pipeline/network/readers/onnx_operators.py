@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from pipeline.errors import InputError
-from pipeline.network.readers import onnx_choices, onnx_windows, tensors
+from pipeline.network.readers import onnx_choices, onnx_types, onnx_windows, tensors
 from pipeline.network.readers.onnx_call import Call, by_channel, reshaped
 from pipeline.network.readers.onnx_messages import dtype_of, messages
 from pipeline.network.readers.tensors import Tensor, Value, add, constant, multiply, rearranged
@@ -25,7 +25,7 @@ _NO_BOUND = 3e38  # exporters write the largest float32 for a bound that is not 
 
 
 def _negated(value: Value) -> Value:
-    return multiply(value, np.array(-1))
+    return multiply(value, np.array(-1.0)) if isinstance(value, Tensor) else np.negative(value)
 
 
 def _subtract(call: Call) -> Value:
@@ -36,9 +36,14 @@ def _subtract(call: Call) -> Value:
 def _divide(call: Call) -> Value:
     one, other = call.pair()
     divisor = constant(other, "the divisor")
-    if isinstance(one, np.ndarray) and one.dtype.kind in "iu":
-        return np.trunc(one / divisor).astype(np.int64)
-    return multiply(one, 1 / divisor)
+    if isinstance(one, Tensor):
+        return multiply(one, 1 / divisor)
+    return tensors.entrywise(one, divisor, onnx_types.quotient, NotImplemented)
+
+
+def _constant(call: Call) -> Value:
+    ((name, value),) = call.attributes.items()
+    return np.asarray(value, None if name == "value" else np.float32 if "float" in name else np.int64)
 
 
 def _gemm(call: Call) -> Value:
@@ -75,7 +80,8 @@ def _rectify(call: Call, leak: Any) -> Value:
     leaks = np.broadcast_to(leak, value.shape)
     if isinstance(value, Tensor):
         return Tensor(call.circuit.rectify(value.signal, leaks.ravel()), value.shape)
-    return np.where(value > 0, value, (leaks * value).astype(value.dtype))
+    is_whole = onnx_types.is_whole(value.dtype)
+    return np.where(value >= 0, value, (leaks.astype(int).astype(value.dtype) if is_whole else leaks) * value)
 
 
 def _parametric_relu(call: Call) -> Value:
@@ -85,6 +91,8 @@ def _parametric_relu(call: Call) -> Value:
 
 def _clip(call: Call) -> Value:
     value, (lower, upper) = call.inputs[0], (call.setting("min", 1, -np.inf), call.setting("max", 2, np.inf))
+    if not isinstance(value, Tensor) and onnx_types.is_whole(value.dtype):
+        return np.minimum(floored := np.maximum(value, call.setting("min", 1, value)), call.setting("max", 2, floored))
     lower, upper = (
         np.where(side * bound > _NO_BOUND, side * np.inf, bound).item() for side, bound in ((-1, lower), (1, upper))
     )
@@ -100,14 +108,14 @@ def _extreme(call: Call, on_arrays: Any, on_signals: Any) -> Value:
 
 
 def _cast(call: Call) -> Value:
-    value, kind = call.inputs[0], call.attributes["to"]
-    kind = messages.TensorProto.DataType.Value(kind) if isinstance(kind, str) else kind
+    value, kind = call.inputs[0], onnx_types.target_of_cast(call.attributes)
     if isinstance(value, Tensor):
         if kind not in FLOAT_TYPES:
             raise InputError("a cast to whole numbers is not piecewise affine")
         return value
-    cast = value.astype(dtype_of(kind))
-    return cast.astype(np.float64) if kind in FLOAT_TYPES else cast
+    if kind not in FLOAT_TYPES and not onnx_types.is_whole(dtype_of(kind)):
+        raise InputError(f"a cast to {messages.TensorProto.DataType.Name(kind)} is not supported")
+    return onnx_types.cast(np.asarray(value), dtype_of(kind))
 
 
 def _dropout(call: Call) -> Value:
@@ -161,8 +169,11 @@ def _reduce(name: str, call: Call) -> Value:
         axes = list(range(len(value.shape)))
     lines, tensor = tensors.lines_along(value.shape, axes), _rectify(call, -1.0) if name == "L1" else value
     if not isinstance(tensor, Tensor):
-        function = getattr(np, "sum" if name == "L1" else name.lower())
-        result: Value = np.asarray(function(tensor.ravel()[lines], -1)).astype(tensor.dtype)
+        result: Value = np.asarray(
+            getattr(np, name.lower() if name in ("Max", "Min") else "sum")(tensor.ravel()[lines], -1)
+        )
+        if name == "Mean":
+            result = onnx_types.quotient(constant(result, "the sum"), np.array(lines.shape[-1], tensor.dtype))
     elif name in ("Max", "Min"):
         result = tensors.extreme_of(tensor, lines, call.circuit.maximum if name == "Max" else call.circuit.minimum)
     else:
@@ -221,9 +232,9 @@ OPERATORS: dict[str, Callable[[Call], Any]] = {
     "Identity": lambda call: call.inputs[0],
     "Dropout": _dropout,
     "Cast": _cast,
-    "Constant": lambda call: np.asarray(next(iter(call.attributes.values()))) + 0,
+    "Constant": _constant,
     "ConstantOfShape": lambda call: tensors.broadcast(
-        call.attributes.get("value", np.zeros(1)).reshape(()), tuple(call.setting("input", 0))
+        call.attributes.get("value", np.zeros(1, np.float32)).reshape(()), tuple(call.setting("input", 0))
     ),
     "Shape": lambda call: np.array(
         call.inputs[0].shape[call.attributes.get("start") : call.attributes.get("end")], int

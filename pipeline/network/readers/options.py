@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pipeline.errors import InputError, nearest_hint
+from pipeline.errors import InputError, typo_hint
 
 ORIENTATIONS = ("rows", "columns")
 
@@ -29,7 +29,7 @@ class Options:
         places = []
         for output in range(len(names)) if self.outputs is None else self.outputs:
             if isinstance(output, str) and output not in names:
-                hint = nearest_hint(output, filter(None, names)) or ": these have no names, so give indices"
+                hint = typo_hint(output, filter(None, names)) or ": these have no names, so give indices"
                 raise InputError(f"there is no output {output!r}{hint}")
             if not isinstance(output, str) and (isinstance(output, bool) or output not in range(len(names))):
                 raise InputError(f"there is no output {output!r}: the indices run from 0 to {len(names) - 1}")

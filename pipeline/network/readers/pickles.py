@@ -55,6 +55,14 @@ class Instance:
     items: list[Any] = field(default_factory=list)
 
 
+class Dictionary(dict[Any, Any]):
+    """An OrderedDict, whose attributes in a state dict list the modules."""
+
+    def __init__(self, items: dict[Any, Any]) -> None:
+        super().__init__(items)
+        self.attributes: dict[Any, Any] = {}
+
+
 def unpickle(source: bytes | IO[bytes], persistent: Callable[[Any], Any] | None = None) -> Any:
     """The next pickle, as plain containers and numbers with names and instances among them."""
     machine = _Machine(persistent)
@@ -94,8 +102,7 @@ class _Machine:
                 self.stack[-1].update(_dictionary(items))
             case "BUILD":
                 state = self.stack.pop()
-                if not isinstance(self.stack[-1], dict):  # a state dict's own attributes are only version numbers
-                    self.stack[-1].state = state
+                setattr(self.stack[-1], "attributes" if isinstance(self.stack[-1], Dictionary) else "state", state)
             case _:
                 value = self._value(opcode, argument)
                 self.stack.append(value)
@@ -156,8 +163,13 @@ def _instance(kind: Name, arguments: tuple[Any, ...]) -> Any:
         raise InputError("its pickle is damaged: it calls what is no function")
     if kind.name in ("OrderedDict", "defaultdict", "Counter"):
         pairs = arguments[0] if kind.name == "OrderedDict" and arguments else ()  # as Python 2 wrote them
-        return _dictionary([part for key, value in pairs for part in (key, value)])
+        return Dictionary(_dictionary([part for key, value in pairs for part in (key, value)]))
     return Instance(kind, arguments)
+
+
+def is_array(value: Any) -> bool:
+    """Whether it is a NumPy array from a pickle."""
+    return isinstance(value, Instance) and value.kind.name in ("_frombuffer", "_reconstruct")
 
 
 def array_of(value: Any, role: str, *, allow_infinite: bool = False) -> Floats:
@@ -174,6 +186,6 @@ def array_of(value: Any, role: str, *, allow_infinite: bool = False) -> Floats:
         if not re.fullmatch("[<>|=][fiub][1248]", code := kind.state[1] + kind.arguments[0]):
             raise InputError(f"{role} must be real numbers")
         value = np.frombuffer(data, code).reshape(shape, order=order)
-    elif not isinstance(value, int | float):
+    elif not isinstance(value, int | float | np.ndarray):
         raise InputError(f"{role} must be a number or an array")
     return as_floats(value, role, allow_infinite=allow_infinite)

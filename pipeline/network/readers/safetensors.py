@@ -25,7 +25,10 @@ def read(path: Path, options: Options) -> Network:
     header, body = json.loads(text), data[8 + size :]
     notes = header.pop("__metadata__", None) or {}
     tensors = {name: _tensor(name, header[name], body) for name in sorted(header)}
-    return network_in(notes | tensors, options)
+    # `save_model` writes one of several tied tensors, and notes its name under the others'.
+    copies = {name: source for name, source in notes.items() if source in tensors and name not in tensors}
+    tensors |= {name: tensors[source] for name, source in copies.items()}
+    return network_in(notes | dict(sorted(tensors.items())), options, copies)
 
 
 def _tensor(name: str, entry: dict, body: memoryview) -> StoredTensor:

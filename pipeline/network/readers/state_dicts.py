@@ -1,4 +1,7 @@
-"""Finding one network among all that a checkpoint holds. A state dict records weights, but not what lies between."""
+"""Reading one network from a checkpoint. A state dict records weights, but not what lies between them.
+
+So whatever is guessed or left out is named: in a refusal if it lies among the layers, and else in a warning.
+"""
 
 import re
 import warnings
@@ -7,213 +10,228 @@ from collections.abc import Sequence
 from itertools import pairwise, permutations
 from typing import Any
 
-from pipeline.errors import InputError, PolymarchWarning, nearest_hint
+import numpy as np
+
+from pipeline.errors import InputError, PolymarchWarning, typo_hint
 from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network
+from pipeline.network.readers import leftovers
 from pipeline.network.readers.activations import activate_as_told, for_each_layer
+from pipeline.network.readers.checkpoints import Checkpoint, is_under, joined, numbers_in, parent
+from pipeline.network.readers.conventions import Convention, convention_for, policy_in
 from pipeline.network.readers.options import Options
-from pipeline.network.readers.pickles import EXPORT, Instance, Name, array_of
-from pipeline.network.readers.torch_modules import MAX_MODULES, Module, apply_module, from_module, is_module, tensor_of
-from pipeline.network.reading import MAX_MEMBERS, MAX_NESTING
+from pipeline.network.readers.pickles import EXPORT
+from pipeline.network.readers.saved_layers import guessed_utility, sizes, worked_out
+from pipeline.network.readers.torch_modules import apply_module, from_module
+from pipeline.network.signal import Signal
 
-_PARTS = ("weight", "bias", "running_mean", "running_var", "num_batches_tracked")
-_ONLY_FOR_EXPLORING = re.compile(r"(.*[._])?log_?std")
-_ACTIVATION_KEYS = ("activation", "activation_fn", "nonlinearity")
-_MOST_FAMILIES, _LONGEST_PATH = 6, 1_000
+_MOST_FAMILIES, _MOST_NAMED = 6, 12
 
 
-def network_in(saved: Any, options: Options) -> Network:
-    found = _Contents(saved)
-    keys = [""] if options.key is None else [key.strip() for key in options.key.split(",")]
-    for key in keys:
-        if not found.under(key):
-            hint = nearest_hint(key, found.choices(""))
-            raise InputError(
-                f"it has no network under the key {key!r}{hint}" if key else f"it holds no dense layer{EXPORT}"
-            )
-    names = [name for key in keys for name in found.ordered(key)]
-    if len(names) == 1 and names[0] in found.modules:
+def network_in(saved: Any, options: Options, copies: dict[str, str] | None = None) -> Network:
+    """`copies` are the tensors that the file left out as tied to others."""
+    found = Checkpoint(saved)
+    scopes, names = _chosen(found, options.key)
+    if whole := [name for name in names if name in found.modules]:
+        if len(names) > 1:
+            raise InputError(f"the whole module {whole[0]!r} cannot be joined with others: give one key")
         if options.activation is not None:
             raise InputError("a whole module records its activations, so give none")
-        return from_module(found.modules[names[0]])
-    if whole := [name for name in names if name in found.modules]:
-        raise InputError(f"the whole module {whole[0]!r} cannot be joined with others: give one key")
-    for name in found.strays:
-        is_beside = any(_is_under(name, key) for key in keys) and found.homes[name] == found.homes[names[0]]
-        if is_beside and not _ONLY_FOR_EXPLORING.fullmatch(name):
+        network, convention = from_module(found.modules[whole[0]]), Convention()
+    else:
+        convention = convention_for(found, names, scopes)
+        if convention.normalizer and not options.has_normalization:
+            convention.used.append(convention.normalizer.path)
+        _require_only_layers(found, names, scopes, convention)
+        network = _chained(found, names, convention, options)
+    notes = convention.assumptions + [
+        f"{name!r} is read as a copy of {source!r}, to which it is tied"
+        for name, source in (copies or {}).items()
+        if parent(name) in names
+    ]
+    left = leftovers.unapplied(found, names, convention.used)
+    if left := [path for path in left if not (options.has_normalization and leftovers.looks_like_statistics(path))]:
+        notes.append(f"{_listed(left)} beside the layers {'are' if left[1:] else 'is'} not applied")
+    if notes:
+        message = f"a checkpoint does not record all that its model does: {'; '.join(notes)}"
+        warnings.warn(message, PolymarchWarning, stacklevel=4)
+    return network
+
+
+def _listed(paths: Sequence[str]) -> str:
+    more = f" and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else ""
+    return ", ".join(repr(path[:80]) for path in paths[:_MOST_NAMED]) + more
+
+
+def _chosen(found: Checkpoint, key: str | None) -> tuple[list[str], list[str]]:
+    """The paths whose every tensor must be understood, and the network's layers in their order."""
+    if key is None and (policy := policy_in(found)) and policy[1]:
+        return [policy[0]], _ordered(found, policy[0], policy[1])
+    keys = [""] if key is None else [part.strip() for part in key.split(",")]
+    for part in keys:
+        if not found.under(part):
+            _require_no_strays([path for path in found.arrays if path in found.homes and is_under(path, part)])
+            hint = typo_hint(part, found.choices(""))
             raise InputError(
-                f"the tensor {name!r} is no part of a dense layer, and what `forward` does with it is not in the file. "
-                f"To leave it out, name the layers: key = {','.join(names)!r}{EXPORT}"
+                f"it has no network under the key {part!r}{hint}" if part else f"it holds no dense layer{EXPORT}"
             )
-    return _chained([found.layers[name] for name in names], options.activation or found.stated_activation(names[0]))
+    return keys, [name for part in keys for name in _ordered(found, part, found.under(part))]
 
 
-def _is_under(name: str, key: str) -> bool:
-    return not key or name == key or name.startswith(key + ".")
-
-
-def _numbers(name: str) -> list[int]:
-    return [int(number) for number in re.findall(r"\d+", name)]
-
-
-class _Contents:
-    """All that is in a file, by dotted paths."""
-
-    def __init__(self, saved: Any) -> None:
-        self.modules: dict[str, Instance] = {}
-        self.homes: dict[str, str] = {}
-        """The path of the dictionary that holds each layer or stray tensor."""
-        self.strays: list[str] = []
-        self._parts: dict[str, dict[str, Any]] = defaultdict(dict)
-        self._notes: dict[str, Any] = {}
-        self._unordered: set[str] = set()
-        self._visits = 0
-        self._collect(saved, "", "", 0)
-        if len(self._parts) > MAX_MODULES:
-            raise InputError(f"it has more than the limit of {MAX_MODULES:,} layers")
-        self.layers: dict[str, Module] = {}
-        for name, parts in self._parts.items():
-            if "running_var" in parts or ("weight" in parts and len(parts["weight"].shape) == 2):
-                self.layers[name] = Module(
-                    "BatchNorm1d" if "running_var" in parts else "Linear", f"layer {name!r}", parts | {"name": name}
-                )
-            else:
-                self.strays.append(name)
-
-    def _collect(self, value: Any, path: str, home: str, depth: int) -> None:
-        self._visits += 1
-        if self._visits > MAX_MEMBERS or depth > MAX_NESTING or len(path) > _LONGEST_PATH:
-            raise InputError(f"it has more than the limit of {MAX_MEMBERS:,} entries, or of {MAX_NESTING} levels")
-        layer, _, part = path.rpartition(".")
-        if part in (*_ACTIVATION_KEYS, "negative_slope"):
-            self._notes[path] = value
-        elif (tensor := tensor_of(value)) is not None:
-            if part in _PARTS:
-                self._parts[layer][part], self.homes[layer] = tensor, home
-            else:
-                self.strays.append(path)
-                self.homes[path] = home
-        elif is_module(value):
-            self.modules[path] = value
-        elif isinstance(value, Instance) and value.kind.name == "Namespace":
-            self._collect(value.state, path, home, depth + 1)
-        elif isinstance(value, dict | list | tuple):
-            items = [
-                (k, v)
-                for k, v in (value.items() if isinstance(value, dict) else enumerate(value))
-                if isinstance(k, str | int)
-            ]
-            tensors = [str(key) for key, inner in items if tensor_of(inner) is not None]
-            if tensors == sorted(tensors):
-                self._unordered.add(path)
-            for key, inner in items:
-                if isinstance(value, dict) or not isinstance(inner, int | float):
-                    self._collect(inner, f"{path}.{key}" if path else str(key), path, depth + 1)
-
-    def under(self, key: str) -> list[str]:
-        return [name for name in (*self.modules, *self.layers) if _is_under(name, key)]
-
-    def choices(self, key: str) -> list[str]:
-        """The shortest paths that tell what is under a key apart."""
-        paths = [name.split(".") for name in self.under(key)]
-        depth = next((k for k in range(MAX_NESTING) if len({tuple(path[: k + 1]) for path in paths}) > 1), 0)
-        return list(dict.fromkeys(".".join(path[: depth + 1]) for path in paths))
-
-    def ordered(self, key: str) -> list[str]:
-        """The layers under a key, if they are one network in only one way."""
-        names = self.under(key)
-        if len(names) == 1:
+def _ordered(found: Checkpoint, key: str, names: list[str]) -> list[str]:
+    """The layers under a key, if they are one network in only one way."""
+    if len(names) == 1:
+        return names
+    if not found.modules.keys() & set(names) and len({found.homes[name] for name in names}) == 1:
+        if found.homes[names[0]] not in found.sorted_homes and _is_one_chain(found, names):
             return names
-        if not self.modules.keys() & set(names) and len({self.homes[name] for name in names}) == 1:
-            if self.homes[names[0]] not in self._unordered and self._is_one_chain(names):
-                return names
-            families = defaultdict(list)
-            for name in sorted(names, key=_numbers):
-                families[re.sub(r"\d+", "", name)].append(name)
-            orders = permutations(families.values()) if len(families) <= _MOST_FAMILIES else ()
-            chains = [[name for family in order for name in family] for order in orders]
-            if len(chains := list(filter(self._is_one_chain, chains))) == 1:
-                return chains[0]
-        raise InputError(
-            f"it holds several networks, or layers whose order is not clear: {', '.join(self.choices(key)[:20])}. Set "
-            "`key` to one of them, or to several in their order, with commas between"
+        families = defaultdict(list)
+        for name in sorted(names, key=numbers_in):
+            families[re.sub(r"\d+", "", name)].append(name)
+        orders = permutations(families.values()) if len(families) <= _MOST_FAMILIES else ()
+        chains = [[name for family in order for name in family] for order in orders]
+        if len(chains := [chain for chain in chains if _is_one_chain(found, chain)]) == 1:
+            return chains[0]
+        # What is missing from the chain may be a layer that is not understood, and no choice of key would mend that.
+        blocks = {parent(name) for name in names}
+        _require_no_strays(
+            [p for p in _strays(found, names, [key]) if len(blocks) == 1 and p.count(".") > key.count(".")]
         )
-
-    def _is_one_chain(self, names: list[str]) -> bool:
-        """An actor's outputs may happen to fit a critic, so no later block may take as many inputs as the first."""
-        shapes = [_sizes(self.layers[name]) for name in names]
-        blocks = [name.rpartition(".")[0] for name in names]
-        later = [shape[1] for shape, (one, other) in zip(shapes[1:], pairwise(blocks), strict=True) if one != other]
-        return all(before[0] == after[1] for before, after in pairwise(shapes)) and shapes[0][1] not in later
-
-    def stated_activation(self, layer: str) -> str | None:
-        """From the nearest key beside the weights that states one."""
-
-        def nearest(keys: Sequence[str]) -> Any:
-            shared = {
-                path: sum(_is_under(layer, ".".join(path.split(".")[:k])) for k in range(path.count(".") + 1))
-                for path in self._notes
-            }
-            paths = [path for path in self._notes if path.rpartition(".")[2] in keys and self._notes[path] is not None]
-            best = [path for path in paths if shared[path] == max(shared[other] for other in paths)]
-            if len(best) > 1:
-                raise InputError(f"both {best[0]!r} and {best[1]!r} may state the activation: give `activation`")
-            return self._notes[best[0]] if best else None
-
-        name, slope = nearest(_ACTIVATION_KEYS), nearest(["negative_slope"])
-        if is_module(name):
-            if name.kind.name == "Hardtanh":
-                raise InputError("the activation beside the weights has settings of its own: give `activation`")
-            name, slope = name.kind, name.state.get("negative_slope", slope)
-        if not isinstance(name, Name | str | None):
-            raise InputError("the activation beside the weights is no name: give `activation`")
-        name = name.name if isinstance(name, Name) else name
-        if slope is None or (name or "leaky_relu").lower().replace("_", "") != "leakyrelu":
-            return name
-        if (tensor := tensor_of(slope)) is not None:
-            slope = tensor.floats("negative_slope").item()
-        return f"leaky_relu({slope if isinstance(slope, str) else array_of(slope, 'negative_slope').item()})"
-
-
-def _sizes(layer: Module) -> tuple[int, ...]:
-    """Outputs and inputs."""
-    return (
-        layer.settings["weight"].shape if layer.kind == "Linear" else (*layer.settings["running_var"].shape, 0)[:1] * 2
+    raise InputError(
+        f"it holds several networks, or layers whose order is not clear: {', '.join(found.choices(key)[:20])}. Set "
+        "`key` to the network that you mean, or to all of its layers in their order, with commas between"
     )
 
 
-def _gap(one: Module, other: Module) -> int | None:
+def _is_one_chain(found: Checkpoint, names: list[str]) -> bool:
+    """An actor's outputs may happen to fit a critic, so no later block may take as many inputs as the first."""
+    shapes, blocks = [sizes(found.layers[name]) for name in names], map(parent, names)
+    later = [shape[1] for shape, (one, other) in zip(shapes[1:], pairwise(blocks), strict=True) if one != other]
+    return all(before[0] == after[1] for before, after in pairwise(shapes)) and shapes[0][1] not in later
+
+
+def _strays(found: Checkpoint, names: list[str], scopes: list[str]) -> list[str]:
+    """The tensors among the layers that are no part of one."""
+    homes = {found.homes[name] for name in names}
+    return [
+        path
+        for path in found.arrays
+        if found.homes.get(path) in homes
+        and any(is_under(path, scope) for scope in scopes)
+        and not leftovers.is_for_exploring(found, path)
+    ]
+
+
+def _require_only_layers(found: Checkpoint, names: list[str], scopes: list[str], convention: Convention) -> None:
+    known = [*convention.used, *([convention.normalizer.path] if convention.normalizer else [])]
+    strays = [path for path in _strays(found, names, scopes) if not any(is_under(path, key) for key in known)]
+    strays = [path for path in strays if not leftovers.is_anothers(path, names[0]) or is_under(path, parent(names[0]))]
+    inside = [f"{other}.weight" for name in names for other in found.under(name) if other != name]
+    _require_no_strays(strays + inside)
+
+
+def _require_no_strays(paths: list[str]) -> None:
+    if paths:
+        raise InputError(
+            f"the tensor {paths[0][:200]!r} is no part of a dense layer, and what `forward` does with it is not in the "
+            f"file{f' (likewise {_listed(paths[1:])})' if paths[1:] else ''}{EXPORT}"
+        )
+
+
+def _gap(one: str, other: str) -> int | None:
     """How many modules without weights stand between two of one Sequential."""
-    (block, _, first), (same, _, second) = (layer.settings["name"].rpartition(".") for layer in (one, other))
-    return int(second) - int(first) - 1 if block == same and first.isdecimal() and second.isdecimal() else None
+    (block, _, first), (same, _, second) = one.rpartition("."), other.rpartition(".")
+    is_numbered = block == same and first.isdecimal() and second.isdecimal()
+    return int(second) - int(first) - 1 if is_numbered and int(second) > int(first) else None
 
 
-def _chained(layers: list[Module], activation: str | Sequence[str] | None) -> Network:
-    """A Sequential's numbers leave gaps where its activations were, which places them around a batch normalization."""
-    gaps = [_gap(*pair) for pair in pairwise(layers)]
-    dense = [place for place, layer in enumerate(layers) if layer.kind == "Linear"]
-    names, after = for_each_layer(activation or "relu", len(dense)) if dense else [], {}
-    for (place, following), name in zip(pairwise([*dense, len(layers)]), names, strict=True):
-        between = gaps[place:following]
-        is_bare = any(gaps) and not any(gap != 0 for gap in between) and not isinstance(activation, list | tuple)
-        if following > place + 1 and (None in between or sum(map(bool, between)) > 1):
-            raise InputError(
-                f"the file does not say on which side of {layers[place + 1].place} the activation is{EXPORT}"
+def _activations(
+    found: Checkpoint, names: list[str], activation: str | Sequence[str], notes: list[str]
+) -> dict[str, str]:
+    """What follows each layer. The gaps in a Sequential's numbers place it before or after a batch normalization."""
+    gaps = [_gap(*pair) for pair in pairwise(names)]
+    sequentials = {parent(name) for name, gap in zip(names, gaps, strict=False) if gap}
+    dense = [place for place, name in enumerate(names) if found.layers[name].kind == "Linear"]
+    after = {}
+    for (place, end), name in zip(
+        pairwise([*dense, len(names)]), for_each_layer(activation, len(dense)) if dense else [], strict=True
+    ):
+        between = gaps[place:end]
+        if end > place + 1 and (None in between or sum(map(bool, between)) > 1):
+            raise InputError(f"the file does not say on which side of {names[place + 1]!r} the activation is{EXPORT}")
+        has_no_room = parent(names[place]) in sequentials and end < len(names) and set(between) == {0}
+        if has_no_room and isinstance(activation, str):
+            notes.append(
+                f"no activation is put between {names[place]!r} and {names[end]!r}, as their numbers have no gap"
             )
-        after[place + next((k for k, gap in enumerate(between) if gap), following - place - 1)] = (
-            "linear" if is_bare and between else name
+        else:
+            after[names[place + next((k for k, gap in enumerate(between) if gap), end - place - 1)]] = name
+    return after
+
+
+def _unknown_ends(found: Checkpoint, names: list[str], is_last_stated: bool) -> list[str]:
+    """The modules of a Sequential that stand before its first dense layer or after the last, and have no weights."""
+    (block, _, number), first_dense = names[0].rpartition("."), next(n for n in [*names, ""] if _is_dense(found, n))
+    ends = []
+    if number.isdecimal() and parent(first_dense) == block and first_dense.rpartition(".")[2].isdecimal():
+        before = [joined(block, str(k)) for k in range(min(int(first_dense.rpartition(".")[2]), _MOST_NAMED))]
+        ends += [name for name in before if name in found.submodules or block == ""]
+    block, _, number = names[-1].rpartition(".")
+    if number.isdecimal() and not is_last_stated:
+        ends += [name for name in [joined(block, str(int(number) + 1))] if name in found.submodules]
+    return [name for name in ends if not found.under(name)]
+
+
+def _is_dense(found: Checkpoint, name: str) -> bool:
+    return name not in found.layers or found.layers[name].kind == "Linear"
+
+
+def _chained(found: Checkpoint, names: list[str], convention: Convention, options: Options) -> Network:
+    notes, activation = convention.assumptions, options.activation or leftovers.stated_activation(found, names[0])
+    is_last_stated = not isinstance(activation, str | None)
+    if activation is None:
+        if convention.usual_activation and options.key is None:
+            raise InputError(f"it does not record its activation ({convention.usual_activation}): give `activation`")
+        last, usual = "tanh" if convention.action else "nothing", convention.usual_activation
+        notes.append(
+            f"ReLU is assumed between the layers{f' (though {usual})' if usual else ''} and {last} after the last, "
+            "so set `activation` to say so, or to correct it"
         )
-    circuit = Circuit(_sizes(layers[0])[1])
-    signal = circuit.input
-    for place, layer in enumerate(layers):
-        signal = activate_as_told(
-            circuit, apply_module(circuit, signal, layer), after.get(place, "linear"), layer.place
-        )
-    guesses = [
-        "ReLU is assumed between the layers and nothing after the last: set `activation` to say so, or to correct it"
-    ] * (activation is None)
-    guesses += ["the default eps of 1e-5 is assumed for batch normalization"] * (len(dense) < len(layers))
+    after = _activations(found, names, activation or "relu", notes)
+    if convention.action and not is_last_stated:
+        after[names[-1]] = "tanh"
+    notes += _guesses(found, names, is_last_stated, is_order_stated="," in (options.key or ""))
+
+    circuit = Circuit(sizes(found.layers[names[0]])[1])
+    normalizer = None if options.has_normalization else convention.normalizer
+    signal = normalizer.applied(circuit, circuit.input) if normalizer else circuit.input
+    for name in names:
+        signal = apply_module(circuit, signal, worked_out(found.layers[name]))
+        if convention.has_deviations and name == names[-1]:
+            signal = _means(signal)
+        signal = activate_as_told(circuit, signal, after.get(name, "linear"), found.layers[name].place)
+    if convention.action:
+        signal = signal * convention.action[0] + convention.action[1]
     network = circuit.network(signal)
-    if guesses:
-        warnings.warn(f"a state dict records only weights, so {'; and '.join(guesses)}", PolymarchWarning, stacklevel=5)
+    if normalizer:
+        network.normalization = {"X_mean": normalizer.mean, "X_std": normalizer.deviation}
     return network
+
+
+def _means(outputs: Signal) -> Signal:
+    if len(outputs) % 2:
+        raise InputError("it has no `std`, so its outputs should be means and deviations, but their number is odd")
+    return outputs.take(np.arange(len(outputs) // 2))
+
+
+def _guesses(found: Checkpoint, names: list[str], is_last_stated: bool, is_order_stated: bool) -> list[str]:
+    notes = [f"{name!r} is read as a {kind}" for name in names if (kind := guessed_utility(found.layers[name]))]
+    if batch_norms := [name for name in names if not _is_dense(found, name)]:
+        notes.append(f"the default eps of 1e-5 is assumed for the batch normalization {_listed(batch_norms)}")
+    if ends := _unknown_ends(found, names, is_last_stated):
+        notes.append(f"the module {_listed(ends)} at an end of the layers has no weights, and is taken to do nothing")
+    for one, other in pairwise(names):
+        is_family = re.sub(r"\d+", "", one) == re.sub(r"\d+", "", other)
+        if is_family and numbers_in(one) > numbers_in(other) and not is_order_stated:
+            notes.append(f"{one!r} is put before {other!r}, as in the file")
+    return notes

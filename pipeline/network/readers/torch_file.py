@@ -26,6 +26,8 @@ def contents(data: bytes) -> Any:
 
 def _zipped(data: bytes) -> Any:
     archive = open_zip(data)
+    for entry in archive.infolist():
+        entry.CRC = entry.CRC or None  # type: ignore[assignment]  # torch can be told to write 0 for each checksum
     members = {name.partition("/")[2]: name for name in archive.namelist()}
     if "constants.pkl" in members or "data.pkl" not in members:
         raise InputError(f"it is a TorchScript program, or another archive that torch.save did not write{EXPORT}")
