@@ -208,6 +208,8 @@ class EmbeddedStore(Store):
         except RuntimeError as error:
             if damage := _DAMAGE.search(str(error)):
                 raise self._folder.damage("is cut short" if damage["short"] else "is no Ladybug database") from None
+            if self._why_read_only and "recovery is pending" in str(error):
+                raise RuntimeError(f"its last write was cut short, and cannot be finished: {self._why_read_only}") from None
             raise
         if self._why_read_only is None:
             self._folder.note_size(is_open=True)
@@ -223,9 +225,9 @@ class EmbeddedStore(Store):
     def _open(self, name: str) -> ladybug.Database:
         return ladybug.Database(
             self._folder.path / name,
-            buffer_pool_size=self._buffer_bytes,
+            buffer_pool_size=min(self._buffer_bytes, 2 * (space := _address_space())),
             compression=False,  # it saves a fifth of the disk, for a quarter more time in writing
-            max_db_size=_address_space(),
+            max_db_size=space,
             read_only=self._why_read_only is not None,
             throw_on_wal_replay_failure=False,  # a killed run leaves half a record, of a write that never committed
         )
@@ -265,7 +267,7 @@ class EmbeddedStore(Store):
                 except RuntimeError as error:
                     failure = str(error)
                 if "buffer pool is full" not in failure or 2 * self._buffer_bytes > psutil.virtual_memory().total:
-                    raise StoreError(f"{self.address}: {failure}")
+                    raise StoreError(f"{self.address}: {self._folder.explained(failure)}")
                 self._reopen(2 * self._buffer_bytes)
 
     def _reopen(self, buffer_bytes: int) -> None:
@@ -279,7 +281,7 @@ def _address_space() -> int:
     process = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else -1
     free = max(limit - process.memory_info().vms, 2**26)
-    return _MAX_BYTES if limit < 0 else min(_MAX_BYTES, 1 << ((free // 3).bit_length() - 1))
+    return _MAX_BYTES if limit < 0 else min(_MAX_BYTES, 1 << ((free // 5).bit_length() - 1))
 
 
 def _used(text: str, parameters: dict[str, Any]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import shutil
 import tempfile
 import time
 from contextlib import suppress
@@ -17,7 +18,7 @@ from pipeline.errors import InputError
 DATABASE, PAYLOADS, LOCK = "graph.lbug", "payloads", "lock"
 _FORMAT, _SIZE = "format.json", "graph.size"
 _FORMAT_OPENING = b'{"format_version": '
-_PROBE_BYTES = 2**16
+_PROBE_BYTES, _LITTLE_BYTES = 2**16, 2**22
 
 
 class StoreFolder:
@@ -79,11 +80,24 @@ class StoreFolder:
         """Ladybug may abort the process when a write fails, so it is not given a file that is known not to grow."""
         if not os.access(self.path, os.W_OK):
             return "it is read-only"
-        limit = psutil.Process().rlimit(psutil.RLIMIT_FSIZE)[0] if hasattr(psutil, "RLIMIT_FSIZE") else -1
-        if 0 <= limit < _PROBE_BYTES + (self.database.stat().st_size if self.database.exists() else 0):
+        if 0 <= (limit := _file_limit()) < _PROBE_BYTES + (self.database.stat().st_size if self.database.exists() else 0):
             return f"files are limited to {limit:,} bytes (ulimit -f)"
         try:
             with tempfile.TemporaryFile(dir=self.path, buffering=0) as probe:
                 return None if probe.write(bytes(_PROBE_BYTES)) == _PROBE_BYTES else "the disk is full"
         except OSError as error:
             return error.strerror
+
+    def explained(self, failure: str) -> str:
+        """Ladybug reports a write that found no room in many ways, most of them as a failed read."""
+        if "IO exception" not in failure and "checkpoint failed" not in failure.lower():
+            return failure
+        if shutil.disk_usage(self.path).free < _LITTLE_BYTES:
+            return "the disk is full. What was stored is kept: make room, and run again"
+        if (limit := _file_limit()) >= 0:
+            return f"files are limited to {limit:,} bytes (ulimit -f), which is too little. What was stored is kept"
+        return failure
+
+
+def _file_limit() -> int:
+    return int(psutil.Process().rlimit(psutil.RLIMIT_FSIZE)[0]) if hasattr(psutil, "RLIMIT_FSIZE") else -1

@@ -18,6 +18,7 @@ _TOKENS = {
         rf"{_SPACE} | /\*(?:[^*]|\*[^/])*\*/ | ({_QUOTED} | \$?\d+(?:[eE]-?\d+)? | \$?\w+ | .)", re.DOTALL | re.VERBOSE
     ),
 }
+_PLAIN_EXPRESSION = re.compile(r"""\{((?:(?!//|/\*)[^{}'"`?])*)\}""")
 _PREAMBLE = re.compile(r"^((EXPLAIN|PROFILE|CYPHER( \d+)?( \w+ = \w+)*|USE \S+( \. \S+)*|\{) )*")
 _SHARED_OPENINGS = {"MATCH", "OPTIONAL", "RETURN", "WITH", "UNWIND", "CALL", "LOAD CSV", "LOAD FROM", "LOAD WITH"}
 _OPENINGS = {
@@ -39,7 +40,7 @@ _PROCEDURES = {
     },
 }
 _NAMESPACES = {"date", "datetime", "duration", "localdatetime", "localtime", "point", "time", "vector"}
-_NAMESPACES |= {"coll", "string", "uuid"}
+_NAMESPACES |= {"coll", "graph", "string", "uuid"}
 
 
 def tokens_of(query: str, dialect: str) -> list[str]:
@@ -47,7 +48,22 @@ def tokens_of(query: str, dialect: str) -> list[str]:
         query = re.sub(
             r"\\\\|\\u+([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)) if match[1] else match[0], query
         )
-    return [token for token in _TOKENS[dialect].findall(query) if token]
+    tokens = []
+    for match in _TOKENS[dialect].finditer(query):
+        tokens += [match[1]] if match[1] else []
+        if dialect == "neo4j" and match[0] in ("s", "S") and query[match.end() :].startswith(("'", '"')):
+            tokens += _interpolated(query, match.end())
+    return tokens
+
+
+def _interpolated(query: str, start: int) -> list[str]:
+    """Cypher 25 runs what stands in braces in a string s"…". Only plain expressions, whose end is plain, may."""
+    string = re.compile(_QUOTED, re.DOTALL | re.VERBOSE).match(query, start)
+    text = re.sub(r"\\.", "??", string[0], flags=re.DOTALL) if string else "{"
+    expressions = _PLAIN_EXPRESSION.findall(text)
+    if len(expressions) != text.count("{"):
+        raise _refusal("the braces of an interpolated string may hold no quotes, braces or comments")
+    return [token for expression in expressions for token in ("(", *tokens_of(expression, "neo4j"), ")")]
 
 
 def require_reading(tokens: list[str], dialect: str) -> None:

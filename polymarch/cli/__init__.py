@@ -14,6 +14,7 @@ from pipeline.errors import InputError, PolymarchError
 from pipeline.numerics.memory import share_heaps
 from polymarch.cli import graph, models, runs, servers
 from polymarch.cli.common import BAD_INPUT, FAILURE, printable
+from polymarch.cli.limits import EXHAUSTION, exhausted, limits, supervise
 
 app = typer.Typer(
     help="Exact analysis of ReLU networks in control loops, as a graph of their affine regions.",
@@ -69,10 +70,15 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
+        supervise()
         app(prog_name="polymarch")
-    except (InputError, PolymarchError, OSError, MemoryError) as error:
-        if os.environ.get("POLYMARCH_DEBUG"):
+    except Exception as error:
+        is_foreseen = isinstance(error, InputError | PolymarchError | OSError | MemoryError)
+        if os.environ.get("POLYMARCH_DEBUG") or not (is_foreseen or limits()):
             raise
+        # Where memory runs out, libraries raise whatever comes to hand.
+        if limits() and (not isinstance(error, InputError | PolymarchError) or EXHAUSTION.search(str(error))):
+            error = exhausted((str(error).strip() or "out of memory").splitlines()[-1][:200].rstrip("."))
         log.error("Error: %s", str(error) or "out of memory")
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILURE)
     finally:

@@ -7,7 +7,7 @@ import pytest
 
 import polymarch as pm
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 def random_module(random, nn):

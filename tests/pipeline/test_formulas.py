@@ -38,8 +38,8 @@ def test_precedence(formula, value):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("x + sine(x)", r"next\[0\], column 5: the function 'sine' .* did you mean 'sin'"),
-        ("xx + 1", "column 1: the name 'xx' .* did you mean 'x'"),
+        ("x + sni(x)", r"next\[0\], column 5: the function 'sni' .* did you mean 'sin'"),
+        ("X + 1", "column 1: the name 'X' .* did you mean 'x'"),
         ("2 x", "column 3: an operator"),
         ("(x + 1", r"column 7: '\)' is missing"),
         ("x +", "ends too soon"),

@@ -28,7 +28,7 @@ def read(path: Path, options: Options) -> Network:
     # `save_model` writes one of several tied tensors, and notes its name under the others'.
     copies = {name: source for name, source in notes.items() if source in tensors and name not in tensors}
     tensors |= {name: tensors[source] for name, source in copies.items()}
-    return network_in(notes | dict(sorted(tensors.items())), options, copies)
+    return network_in(dict(sorted((notes | tensors).items())), options, copies)
 
 
 def _tensor(name: str, entry: dict, body: memoryview) -> StoredTensor:

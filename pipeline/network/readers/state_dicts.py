@@ -92,14 +92,12 @@ def _ordered(found: Checkpoint, key: str, names: list[str]) -> list[str]:
         chains = [[name for family in order for name in family] for order in orders]
         if len(chains := [chain for chain in chains if _is_one_chain(found, chain)]) == 1:
             return chains[0]
-        # What is missing from the chain may be a layer that is not understood, and no choice of key would mend that.
-        blocks = {parent(name) for name in names}
-        _require_no_strays(
-            [p for p in _strays(found, names, [key]) if len(blocks) == 1 and p.count(".") > key.count(".")]
-        )
+    # What is missing from the chain may be a layer that is not understood.
+    strays = _strays(found, [name for name in names if name in found.layers], [key])
     raise InputError(
         f"it holds several networks, or layers whose order is not clear: {', '.join(found.choices(key)[:20])}. Set "
         "`key` to the network that you mean, or to all of its layers in their order, with commas between"
+        + (f". A network to which any of these belongs cannot be read: {_listed(strays)}" if strays else "")
     )
 
 
