@@ -6,8 +6,7 @@ import sys
 import time
 from collections import Counter
 
-from tests.campaign.judges import JUDGES
-from tests.campaign.outcomes import outcome
+from tests.campaign.outcomes import FAILURES, FAMILIES, outcome
 
 SECONDS_TO_HANG = int(os.environ.get("SECONDS_TO_HANG", 60))
 
@@ -19,7 +18,7 @@ def hang(*_):
 signal.signal(signal.SIGALRM, hang)
 family, count, first, stride = [sys.argv[1], *map(int, sys.argv[2:]), *(5000, 0, 1)[len(sys.argv) - 2 :]]
 tally = Counter()
-for seed in range(len(JUDGES)):  # so that no draw is blamed for compiling
+for seed in range(max(len(FAMILIES[family]), 4)):  # so that no draw is blamed for compiling
     outcome(seed, family)
 for seed in range(first, count, stride):
     started = time.monotonic()
@@ -29,4 +28,4 @@ for seed in range(first, count, stride):
     if verdict not in ("right", "outer bound") or time.monotonic() - started > 5:
         print(f"{seed}: {verdict}, {time.monotonic() - started:.1f} s: {detail}", flush=True)
 print(dict(tally))
-sys.exit(any(tally[verdict] for verdict in ("wrong", "crash", "hang")))
+sys.exit(any(tally[verdict] for verdict in FAILURES))

@@ -6,20 +6,26 @@ import warnings
 import numpy as np
 
 import polymarch as pm
+from pipeline.errors import RefutedError
+from tests.campaign import borders
 from tests.campaign.judges import JUDGES, Unknown
 from tests.campaign.plants import checks, formulas
 
 FAMILIES = {"sets": JUDGES, "formulas": (formulas,), "checks": (checks,)}
+FAMILIES |= {name: (getattr(borders, name),) for name in ("unions", "ties", "preimages", "offsets", "owners", "planted")}
+FAILURES = ("wrong", "refuted", "crash", "hang")
 
 
 def outcome(seed, family="sets"):
-    """One of right, outer bound, unknown, wrong, crash and hang, and what is known of it."""
+    """One of right, outer bound, unknown and the `FAILURES`, and what is known of it."""
     judge = FAMILIES[family][seed % len(FAMILIES[family])]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pm.PolymarchWarning)
             warnings.filterwarnings("error", category=RuntimeWarning, module="pipeline")
             return judge(np.random.default_rng(seed)) or "right", judge.__name__
+    except RefutedError as error:  # the user would be told "unknown", but a wrong set was found
+        return "refuted", f"{judge.__name__}: {error}"
     except (Unknown, pm.PolymarchError) as error:
         return "unknown", f"{judge.__name__}: {error}"
     except AssertionError as error:

@@ -124,6 +124,7 @@ def checks(random):
     found = pm.check(
         drawn.loop(), pm.Polyhedron.box(center - half, center + half), steps, after=after, timeout=2, **sets
     )
+    assert "failed its check" not in f"{found.reason} {found.why_no_tube}", found.why_no_tube
     assert found.verdict != "holds" or miss > 0, "it holds, though a simulated state misses"
     for step, path in enumerate(history[1:] if found.tube else ()):
         assert_in_tube(found.tube, step, np.vstack(path))
