@@ -209,7 +209,9 @@ class EmbeddedStore(Store):
             if damage := _DAMAGE.search(str(error)):
                 raise self._folder.damage("is cut short" if damage["short"] else "is no Ladybug database") from None
             if self._why_read_only and "recovery is pending" in str(error):
-                raise RuntimeError(f"its last write was cut short, and cannot be finished: {self._why_read_only}") from None
+                raise RuntimeError(
+                    f"its last write was cut short, and cannot be finished: {self._why_read_only}"
+                ) from None
             raise
         if self._why_read_only is None:
             self._folder.note_size(is_open=True)

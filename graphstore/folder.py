@@ -80,7 +80,11 @@ class StoreFolder:
         """Ladybug may abort the process when a write fails, so it is not given a file that is known not to grow."""
         if not os.access(self.path, os.W_OK):
             return "it is read-only"
-        if 0 <= (limit := _file_limit()) < _PROBE_BYTES + (self.database.stat().st_size if self.database.exists() else 0):
+        if (
+            0
+            <= (limit := _file_limit())
+            < _PROBE_BYTES + (self.database.stat().st_size if self.database.exists() else 0)
+        ):
             return f"files are limited to {limit:,} bytes (ulimit -f)"
         try:
             with tempfile.TemporaryFile(dir=self.path, buffering=0) as probe:

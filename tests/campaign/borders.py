@@ -42,8 +42,16 @@ def ties(random):
     start, starts = box(lower, upper), grid(lower, upper, 4)
     if drawn.size == 2 and random.random() < 0.7:
         slope, reach = pick(random, 2, 4, 8), pick(random, 3, 5, 7, 1.75)
-        start, starts = pm.Polyhedron([[-1, 0], [0, -1], [1, slope]], [0, 0, reach]), grid([0, 0], [reach, reach / slope], 4)
-        starts, drawn.A, drawn.B, drawn.c = starts[holds([start], rational(starts))], np.eye(2) / 2, 0 * drawn.B, 0 * drawn.c
+        start, starts = (
+            pm.Polyhedron([[-1, 0], [0, -1], [1, slope]], [0, 0, reach]),
+            grid([0, 0], [reach, reach / slope], 4),
+        )
+        starts, drawn.A, drawn.B, drawn.c = (
+            starts[holds([start], rational(starts))],
+            np.eye(2) / 2,
+            0 * drawn.B,
+            0 * drawn.c,
+        )
     else:
         drawn.A, drawn.c, drawn.limits = drawn.A * pick(random, 0, 0, 1), 0 * drawn.c, drawn.limits or (-0.7, 0.7)
     paths, key = drawn.paths(starts, pick(random, 1, 2, 3)), pick(random, "always", "avoid")

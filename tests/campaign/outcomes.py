@@ -12,7 +12,9 @@ from tests.campaign.judges import JUDGES, Unknown
 from tests.campaign.plants import checks, formulas
 
 FAMILIES = {"sets": JUDGES, "formulas": (formulas,), "checks": (checks,)}
-FAMILIES |= {name: (getattr(borders, name),) for name in ("unions", "ties", "preimages", "offsets", "owners", "planted")}
+FAMILIES |= {
+    name: (getattr(borders, name),) for name in ("unions", "ties", "preimages", "offsets", "owners", "planted")
+}
 FAILURES = ("wrong", "refuted", "crash", "hang")
 
 

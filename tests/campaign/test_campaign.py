@@ -1,16 +1,31 @@
-"""About a minute of the campaign. `make campaign` runs all of it."""
+"""A few minutes of the campaign. `make campaign` runs all of it."""
+
+from collections import Counter
 
 import pytest
 
-from tests.campaign.outcomes import outcome
+from tests.campaign.causes import CAUSES, put_back
+from tests.campaign.outcomes import FAILURES, outcome
 
-DRAWS = 200
+DRAWS_AND_MOST_UNKNOWN = {
+    "sets": (200, 3),
+    "formulas": (25, 4),
+    "checks": (25, 3),
+    "unions": (100, 10),
+    "ties": (100, 10),
+    "preimages": (60, 3),
+    "offsets": (15, 5),
+    "owners": (3, 0),
+    "planted": (20, 0),
+}
 
 
-def test_no_draw_is_wrong_and_few_are_unknown():
-    outcomes = {seed: outcome(seed) for seed in range(DRAWS)}
-    assert {seed: found for seed, found in outcomes.items() if found[0] in ("wrong", "crash")} == {}
-    assert sum(verdict == "unknown" for verdict, _ in outcomes.values()) < 0.02 * DRAWS
+@pytest.mark.parametrize("family", DRAWS_AND_MOST_UNKNOWN)
+def test_no_draw_fails_and_few_are_unknown(family):
+    draws, most_unknown = DRAWS_AND_MOST_UNKNOWN[family]
+    outcomes = {seed: outcome(seed, family) for seed in range(draws)}
+    assert {seed: found for seed, found in outcomes.items() if found[0] in FAILURES} == {}
+    assert Counter(verdict for verdict, _ in outcomes.values())["unknown"] <= most_unknown
 
 
 @pytest.mark.parametrize("seed", [906, 3084])
@@ -18,8 +33,11 @@ def test_a_hard_draw(seed):
     assert outcome(seed)[0] in ("right", "outer bound")
 
 
-@pytest.mark.parametrize("family", ["formulas", "checks"])
-def test_no_drawn_plant_is_wrong(family):
-    outcomes = {seed: outcome(seed, family) for seed in range(10, 35)}
-    assert {seed: found for seed, found in outcomes.items() if found[0] in ("wrong", "crash")} == {}
-    assert sum(verdict == "right" for verdict, _ in outcomes.values()) > 12
+@pytest.mark.parametrize("cause", CAUSES)
+def test_a_cause_of_false_proofs_is_noticed(cause):
+    with put_back(cause):
+        noticed = next(
+            (seed for seed in range(500) if outcome(seed, CAUSES[cause][0])[0] in ("wrong", "refuted")), None
+        )
+    print(f"{cause}: noticed at draw {noticed}")
+    assert noticed is not None

@@ -12,7 +12,7 @@ from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats
 from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import spell
-from pipeline.sets.checker.probing import Probes, around, beyond, inside
+from pipeline.sets.checker.probing import Probes, around, beyond, inside, rounded
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import INNER, OUTER, shapes_of
 
@@ -115,8 +115,7 @@ class Claim:
         assert target is not None
         starts = self._probes(random, count)[:, : self._states.dimension]
         controls = self._random_controls(random, len(starts))
-        ends, worst = self._follow(starts, controls)
-        arrives = (worst <= tolerance.ROUNDING) & (beyond(target, ends, target.scale) < -_CLEAR)
+        arrives = self._arrives(starts, controls, target)
         starts, controls = starts[arrives], controls[arrives]
         lost = self._beyond(starts) > _CLEAR
         lost[lost] = self._is_steady(starts[lost], controls[lost], target.scale)
@@ -126,6 +125,17 @@ class Claim:
             ends, worst = self._follow(members, np.zeros((len(members), self._steps, 0)))
             misses = np.maximum(worst, beyond(target, ends, target.scale)) > tolerance.MARGIN
             yield from _named(members[misses], "does not reach the target")
+
+    def _arrives(self, starts: Floats, controls: Floats, target: Polyhedra) -> Flags:
+        """Clearly, or on a border or seam of the target, where clips and ReLUs put whole sets of states."""
+        ends, worst = self._follow(starts, controls)
+        excess = beyond(target, ends, target.scale)
+        on_border = (worst <= 0) & (excess >= -_CLEAR) & (excess <= 0)
+        if self._states.side != OUTER:  # such a set may leave out what has no volume
+            shifts = tolerance.THIN * self._scale * self._random.uniform(-1, 1, starts[on_border].shape)
+            ends, _ = self._follow(starts[on_border] + shifts, controls[on_border])
+            on_border[on_border] = beyond(target, ends, target.scale) <= 0
+        return on_border | ((worst <= tolerance.ROUNDING) & (excess < -_CLEAR))
 
     def _roa(self, random: np.random.Generator, count: int) -> Iterator[str]:
         """Each state must enter the seed in time and stay in the domain. At length, it must come to rest too."""
@@ -219,10 +229,15 @@ class Claim:
             waiting &= ~back
 
     def _members(self, random: np.random.Generator, count: int) -> Floats:
-        """States that are inside by more than rounding, some of them only just."""
+        """States that are inside by more than rounding: some only just, some round, and some on seams of pieces."""
         _, anywhere, border = inside(self._shapes, random, count)
-        points = np.vstack([anywhere, border + (anywhere - border) * 10.0 ** random.uniform(-4, 0, (len(border), 1))])
-        return points[self._beyond(points) < (_CLEAR if self._frame.flat else -tolerance.MARGIN)]
+        nearly = border + (anywhere - border) * 10.0 ** random.uniform(-4, 0, (len(border), 1))
+        points = np.vstack([anywhere, nearly, rounded(anywhere, self._scale, random)])
+        if self._frame.flat:
+            return points[self._beyond(points) < _CLEAR]
+        before, after = (border + side * tolerance.THIN * (border - anywhere) for side in (-1, 1))
+        on_seam = (self._beyond(border) <= 0) & (np.maximum(self._beyond(before), self._beyond(after)) < -_CLEAR)
+        return np.vstack([points[self._beyond(points) < -tolerance.MARGIN], border[on_seam]])
 
     def _next(self, inputs: Floats, pushes: Floats | None = None, controls: Floats | None = None) -> Floats:
         """Under given disturbances, or else random ones."""

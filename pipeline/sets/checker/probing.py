@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes
-from pipeline.numerics.arrays import Floats, gather, owners_of, reduce_each
+from pipeline.numerics.arrays import Floats, gather, owners_of, power_of_two, reduce_each
 
 Probes = Callable[[np.random.Generator, int], Floats]
 """Gives about so many states that are worth trying."""
@@ -40,8 +40,14 @@ def _exit(rows: Polyhedra, through: Floats, centers: Floats) -> Floats:
     return centers + np.where(lengths < 1e6, lengths, 1.0)[:, None] * (through - centers)
 
 
+def rounded(points: Floats, sizes: Floats, random: np.random.Generator) -> Floats:
+    """The points, with most coordinates moved to a coarse binary grid. Ties and kinks tend to lie at such numbers."""
+    spacings = power_of_two(sizes) * 2.0 ** -random.integers(0, 7, (len(points), 1))
+    return np.where(random.random(points.shape) < 0.75, np.round(points / spacings) * spacings + 0.0, points)
+
+
 def around(*places: Shapes) -> Probes:
-    """States in some pieces, at their vertices, and just beyond their facets, where a lost neighbour would be."""
+    """States in some pieces, at their vertices, at round numbers, and just beyond their facets."""
     size = min(len(shapes.scale) for shapes in places)
 
     def probes(random: np.random.Generator, count: int) -> Floats:
@@ -49,7 +55,7 @@ def around(*places: Shapes) -> Probes:
         for shapes in places:
             vertices, anywhere, border = inside(shapes, random, count // len(places))
             beyond = border + (border - anywhere) * 10.0 ** random.uniform(-3, 0, (len(border), 1))
-            parts.append(np.vstack([vertices, anywhere, beyond])[:, :size])
+            parts.append(np.vstack([vertices, anywhere, beyond, rounded(anywhere, shapes.scale, random)])[:, :size])
         return np.vstack(parts)
 
     return probes

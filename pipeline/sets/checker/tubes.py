@@ -12,7 +12,7 @@ from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.plain import spell
 from pipeline.plant.loop import Loop
-from pipeline.sets.checker.probing import inside
+from pipeline.sets.checker.probing import beyond, inside, rounded
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import shapes_of
 
@@ -38,7 +38,10 @@ class TimedBoxes(NamedTuple):
 def strays(loop: Loop, start: Polyhedra, tube: TimedBoxes, count: int = 16) -> Iterator[str]:
     """A state's simulation is trusted only while that of a close neighbour stays close."""
     random, lower, upper = np.random.default_rng(0), tube.lower, tube.upper
-    starts = np.vstack(inside(describe(fitted(start)), random, count)[:2])
+    shapes = describe(fitted(start))
+    vertices, anywhere, _ = inside(shapes, random, count)
+    even = rounded(anywhere[: count // 2], shapes.scale, random)
+    starts = np.vstack([vertices, anywhere, even[beyond(start, even, shapes.scale) <= 0]])
     sizes = np.maximum(np.abs(lower), np.abs(upper)).max(axis=1)
     present, room = (
         np.vstack([starts, starts + tolerance.POINT * sizes[0]]),

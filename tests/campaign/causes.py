@@ -1,0 +1,55 @@
+"""Faults that have led to false proofs. The campaign must notice each when it is put back."""
+
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
+
+import numpy as np
+
+from graphstore import results
+from pipeline.analysis.attraction import round_seed
+from pipeline.geometry import membership
+from pipeline.geometry.inequalities import Inequality
+from pipeline.geometry.membership import ExactSet
+from pipeline.network.network import Network
+from pipeline.numerics import tolerance
+from pipeline.sets.checker import claims
+from pipeline.sets.checker.probing import beyond
+
+_uncovered = membership._uncovered
+
+
+def _closed_negation(row):
+    return Inequality(tuple(-entry for entry in row.normal), -row.offset)
+
+
+def _open_pieces(union):
+    return (tuple(row._replace(is_strict=True) for row in piece) for piece in _uncovered(union))
+
+
+def _nearly_contains(states, points):
+    return beyond(states.rounded, points, np.ones(states.dimension)) <= tolerance.SET
+
+
+def _arrives_clearly(claim, starts, controls, target):
+    ends, worst = claim._follow(starts, controls)
+    return (worst <= tolerance.ROUNDING) & (beyond(target, ends, target.scale) < -claims._CLEAR)
+
+
+CAUSES = {
+    "closed-complement": ("unions", [(Inequality, "negated", property(_closed_negation))]),
+    "open-pieces": ("unions", [(membership, "_uncovered", _open_pieces)]),
+    "tolerant-witness": ("ties", [(ExactSet, "contains", _nearly_contains)]),
+    "rounded-loop": ("ties", [(Network, "unfolded", property(lambda same: same)), (Network, "is_rounded", False)]),
+    "verdict-of-another": ("owners", [(results, "_is_own", lambda *_: True)]),
+    "box-of-another": ("offsets", [(round_seed, "_require_own", lambda *_: None)]),
+    "generic-simulation": ("planted", [(claims.Claim, "_arrives", _arrives_clearly)]),
+}
+"""For each, the family that should notice it, and what to replace."""
+
+
+@contextmanager
+def put_back(cause):
+    with ExitStack() as patches:
+        for owner, name, faulty in CAUSES[cause][1]:
+            patches.enter_context(patch.object(owner, name, faulty))
+        yield

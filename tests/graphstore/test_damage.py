@@ -1,0 +1,120 @@
+"""An embedded store with one file deleted or cut short, and one that cannot be written."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import polymarch as pm
+from tests.support.commands import COMMAND, contents, write_study
+from tests.support.forking import run_command
+from tests.support.networks import contraction
+
+EXTRA = """
+[roa]
+steps = 3
+[[check]]
+name = "near"
+from = { lower = [0.0, 0.0], upper = [0.1, 0.1] }
+steps = 2
+always = { lower = [-9.0, -9.0], upper = [9.0, 9.0] }
+"""
+READING = [
+    ["list", "--json"],
+    ["history", "study.toml", "--json"],
+    ["locate", "study.toml", "--at", "0.1,0.2", "--json"],
+    ["query", "study.toml", "sets", "--format", "json"],
+    ["query", "study.toml", "checks", "--format", "json"],
+    ["query", "study.toml", "largest-regions", "--format", "json"],
+    ["export", "study.toml", "--format", "json", "-o", "written"],
+    ["export", "study.toml", "--set", "roa-0", "--format", "json", "-o", "written"],
+    ["audit", "study.toml"],
+    ["plot", "study.toml", "-o", "figure.png"],
+    ["report", "study.toml"],
+]
+
+
+def answer(command):
+    Path("written").write_text("")
+    done = run_command([*command, "--store", "store"])
+    assert done.returncode in (0, 2) and "Traceback" not in done.stderr and "retry" not in done.stderr, done
+    return done.returncode, done.stdout + Path("written").read_text(), done.stderr
+
+
+def results():
+    status, printed, said = answer(["run", "study.toml", "--json", "--no-report"])
+    assert status == 0, said
+    with pm.open_atlas("study.toml", "store") as atlas:
+        volumes = {name: found.volume for name, found in pm.stored_sets(atlas).items()}
+        return contents(atlas), pytest.approx(volumes), json.loads(printed)["checks"]
+
+
+def damaged_copies(damage):
+    """Each file of the store in turn, which is damaged in a fresh copy."""
+    shutil.move("store", "whole")
+    for file in sorted(path.relative_to("whole") for path in Path("whole").rglob("*") if path.is_file()):
+        shutil.rmtree("store", ignore_errors=True)
+        shutil.copytree("whole", "store")
+        damage(Path("store", file))
+        yield file
+
+
+DAMAGES = {"deleted": os.unlink, "halved": lambda file: os.truncate(file, file.stat().st_size // 2)}
+
+
+@pytest.mark.parametrize(
+    "damage", [*DAMAGES.values(), pytest.param(lambda file: os.truncate(file, 0), marks=pytest.mark.slow)]
+)
+def test_every_command_answers_rightly_or_says_what_is_damaged(damage):
+    write_study(contraction(0, 2), EXTRA)
+    whole, right = results(), [answer(command)[1] for command in READING]
+    for file in damaged_copies(damage):
+        for command, expected in zip(READING, right, strict=True):
+            status, given, said = answer(command)
+            if status == 0:
+                assert given == expected, (file, command, said)
+            else:
+                assert len(said.splitlines()) == 1 and ("damaged" in said or "lost" in said), (file, command, said)
+        assert results() == whole, file
+
+
+@pytest.mark.parametrize("damage", DAMAGES.values(), ids=DAMAGES)
+def test_drop_always_works(damage):
+    pm.run(write_study(contraction(0, 2), EXTRA), "store", report=False)
+    for file in damaged_copies(damage):
+        status, _, said = answer(["drop", "study.toml"])
+        assert status == 0 and not any(Path("store/payloads").iterdir()), (file, said)
+        assert json.loads(answer(["list", "--json"])[1]) == [], file
+
+
+def limited(kind, size, *arguments):
+    return subprocess.run(
+        [*COMMAND, *arguments, "--store", "store"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(kind, (size, size)),
+    )
+
+
+@pytest.mark.parametrize("kibibytes", [0, 64, 1024])
+def test_a_limit_on_file_size_gives_one_message_and_loses_nothing(kibibytes):
+    write_study(contraction(0, 2), EXTRA)
+    whole = results()
+    write_study(contraction(1, 2, width=60), name="other")
+    for command in ["run", "other.toml", "--no-report"], ["drop", "study.toml"]:
+        done = limited(resource.RLIMIT_FSIZE, kibibytes << 10, *command)
+        assert (done.returncode, len(done.stderr.splitlines())) == (2, 1) and "ulimit -f" in done.stderr, done
+    assert results() == whole
+
+
+@pytest.mark.parametrize("mebibytes", [200, 600, 900, 1330, 1530])
+def test_a_limit_on_memory_gives_the_answer_or_one_message(mebibytes):
+    write_study(contraction(0, 2), EXTRA)
+    done = limited(resource.RLIMIT_AS, mebibytes << 20, "run", "study.toml", "--no-report")
+    assert done.returncode == 0 or (done.returncode == 2 and "ulimit -v" in done.stderr.splitlines()[-1]), done
+    assert "Traceback" not in done.stderr
+    assert results()[2]["near"]["verdict"] == "holds"
