@@ -2,13 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-full test-lowest campaign lint bench exact check-install
+KERNEL_TESTS := $(patsubst %,tests/pipeline/test_%.py,borders checks formulas marching plants reach roa sets)
+
+.PHONY: demo test test-bounds test-full test-lowest campaign lint bench exact trained check-install
 
 demo: .venv/product
 	$(BIN)/polymarch run vanderpol --prefect --store .polymarch
 
 test: .venv/dev
 	$(BIN)/pytest --numprocesses 2
+
+test-bounds: .venv/dev
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/bounds $(BIN)/pytest --numprocesses 2 $(KERNEL_TESTS)
 
 test-full: .venv/dev .venv/trained
 	$(BIN)/pytest --numprocesses 2 -m ""
@@ -23,6 +28,12 @@ campaign: .venv/dev
 	$(BIN)/python -m tests.campaign sets 5000
 	$(BIN)/python -m tests.campaign formulas 1000
 	$(BIN)/python -m tests.campaign checks 1000
+	$(BIN)/python -m tests.campaign unions 1000
+	$(BIN)/python -m tests.campaign ties 1000
+	$(BIN)/python -m tests.campaign preimages 1000
+	$(BIN)/python -m tests.campaign offsets 200
+	$(BIN)/python -m tests.campaign owners 50
+	$(BIN)/python -m tests.campaign planted 500
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -34,6 +45,8 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 exact: .venv/exact
+
+trained: .venv/trained
 
 check-install: .venv/dev
 	sh scripts/check_install.sh

@@ -1,9 +1,10 @@
 """Working with a Dask cluster, which may be unreachable, or have no workers to do what it is given."""
 
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import distributed
@@ -35,10 +36,12 @@ def count_threads(address: str) -> int:
 
 def finished(client: distributed.Client, futures: Sequence[distributed.Future]) -> Iterator[int]:
     """The place of each future as it finishes. All are cancelled if the cluster stays without workers."""
-    waiting, last_seen = dict(enumerate(futures)), time.monotonic()
+    waiting, last_seen, changed = dict(enumerate(futures)), time.monotonic(), threading.Event()
+    for future in futures:
+        future.add_done_callback(lambda _: changed.set())
     while waiting:
-        with suppress(TimeoutError, distributed.client.FuturesCancelledError):
-            distributed.wait(list(waiting.values()), timeout=1, return_when="FIRST_COMPLETED")
+        changed.wait(1)
+        changed.clear()
         if done := [place for place, future in waiting.items() if future.done()]:
             waiting = {place: future for place, future in waiting.items() if place not in done}
             yield from done

@@ -1,6 +1,8 @@
 """`python -m tests.campaign FAMILY COUNT [FIRST [STRIDE]]` prints each draw that is not right, and then a tally."""
 
+import logging
 import os
+import re
 import signal
 import sys
 import time
@@ -17,7 +19,8 @@ def hang(*_):
 
 signal.signal(signal.SIGALRM, hang)
 family, count, first, stride = [sys.argv[1], *map(int, sys.argv[2:]), *(5000, 0, 1)[len(sys.argv) - 2 :]]
-tally = Counter()
+tally, reasons = Counter(), Counter()
+logging.disable(logging.WARNING)
 for seed in range(max(len(FAMILIES[family]), 4)):  # so that no draw is blamed for compiling
     outcome(seed, family)
 for seed in range(first, count, stride):
@@ -25,7 +28,10 @@ for seed in range(first, count, stride):
     signal.alarm(SECONDS_TO_HANG)
     verdict, detail = outcome(seed, family)
     tally[verdict] += 1
-    if verdict not in ("right", "outer bound") or time.monotonic() - started > 5:
+    reasons.update([re.sub(r"-?\d[\d,.e+-]*", "N", detail)] * (verdict == "unknown"))
+    if verdict in FAILURES or time.monotonic() - started > 5:
         print(f"{seed}: {verdict}, {time.monotonic() - started:.1f} s: {detail}", flush=True)
-print(dict(tally))
+print(family, dict(tally))
+for reason, draws in reasons.most_common():
+    print(f"{draws:6} unknown, {reason}")
 sys.exit(any(tally[verdict] for verdict in FAILURES))

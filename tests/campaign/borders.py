@@ -1,4 +1,4 @@
-"""Questions whose answers turn on borders, seams and ties, judged in rational arithmetic, and on whose result is whose."""
+"""Questions that turn on borders, seams and ties, judged in rational arithmetic, and on whose result is whose."""
 
 import json
 import tempfile
@@ -41,7 +41,7 @@ def ties(random):
     lower, upper = starting_box(random, drawn.size)
     start, starts = box(lower, upper), grid(lower, upper, 4)
     if drawn.size == 2 and random.random() < 0.7:
-        slope, reach = pick(random, 2, 4, 8), pick(random, 3, 5, 7, 1.75)
+        slope, reach = pick(random, 2, 3, 4, 5), pick(random, 3, 5, 7, 1.75)
         start, starts = (
             pm.Polyhedron([[-1, 0], [0, -1], [1, slope]], [0, 0, reach]),
             grid([0, 0], [reach, reach / slope], 4),
@@ -57,7 +57,9 @@ def ties(random):
     paths, key = drawn.paths(starts, pick(random, 1, 2, 3)), pick(random, "always", "avoid")
     after = pick(random, 0, 1, 1)
     least, most = (ends(np.vstack(paths[after:]), axis=0).astype(float) for ends in (np.min, np.max))
-    if key == "always":
+    if key == "always" and random.random() < 0.3:
+        pieces = [start]
+    elif key == "always":
         pieces = [box(least - pick(random, 0, 1), most)]
     else:
         side = pick(random, 1.0, -1.0)
@@ -117,8 +119,9 @@ def offsets(random):
     table, is_named = {"lower": bounds[:1], "upper": bounds[1:]}, random.random() < 0.3
     table |= {"names": ["w"]} if is_named else {"matrix": [[1.0]]}
     pull = pick(random, "x - x^3", "clip(2 * x, -1, 1) - x")
-    plant = pm.Plant(states=["x"], controls=["u"], next=[f"x + {rate} * ({pull}) + u" + " + w" * is_named])
-    loop = pm.Loop(pm.Network([([[0.0]], [0.0])]), plant, table)
+    formula = f"x + {rate} * ({pull}) + u" + " + w" * is_named
+    plant = pm.Plant(states=["x"], controls=["u"], next=[formula], disturbance=table)
+    loop = pm.closed_loop(pm.Network([([[0.0]], [0.0])]), plant)
 
     def step(x, push):
         return x + rate * (x - x**3 if "^" in pull else np.clip(2 * x, -1, 1) - x) + push
@@ -142,7 +145,7 @@ def offsets(random):
 
 
 def owners(random):
-    """Two plants with one controller, one name for their check, and one store: each study sees its own verdict or none."""
+    """Two plants share a controller, a store and their check's name. Each study sees its own verdict or none."""
     one, other = (DyadicLoop(random, 1, pushes=0) for _ in range(2))
     other.hidden, other.last, one.is_formula, other.is_formula = one.hidden, one.last, True, True
     check = {"name": "stays", "from": {"lower": [-0.5], "upper": [0.5]}, "steps": 3}

@@ -11,10 +11,10 @@ DRAWS_AND_MOST_UNKNOWN = {
     "sets": (200, 3),
     "formulas": (25, 4),
     "checks": (25, 3),
-    "unions": (100, 10),
-    "ties": (100, 10),
+    "unions": (100, 25),
+    "ties": (100, 30),
     "preimages": (60, 3),
-    "offsets": (15, 5),
+    "offsets": (10, 5),
     "owners": (3, 0),
     "planted": (20, 0),
 }

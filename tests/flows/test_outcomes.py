@@ -36,22 +36,22 @@ def scalar_study(name, factor):
 def test_a_study_is_never_shown_the_verdict_of_another_plant(store):
     polymarch("run", scalar_study("unstable", 3.0), "--store", store, status=4)
     audited = polymarch("audit", "unstable.toml", "--store", store).stdout
-    assert "violated" in next(line for line in audited.splitlines() if "stays" in line)
+    assert "VIOLATED" in next(line for line in audited.splitlines() if "stays" in line)
     polymarch("run", scalar_study("stable", 0.5), "--store", store)
     for command in ["query", "unstable.toml", "checks"], ["history", "unstable.toml"]:
         assert "holds" not in polymarch(*command, "--store", store).stdout
     assert "holds" in polymarch("query", "stable.toml", "checks", "--store", store).stdout
 
 
-def test_a_verdict_outlasts_a_tube_that_is_stopped(monkeypatch):
+def test_a_verdict_outlasts_a_tube_that_is_stopped(monkeypatch, caplog):
     def stop(*_, **__):
+        assert "violated" in caplog.text.lower()
         raise StoppedError("max-seconds")
 
-    notes = []
-    with monkeypatch.context() as stopping, listening(lambda stage, note: notes.append(note)):
+    with monkeypatch.context() as stopping, caplog.at_level("INFO", "polymarch"):
         stopping.setattr("pipeline.analysis.checks.tubes.whole_tube", stop)
         summary = pm.run(scalar_study("unstable", 3.0), "store", report=False)
-    assert summary["checks"]["stays"]["verdict"] == "violated" and any("violated" in note for note in notes)
+    assert summary["checks"]["stays"]["verdict"] == "violated"
     assert "violated" in polymarch("query", "unstable.toml", "checks", "--store", "store").stdout
 
 
@@ -59,7 +59,7 @@ def test_a_stiff_plant_stops_at_the_time_limit():
     save_network("gain.npz", linear([[-1.0, 0.0]]))
     Path("lag.toml").write_text("""
 network.path = "gain.npz"
-plant = { states = ["x", "i"], controls = ["u"], rate = ["i", "1e7 * (u - i)"], period = 0.1 }
+plant = { states = ["x", "i"], controls = ["u"], rate = ["i", "1e5 * (u - i)"], period = 0.1 }
 check = [{ name = "settles", from = { lower = [0.9, 0], upper = [1, 0] }, steps = 10000, end = { upper = [0.2, 1] } }]
 """)
     summary = pm.run("lag.toml", "store", report=False, max_seconds=3, workers=1)
@@ -88,7 +88,7 @@ def test_an_interrupted_run_does_not_point_to_an_earlier_report():
     earlier = polymarch_json("run", write_study(contraction(0, 2)), "--json", "--store", "store")["atlas"]["id"]
     write_study(random_network(0, 4, 200, 200, 4))
     with running([*COMMAND, "run", "study.toml", "--store", "store"], stdout=subprocess.PIPE, text=True) as process:
-        wait_until(lambda: len(list(Path("store/payloads").glob("*/terrain.npz"))) == 2)
+        wait_until(lambda: sum(file.parent.name != earlier for file in Path("store/payloads").glob("*/*")) > 1)
         process.send_signal(signal.SIGINT)
         printed = process.communicate()[0]
     assert process.returncode == 3

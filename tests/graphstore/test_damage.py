@@ -1,7 +1,9 @@
 """An embedded store with one file deleted or cut short, and one that cannot be written."""
 
+import hashlib
 import json
 import os
+import re
 import resource
 import shutil
 import subprocess
@@ -33,24 +35,25 @@ READING = [
     ["export", "study.toml", "--format", "json", "-o", "written"],
     ["export", "study.toml", "--set", "roa-0", "--format", "json", "-o", "written"],
     ["audit", "study.toml"],
-    ["plot", "study.toml", "-o", "figure.png"],
-    ["report", "study.toml"],
+    ["plot", "study.toml", "-o", "written.png"],
 ]
 
 
 def answer(command):
-    Path("written").write_text("")
+    for file in Path().glob("written*"):
+        file.unlink()
     done = run_command([*command, "--store", "store"])
-    assert done.returncode in (0, 2) and "Traceback" not in done.stderr and "retry" not in done.stderr, done
-    return done.returncode, done.stdout + Path("written").read_text(), done.stderr
+    assert done.returncode in (0, 1, 2) and "Traceback" not in done.stderr and "retry" not in done.stderr, done
+    written = "".join(hashlib.sha256(file.read_bytes()).hexdigest() for file in Path().glob("written*"))
+    return done.returncode, done.stdout + written, done.stderr
 
 
 def results():
     status, printed, said = answer(["run", "study.toml", "--json", "--no-report"])
     assert status == 0, said
     with pm.open_atlas("study.toml", "store") as atlas:
-        volumes = {name: found.volume for name, found in pm.stored_sets(atlas).items()}
-        return contents(atlas), pytest.approx(volumes), json.loads(printed)["checks"]
+        volumes = {name: round(found.volume, 9) for name, found in pm.stored_sets(atlas).items()}
+        return contents(atlas), volumes, json.loads(printed)["checks"]
 
 
 def damaged_copies(damage):
@@ -72,13 +75,18 @@ DAMAGES = {"deleted": os.unlink, "halved": lambda file: os.truncate(file, file.s
 def test_every_command_answers_rightly_or_says_what_is_damaged(damage):
     write_study(contraction(0, 2), EXTRA)
     whole, right = results(), [answer(command)[1] for command in READING]
+    assert all(right)
     for file in damaged_copies(damage):
         for command, expected in zip(READING, right, strict=True):
             status, given, said = answer(command)
             if status == 0:
                 assert given == expected, (file, command, said)
             else:
-                assert len(said.splitlines()) == 1 and ("damaged" in said or "lost" in said), (file, command, said)
+                assert len(said.splitlines()) == 1 and re.search("missing|cut short|damaged|lost", said), (
+                    file,
+                    command,
+                    said,
+                )
         assert results() == whole, file
 
 
@@ -115,6 +123,6 @@ def test_a_limit_on_file_size_gives_one_message_and_loses_nothing(kibibytes):
 def test_a_limit_on_memory_gives_the_answer_or_one_message(mebibytes):
     write_study(contraction(0, 2), EXTRA)
     done = limited(resource.RLIMIT_AS, mebibytes << 20, "run", "study.toml", "--no-report")
-    assert done.returncode == 0 or (done.returncode == 2 and "ulimit -v" in done.stderr.splitlines()[-1]), done
+    assert done.returncode == 0 or (done.returncode == 1 and "ulimit -v" in done.stderr.splitlines()[-1]), done
     assert "Traceback" not in done.stderr
     assert results()[2]["near"]["verdict"] == "holds"

@@ -1,4 +1,4 @@
-"""A store that commit d301af5 wrote, in format 1."""
+"""Stores that releases wrote: commit d301af5 in format 1, and commit 907d95e in format 2."""
 
 import json
 import tarfile
@@ -26,11 +26,15 @@ WRONG = {
 }
 
 
-@pytest.fixture
-def summaries():
-    with tarfile.open(ROOT / "tests/fixtures/format-1.tar.xz") as archive:
+def unpacked(version):
+    with tarfile.open(ROOT / f"tests/fixtures/format-{version}.tar.xz") as archive:
         archive.extractall(filter="data")
     return json.loads(Path("summaries.json").read_text())
+
+
+@pytest.fixture
+def summaries():
+    return unpacked(1)
 
 
 def failed_sets(study):
@@ -85,3 +89,14 @@ def test_the_next_run_mends_its_sets_and_keeps_all_else(summaries):
     np.testing.assert_allclose(volumes, [facts["volume"] for _, facts in sorted(summaries["right"]["sets"].items())])
     assert len(polymarch_json("history", "square.toml", "--store", "store", "--json")) == 2
     assert json.loads(Path("store/format.json").read_text()) == {"format_version": 2}
+
+
+def test_a_false_proof_of_format_2_carries_a_warning_until_it_is_worked_out_again():
+    assert unpacked(2)["corridors"]["checks"]["inside"]["verdict"] == "holds"
+    asked = ["query", "corridors.toml", "checks", "--store", "store"]
+    for command in asked, ["history", "corridors.toml", "--store", "store"]:
+        assert "may be wrong" in polymarch(*command).stderr
+    assert "holds" not in polymarch("query", "unstable.toml", "checks", "--store", "store").stdout
+    assert pm.run("corridors.toml", "store")["checks"]["inside"]["verdict"] == "violated"
+    after = polymarch(*asked)
+    assert "violated" in after.stdout and not after.stderr

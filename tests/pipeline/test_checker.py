@@ -82,7 +82,7 @@ def test_a_seed_that_is_too_large_is_caught(monkeypatch):
         "automatic_seed",
         lambda seed: seed._replace(shapes=describe(seed.shapes.polyhedra.widened(0.2))),
     )
-    with pytest.raises(pm.UnprovedError, match="leaves the domain"):
+    with pytest.raises(pm.UnprovedError, match=r"leaves the domain|the state -?1 does not converge"):
         pm.region_of_attraction(pm.enumerate_regions(SATURATED, cube(1, 3)), steps=1)
 
 

@@ -78,14 +78,13 @@ def test_cleanrl_with_its_action_scale():
     entries |= under("fc1", actor[0]) | under("fc2", actor[2]) | under("fc_mu", actor[4])
     content = entries, chain(1).state_dict(), chain(1).state_dict()
     assert_gives(loaded(content, "td3.cleanrl_model", activation="relu")[0], actor(STATES).tanh() * scale + bias)
-    bare, _ = loaded(content, "td3.cleanrl_model", key="0.", activation=["relu", "relu", "tanh"])
-    assert bare.outputs == 2
+    bare, _ = loaded(content, "td3.cleanrl_model", key="0", activation=["relu", "relu", "tanh"])
+    assert_gives(bare, actor(STATES).tanh() * scale + bias)
 
 
 def test_statistics_of_no_known_library_are_named():
     content = {"policy": chain().state_dict(), "obs_rms": {"mean": torch.ones(3), "var": torch.ones(3)}}
-    with pytest.raises(pm.InputError, match="obs_rms"):
-        loaded(content, activation="relu")
+    assert "obs_rms" in loaded(content, activation="relu")[1]
 
 
 @pytest.mark.parametrize("wrap", [nn.utils.weight_norm, nn.utils.parametrizations.weight_norm])
@@ -109,7 +108,9 @@ def test_tensors_that_safetensors_saves_once(tied):
 
 def test_a_list_of_layers_before_a_sequential_head():
     body, head = nn.ModuleList([nn.Linear(3, 3), nn.Linear(3, 3)]), chain()
-    network, _ = loaded(under("layers", body) | under("head", head), activation="relu")
+    with pytest.raises(pm.InputError, match="all of its layers in their order"):
+        loaded(under("layers", body) | under("head", head), activation="relu")
+    network, _ = loaded(None, key="layers, head", activation="relu")
     assert_gives(network, head(body[1](body[0](STATES).relu()).relu()))
 
 
