@@ -13,7 +13,7 @@ test: .venv/dev
 	$(BIN)/pytest --numprocesses 2
 
 test-bounds: .venv/dev
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/bounds $(BIN)/pytest --numprocesses 2 $(KERNEL_TESTS)
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv/bounds $(BIN)/pytest --numprocesses 2 $(KERNEL_TESTS)
 
 test-full: .venv/dev .venv/trained
 	$(BIN)/pytest --numprocesses 2 -m ""

@@ -134,7 +134,7 @@ def test_an_undecided_check_goes_on_in_the_next_run():
 
     def listen(stage, note):
         notes.extend([note] * ("proved" in note))
-        if "proved" in note and not note.startswith(("0.", "100")) and "stopped" not in notes:
+        if "proved" in note and not note.startswith(("0", "100")) and "stopped" not in notes:
             notes.append("stopped")
             raise KeyboardInterrupt
 
