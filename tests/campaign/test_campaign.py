@@ -28,7 +28,7 @@ def test_no_draw_fails_and_few_are_unknown(family):
     assert Counter(verdict for verdict, _ in outcomes.values())["unknown"] <= most_unknown
 
 
-@pytest.mark.parametrize("seed", [906, 3084])
+@pytest.mark.parametrize("seed", [906, 2477, 3084])
 def test_a_hard_draw(seed):
     assert outcome(seed)[0] in ("right", "outer bound")
 

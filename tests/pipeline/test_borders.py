@@ -111,3 +111,13 @@ def test_a_spectral_radius_is_that_of_its_own_point_in_a_vast_domain():
     (fixed,) = [fixed for fixed in points if abs(fixed.point[0] - 3.84464212) < 1e-6]
     slope = (loop(fixed.point + 1e-6) - loop(fixed.point - 1e-6)) / 2e-6
     assert fixed.spectral_radius == pytest.approx(slope[0], abs=1e-6) == 0.952782485807537
+
+
+@pytest.mark.parametrize("method", ["complete", "connected"])
+@pytest.mark.parametrize("gain", [2, 64, 4096])
+def test_many_steps_do_not_take_in_a_dead_zone_on_an_unstable_equilibrium(gain, method):
+    """All of [-1/4, 1/4] maps onto 1/4. Beyond it, states move away at the given rate until they rest at 9/4."""
+    hidden = [[1], [1], [-1]], [-0.25, -0.25 - 2 / gain, -0.25]
+    atlas = pm.enumerate_regions(pm.Network([hidden, ([[gain, -gain, -2]], [0.25])]), box([-5], [5]))
+    found = pm.region_of_attraction(atlas, [2.25], steps=70, method=method)
+    assert found.contains([[0.0], [0.25], [0.2500001], [4.0]]).tolist() == [False, False, True, True]

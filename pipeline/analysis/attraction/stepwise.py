@@ -16,7 +16,7 @@ from pipeline.geometry.difference import covered
 from pipeline.geometry.membership import ExactSet
 from pipeline.geometry.polyhedron import as_points
 from pipeline.geometry.scales import zoomed
-from pipeline.geometry.shapes import Shapes, describe, describe_each
+from pipeline.geometry.shapes import Overlaps, Shapes, describe, describe_each
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import positions
 from pipeline.marching.terrain import Terrain
@@ -144,7 +144,7 @@ class _Growth:
         index, parts, owners = index_of(self._target.in_scale(self._target.scale / self._zoom)), [], []
 
         def pull_back(cells: Cells) -> Integers:
-            found = cells.preimage(self._target, index, zoom=self._zoom)
+            found = _without_slivers(cells.preimage(self._target, index, zoom=self._zoom), cells)
             pieces, origins = without_repeats(found)
             parts.append(pieces)
             owners.append(len(self.cells) - len(cells) + found.firsts[origins])  # a frontier is the last cells read
@@ -176,6 +176,18 @@ class _Growth:
         self.step, self.first_steps = int(saved["step"]), FirstSteps(saved["ids"], saved["steps"])
         self.pieces, kept = describe_each(unpack_polyhedra(saved))
         self._target, self.owners = self.pieces, _places(self.cells.ids, saved["holders"])[saved["owners"][kept]]
+
+
+def _without_slivers(found: Overlaps, cells: Cells) -> Overlaps:
+    """Preimages close in on an unstable equilibrium in ever thinner strips. They must stop short of it.
+
+    Otherwise rounding would take it in, and with it any dead zone that the loop maps onto it.
+    """
+    shapes, scale = found.shapes, cells.shapes.scale
+    gains = (np.abs(cells.maps.matrix[found.firsts]) @ scale / scale).max(axis=1, initial=1.0)
+    is_sliver = shapes.polyhedra.excess(shapes.center) > -4 * tolerance.SET * gains.clip(None, tolerance.WIDE**2)
+    is_sliver &= shapes.dimension == len(scale)
+    return found.take(~is_sliver) if is_sliver.any() else found
 
 
 def _places(ids: Array, wanted: Array) -> Integers:
