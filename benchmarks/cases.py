@@ -34,7 +34,7 @@ class Case:
             return pm.load_network(self.source), np.array(BOX_P[0]), np.array(BOX_P[1])
         study = Study(self.source)
         return (
-            study.terrain.network.repeat(self.steps),
+            study.loop.partition.network.repeat(self.steps),
             np.array(study.file.domain.lower),
             np.array(study.file.domain.upper),
         )

@@ -14,22 +14,22 @@ from flows import stages
 from flows.enumeration import enumerate_study
 from graphstore.locating import describe_state
 
-Work = Callable[[], Any]
+Workspace = Callable[[], Any]
 
 
-def marched(study: Any, store: str) -> Work:
+def marched(study: Any, store: str) -> Workspace:
     """Returns the atlas's id."""
     return lambda: enumerate_study(str(study), store)["atlas"]["id"]
 
 
-def stage(name: str, atlas: str, store: str, settings: dict[str, Any]) -> Work:
+def stage(name: str, atlas: str, store: str, settings: dict[str, Any]) -> Workspace:
     """One analysis of an atlas that is stored already, reading it and writing the results included."""
     copy = tempfile.TemporaryDirectory()
     shutil.copytree(store, copy.name, dirs_exist_ok=True)
     return lambda: {key: facts["volume"] for key, facts in getattr(stages, name)(atlas, copy.name, **settings).items()}
 
 
-def lookups(atlas: str, store: str) -> Work:
+def lookups(atlas: str, store: str) -> Workspace:
     """Returns the median and the worst milliseconds of `neighbors` and of `locate`, at states in and around the set."""
     graph, states = pm.open_atlas(atlas, store), np.random.default_rng(0).uniform([-3, -4], [1, 4], (60, 2))
     regions = [describe_state(graph, state)["region"] for state in states[:10]]
@@ -49,7 +49,7 @@ def lookups(atlas: str, store: str) -> Work:
     )
 
 
-def parquet(atlas: str, store: str) -> Work:
+def parquet(atlas: str, store: str) -> Workspace:
     def work() -> None:
         with tempfile.TemporaryDirectory() as folder, pm.open_atlas(atlas, store) as graph:
             pm.export(graph, "parquet", folder)
@@ -57,7 +57,7 @@ def parquet(atlas: str, store: str) -> Work:
     return work
 
 
-def report(path: Path, store: str) -> Work:
+def report(path: Path, store: str) -> Workspace:
     """Of a study whose results are stored. Returns its megabytes."""
 
     def work() -> float:

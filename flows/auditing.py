@@ -1,59 +1,69 @@
-"""The audit of a stored atlas with its sets."""
+"""The audit of a stored system: its atlas, its sets and its findings."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-from flows.recipes import recipe_of
-from flows.study.sets import read_set
-from flows.study.study import Study, StudyLike
-from graphstore import results
-from graphstore.atlas import StoredAtlas
-from graphstore.loops import under
-from pipeline.analysis.audit import Check, audit_atlas
-from pipeline.analysis.checks.witnesses import unmet_premises
+from flows.study.study import Study
+from graphstore.earlier_formats import earlier_recipe
+from graphstore.findings import seen_findings
+from graphstore.sets import load_set, named_records
+from graphstore.system import StoredSystem
+from pipeline.analysis.analysis import Context
+from pipeline.analysis.audit import Check, Tests, audit_atlas
+from pipeline.analysis.audit.sets import problems
 from pipeline.errors import PolymarchWarning
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.sets.cells import all_cells
+from pipeline.sets.claims.reach import Backward, Forward
+from pipeline.sets.claims.tube import Tube
+from pipeline.sets.pieces import all_regions
 from pipeline.sets.state_set import StateSet
 
 
 def audit_stored(
-    atlas: StoredAtlas, study: StudyLike | None, rational: bool, starting: Callable[[str], None] = lambda name: None
+    system: StoredSystem, study: Study | None, rational: bool, starting: Callable[[str], None] = lambda name: None
 ) -> list[Check]:
+    """With the `study`, each of its findings is put to its analysis's own check too."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PolymarchWarning)  # whether an old set is wrong is what the audit says
-        sets = results.load_sets(atlas)
-    verdicts = {
-        name.removeprefix("check-"): row["summary"] for name, row in results.own_findings(atlas, "check-").items()
-    }
-    loaded = None if study is None else Study(study)
+        records = named_records(system)
+    sets, found = {name: load_set(system, record) for name, record in records.items()}, seen_findings(system)
+    tests: Tests = {}
     for name, states in sets.items():
         if not states.has_known_source:
-            _find_source(atlas, name, states, loaded)
-    views = {name: under(atlas, states.facts.get("loop")) for name, states in sets.items()}
-    checks = {check.name: check for check in audit_atlas(atlas, sets, views, rational=rational, starting=starting)}
-    for name in [name for name, states in sets.items() if states.kind == "tube" and name not in verdicts]:
-        verdicts[name] = {"verdict": "not stored"}
+            _find_source(system, name, states, study)
+        context = Context(system.owner_of(records[name]), system.atlas)
+        tests[f"{name} agrees with simulation"] = partial(_problems, name, context, sets)
+    for analysis in study.analyses if study else ():
+        if analysis.finding in found:
+            result = analysis.restore(found[analysis.finding]["summary"])
+            tests[f"{analysis.finding} passes its own check"] = partial(
+                analysis.check, result, Context(system.loop, system.atlas)
+            )
+    notes = {}
+    verdicts = {name: "not stored" for name, states in sets.items() if isinstance(states.claim, Tube)}
+    verdicts |= {
+        n.removeprefix("check-"): row["summary"]["verdict"] for n, row in found.items() if n.startswith("check-")
+    }
     for name, verdict in verdicts.items():
-        note = "" if verdict["verdict"] == "holds" else f"but the verdict on {name} is {verdict['verdict'].upper()}"
-        if (tube := f"{name} agrees with simulation") in checks:
-            checks[tube] = replace(checks[tube], note=note)
-        if verdict.get("witness") and loaded is not None:
-            problems = list(unmet_premises(loaded.specifications[name], verdict["witness"]))
-            title = f"the witness against {name} meets its premises"
-            checks[title] = Check(title, not problems, len(problems), problems, note.replace("but", "so", 1))
-    return list(checks.values())
+        for title in (f"{name} agrees with simulation", f"check-{name} passes its own check") * (verdict != "holds"):
+            notes[title] = f"but the verdict on {name} is {verdict.upper()}"
+    checks = audit_atlas(system.atlas, tests, rational=rational, starting=starting)
+    return [replace(check, note=notes.get(check.name, "")) for check in checks]
 
 
-def _find_source(atlas: StoredAtlas, name: str, states: StateSet, study: Study | None) -> None:
+def _problems(name: str, context: Context, sets: dict[str, StateSet]) -> list[str]:
+    return [f"set {name}: {problem}" for problem in problems(sets[name].claim, sets[name], context, sets)]
+
+
+def _find_source(system: StoredSystem, name: str, states: StateSet, study: Study | None) -> None:
     """Format 1 kept only a hash of what a set was grown from, which the domain or the study's own set may match."""
-    if states.kind not in ("forward", "backward"):
+    if not isinstance(claim := states.claim, Forward | Backward):
         return
-    source = None if study is None else (study.initial_sets | study.targets).get(name)
-    size = atlas.network.outputs if states.kind == "backward" else atlas.network.inputs - states.controls
-    is_fit = study is not None and source is not None and (name in study.targets) == (states.kind == "backward")
-    for given in [None, read_set(source, size)] if is_fit and source is not None else [None]:
-        if recipe_of(states.kind, states.steps, states.controls, given=given, revision=1) == states.recipe:
-            scale = all_cells(atlas).output_scale if states.kind == "backward" else atlas.terrain.frame.scale[:size]
+    asked = [analysis for analysis in (study.analyses if study else ()) if name in analysis.set_names]
+    for given in [None, *(getattr(one, key, None) for one in asked for key in ("initial", "target"))]:
+        if earlier_recipe(1, claim.kind, claim.steps, claim.controls, given=given) == states.recipe:
+            scale = system.loop.space.scale[: system.loop.space.dimension - claim.controls]
+            scale = all_regions(system.atlas).output_scale if isinstance(claim, Backward) else scale
             states.source, states.has_known_source = None if given is None else Polyhedra.of(given, scale), True

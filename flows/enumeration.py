@@ -2,16 +2,19 @@
 
 import logging
 import time
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from flows.ahead import HeadStart
+from flows.precomputation import Precomputation
 from flows.progress import tell
 from flows.study.study import Study
 from graphstore.atlas import StoredAtlas
-from graphstore.loops import save_loop
+from graphstore.migration import writing
 from graphstore.opening import open_store
+from graphstore.system import StoredSystem
 from graphstore.writer import BatchWriter
+from pipeline.analysis.analysis import Analysis
 from pipeline.errors import (
     INTERRUPTED,
     OUT_OF_REGIONS,
@@ -20,7 +23,6 @@ from pipeline.errors import (
     PolymarchError,
     StoppedError,
 )
-from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.numerics.cores import worker_count
 from pipeline.numerics.deadline import seconds_left, time_limit
@@ -47,33 +49,38 @@ def enumerate_study(
     max_seconds: float | None = None,
     dask: str | None = None,
 ) -> dict[str, Any]:
-    """Store the atlas of a study's network and domain. Returns its `atlas` summary, `seconds`, and why it `stopped`."""
+    """Store a study's system and its atlas. Returns `system`, `atlas`, `seconds`, and why it `stopped`."""
     check_limits(workers, max_regions, max_seconds, dask)
     loaded = Study(study)
-    with time_limit(max_seconds), open_store(store, create=True) as opened, opened.writing(loaded.terrain.id):
-        atlas = StoredAtlas.open_or_create(opened, loaded.terrain, loaded.name)
-        atlas.study = loaded.key
-        save_loop(atlas, loaded.terrain.loop)
-        reused, found_before, stopped = atlas.complete, len(atlas), None
-        seconds = {"march": 0.0, "store": 0.0}
-        if not reused:
-            stopped, seconds = _fill(atlas, loaded, worker_count(workers), max_regions, dask)
-        summary = {"id": atlas.id, **atlas.totals, "complete": atlas.complete, "reused": reused}
-        summary |= {} if loaded.terrain.loop is None else {"of": _subject(loaded.terrain)}
-        return {
-            "atlas": plain(summary | {"marched": len(atlas) - found_before}),
-            "seconds": seconds,
-            "stopped": stopped,
-        }
+    with time_limit(max_seconds), open_store(store, create=True) as opened, writing(opened, loaded.loop.partition.id):
+        system = StoredSystem.create(opened, loaded.loop, loaded.name, loaded.key)
+        return march_system(system, worker_count(workers), max_regions, dask, None)
 
 
-def _subject(terrain: Terrain) -> str:
-    """What the regions are those of."""
-    return "nothing" if not terrain.has_regions else "controller" if terrain.is_enclosed else "undisturbed loop"
+def march_system(
+    system: StoredSystem, workers: int, max_regions: int | None, dask: str | None, following: Sequence[Analysis] | None
+) -> dict[str, Any]:
+    """`following` are the analyses that will read the regions in this process, or None if nothing will."""
+    atlas, loop = system.atlas, system.loop
+    reused, found_before, stopped, seconds = atlas.complete, len(atlas), None, {"march": 0.0, "store": 0.0}
+    if not reused:
+        stopped, seconds = _fill(atlas, Precomputation(system, None if dask else following), workers, max_regions, dask)
+    about = {
+        "complete": atlas.complete,
+        "reused": reused,
+        "of": loop.subject.value,
+        "marched": len(atlas) - found_before,
+    }
+    return {
+        "system": {"id": loop.id, "states": list(loop.space.names), "regularity": loop.regularity.value},
+        "atlas": plain({"id": atlas.id, **atlas.totals, **about}),
+        "seconds": seconds,
+        "stopped": stopped,
+    }
 
 
 def _walk(atlas: StoredAtlas, workers: int) -> Walk:
-    walk = Walk(atlas.terrain, workers)
+    walk = Walk(atlas.partition, workers)
     if not len(atlas):
         return walk.start()
     logging.getLogger("polymarch").info("Resuming atlas %s from %d stored regions.", atlas.id, len(atlas))
@@ -81,25 +88,24 @@ def _walk(atlas: StoredAtlas, workers: int) -> Walk:
 
 
 def _fill(
-    atlas: StoredAtlas, study: Study, workers: int, max_regions: int | None, dask: str | None
+    atlas: StoredAtlas, early: Precomputation, workers: int, max_regions: int | None, dask: str | None
 ) -> tuple[str | None, dict[str, float]]:
     """Returns what stopped the work, if anything did, and its seconds."""
     started, marched, found_before = time.perf_counter(), None, len(atlas)
     writer = BatchWriter(atlas)
     try:
-        if dask and study.terrain.has_regions:
+        if dask:
             from flows.tiles import march_tiles
 
             march_tiles(atlas, dask)
-        head_start = HeadStart(study, atlas)
         with writer:
             walk = _walk(atlas, workers)
-            stopped, marched = _march(walk, writer, head_start, len(atlas), max_regions), time.perf_counter()
+            stopped, marched = _march(walk, writer, early, len(atlas), max_regions), time.perf_counter()
             if not stopped:
                 writer.finish(partial(_close, atlas, defect := walk.defect(), found_before))
                 del walk
                 if not defect:
-                    head_start.work(writer)
+                    early.work(writer)
                     tell("store", "the last batches")
     except (KeyboardInterrupt, StoppedError) as stop:
         stopped = getattr(stop, "cause", INTERRUPTED)
@@ -107,12 +113,12 @@ def _fill(
     if not atlas.complete:
         atlas.record_totals(complete=False)
         return stopped or OUT_OF_TIME, seconds
-    head_start.hand_over()
-    return stopped, seconds | ({"ahead": head_start.seconds} if head_start.seconds else {})
+    early.hand_over()
+    return stopped, seconds | ({"ahead": early.seconds} if early.seconds else {})
 
 
 def _close(atlas: StoredAtlas, defect: str | None, found_before: int) -> None:
-    defect = defect or atlas.terrain.volume_defect(atlas.totals["volume"]) or atlas.storage_defect()
+    defect = defect or atlas.partition.volume_defect(atlas.totals["volume"]) or atlas.storage_defect()
     if len(atlas) - found_before > _FEW_KEYS:
         atlas.store.mend_index()  # users' own Cypher would not notice a lost key
     atlas.record_totals(complete=not defect)
@@ -120,11 +126,11 @@ def _close(atlas: StoredAtlas, defect: str | None, found_before: int) -> None:
         raise PolymarchError(f"atlas {atlas.id} failed its closing check and is not complete: {defect}")
 
 
-def _march(walk: Walk, writer: BatchWriter, head_start: HeadStart, regions: int, max_regions: int | None) -> str | None:
+def _march(walk: Walk, writer: BatchWriter, early: Precomputation, regions: int, max_regions: int | None) -> str | None:
     """Returns what stopped the walk, if anything did."""
     tell("march")
     for batch in walk.batches(limit=max_regions):
-        writer.add(batch, is_kept=head_start.keep(batch))
+        writer.add(batch, is_kept=early.keep(batch))
         regions += len(batch)
         tell("march", f"{regions:,} regions, {walk.frontier:,} on the frontier")
         if seconds_left() == 0 and walk.frontier:

@@ -18,12 +18,9 @@ from flows.requirements import RequirementError
 from flows.runner import run_study
 from pipeline.errors import InputError
 
-_FLOWS: dict[Callable[..., Any], Flow] = {}
-
 
 def _as_flow(stage: Callable[..., Any], name: str) -> Flow:
-    _FLOWS[stage] = flow(name=f"polymarch-{name}", persist_result=False)(stage)
-    return _FLOWS[stage]
+    return flow(name=f"polymarch-{name}", persist_result=False)(stage)
 
 
 enumerate_flow = _as_flow(enumerate_study, "enumerate")
@@ -49,7 +46,7 @@ def study_flow(
     report: bool = True,
 ) -> dict[str, Any]:
     """Run a study with each stage as a subflow, and leave its summary as an artifact. Unmet requirements fail it."""
-    summary = run_study(study, store, out, workers, max_regions, max_seconds, dask, report, caller=_FLOWS.__getitem__)
+    summary = run_study(study, store, out, workers, max_regions, max_seconds, dask, report, wrapper=_as_flow)
     text = json.dumps(summary, indent=2).replace("`", "\\u0060")  # so that no name can end the code block
     create_markdown_artifact(f"```json\n{text}\n```", key=f"polymarch-{slug(summary['study'])}", description="Summary")
     if summary.get("requirements", {}).get("unmet"):

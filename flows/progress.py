@@ -11,7 +11,7 @@ from graphstore.atlas import StoredAtlas
 from graphstore.store import DamageError
 from pipeline.errors import INTERRUPTED, PolymarchError, StoppedError
 from pipeline.numerics.deadline import checkpoint, overtime
-from pipeline.sets.journal import Journal, Snapshot
+from pipeline.numerics.journal import Journal, Snapshot
 
 Listener = Callable[[str, str], None]
 """Takes the name of a stage and a note on how far it is."""
@@ -42,7 +42,7 @@ class StoredJournal(Journal):
     """
 
     def __init__(self, atlas: StoredAtlas, stage: str, recipe: str) -> None:
-        self._atlas, self._stage, self._name = atlas, stage, f"steps-{recipe[:32]}"
+        self._atlas, self._stage, self._name = atlas, stage, f"steps-{recipe[-32:]}"
         self._unsaved: Snapshot | None = None
         self._next_save = time.monotonic() + _SAVE_SECONDS
         self.salvaged: Any = None

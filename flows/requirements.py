@@ -19,8 +19,9 @@ class RequirementError(PolymarchError):
         return f"a requirement is unmet: {'; '.join(self.summary['requirements']['unmet'])}"
 
 
-def unmet(required: RequireTable, summary: dict[str, Any]) -> list[str]:
+def unmet(table: RequireTable | None, summary: dict[str, Any]) -> list[str]:
     """What is not proved counts as unmet."""
+    required = table or RequireTable()
     sets, checks = summary["sets"], summary.get("checks", {}).items()
     if summary["stopped"]:
         return [

@@ -1,95 +1,54 @@
-"""The analyses as stages. Each takes an atlas id, reads the graph from the store and writes its results back.
+"""The built-in analyses as functions of an id and a store, which the flows of the same purpose wrap.
 
-So each can run alone, in a later process. Each returns its part of the summary, and reuses a stored result that came
-from the same recipe. A set is stored for the `study` whose path is given, and without one for all studies.
+Each can run alone, in a later process, and returns its part of the summary. The id is a system's or an atlas's. With
+the path of a `study`, it is that study's system on the atlas, and the results are stored for that study. Without one,
+they are stored for all studies of the system.
 """
 
-import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from typing import Any, Literal
 
-from flows.attraction import Plan, plans_for
-from flows.progress import StoredJournal, tell
-from flows.recipes import check_recipe, fixed_point_recipe, ready_or, recipe_of, recipe_on
-from flows.report.findings import about_check
-from flows.study.sets import SetSource, read_set, specification
+from flows.study.sets import SetSource, read_set
 from flows.study.study import Study, study_key
-from graphstore import results
+from flows.working import Outcome, work_out
 from graphstore.atlas import StoredAtlas
-from graphstore.loops import hash_of_study, knows_study, save_loop, under
+from graphstore.migration import writing
 from graphstore.opening import open_store
-from pipeline.analysis.attraction.seed import NoSeedError
-from pipeline.analysis.backward import backward_reach
-from pipeline.analysis.checks.refinement import Spreader
-from pipeline.analysis.checks.verdict import NO_TIME_FOR_A_TUBE, UNKNOWN, Verdict, run_check
-from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
-from pipeline.analysis.forward import forward_reach
-from pipeline.analysis.homeomorphism import homeomorphism
-from pipeline.analysis.invariance import control_invariant_set
-from pipeline.analysis.transitions import transitions
-from pipeline.errors import INTERRUPTED, InputError, StoppedError
-from pipeline.numerics.deadline import overtime, seconds_left, time_limit
-from pipeline.numerics.plain import plain
+from graphstore.sets import Summaries
+from graphstore.store import DamageError, Store
+from graphstore.system import StoredSystem, StudyKey, atlas_of, load_loop, system_of_study
+from pipeline.analysis.analysis import Analysis
+from pipeline.analysis.attraction import Attraction
+from pipeline.analysis.checks import SpecificationCheck
+from pipeline.analysis.fixed_points import FixedPoints
+from pipeline.analysis.invariance import ControlInvariance
+from pipeline.analysis.invertibility import Invertibility
+from pipeline.analysis.reach import BackwardReach, ForwardReach
+from pipeline.analysis.transitions import RegionTransitions
+from pipeline.errors import InputError, StoppedError
+from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.methods.checks.refinement import Spreader
+from pipeline.methods.results import NoSeedError
+from pipeline.numerics.deadline import time_limit
 from pipeline.sets.preconditions import require_complete
-from pipeline.sets.state_set import StateSet
-
-Sets = dict[str, dict[str, Any]]
-
-
-@contextmanager
-def _opened(
-    atlas: str, store: str | None, max_seconds: float | None, study: str | None = None
-) -> Iterator[StoredAtlas]:
-    with time_limit(max_seconds), open_store(store) as opened:
-        StoredAtlas.open(opened, atlas)  # an unknown id must not create a schema or a lock
-        with opened.writing(atlas):
-            graph = StoredAtlas.open(opened, atlas)
-            require_complete(graph)
-            graph.upgrade()
-            graph.study = None if study is None else study_key(study)
-            if study is not None and not knows_study(graph) and (loaded := Study(study)).terrain.id == graph.id:
-                save_loop(graph, loaded.terrain.loop)
-            yield under(graph, hash_of_study(graph))
-
-
-def _ensure(graph: StoredAtlas, name: str, recipe: str, make: Callable[[], StateSet]) -> Sets:
-    return results.reuse_sets(graph, {name: recipe}) or {name: results.save_set(graph, name, recipe, make())}
-
-
-def _fixed_points(graph: StoredAtlas) -> list[FixedPoint]:
-    """The graph holds those of one plant at a time."""
-    recipe = fixed_point_recipe(graph.terrain)
-    if graph.derived.get("fixed points", [None])[0] != recipe:
-        tell("fixed points")
-        if results.load_fixed_points(graph, recipe) is None:
-            results.save_fixed_points(graph, recipe, ready_or(graph, "fixed-points", lambda: fixed_points(graph)))
-        graph.derived["fixed points"] = recipe, results.load_fixed_points(graph, recipe)
-    return graph.derived["fixed points"][1]
+from pipeline.system.closed_loop import ClosedLoop
 
 
 def find_fixed_points(
     atlas: str, store: str | None = None, max_seconds: float | None = None, study: str | None = None
 ) -> list[dict[str, Any]]:
-    """Store an atlas's fixed points with their stability."""
-    with _opened(atlas, store, max_seconds, study) as graph:
-        shown = ("point", "stability", "spectral_radius", "reason", "dimension")
-        return [
-            {key: plain(getattr(fixed, key)) for key in shown} | {"continuum": fixed.dimension > 0}
-            for fixed in _fixed_points(graph)
-        ]
+    """Store a system's fixed points with their stability."""
+    with _opened(atlas, store, max_seconds, study) as system:
+        return list(FixedPoints().shown(_finished(system, FixedPoints()).summary))
 
 
-def check_homeomorphism(atlas: str, store: str | None = None, max_seconds: float | None = None) -> dict[str, Any]:
-    """Store whether an atlas's map is one-to-one."""
-    with _opened(atlas, store, max_seconds) as graph:
-        tell("homeomorphism")
-        summary = results.load_finding(graph, "homeomorphism", recipe_of())
-        if summary is None:
-            summary = plain(vars(ready_or(graph, "homeomorphism", lambda: homeomorphism(graph))))
-            results.save_finding(graph, "homeomorphism", recipe_of(), summary)
-        return dict(summary)
+def check_homeomorphism(
+    atlas: str, store: str | None = None, max_seconds: float | None = None, study: str | None = None
+) -> dict[str, Any]:
+    """Store whether a system's map is one-to-one."""
+    with _opened(atlas, store, max_seconds, study) as system:
+        return dict(_finished(system, Invertibility()).summary)
 
 
 def grow_regions_of_attraction(
@@ -101,37 +60,11 @@ def grow_regions_of_attraction(
     tolerance: float = 1e-3,
     max_seconds: float | None = None,
     study: str | None = None,
-) -> Sets:
+) -> Summaries:
     """Store `roa-K` for each stable fixed point K, or for the one in `seed`. `steps` may be "converge"."""
-    with _opened(atlas, store, max_seconds, study) as graph:
-        sets: Sets = {}
-        for plan in plans_for(graph, _fixed_points(graph), steps, method, seed, tolerance):
-            if len(known := results.reuse_sets(graph, dict.fromkeys(plan.names, plan.recipe))) == len(plan.names):
-                sets |= known
-                continue
-            journal = StoredJournal(graph, plan.title, plan.steps_recipe)
-            try:
-                with journal:
-                    for name, states in ready_or(graph, plan.recipe, partial(plan.find, journal)).items():
-                        sets[name] = results.save_set(graph, name, plan.recipe, states)
-            except StoppedError as stop:
-                stop.sets = sets | _save_so_far(graph, plan, journal.salvaged)
-                raise
-            except NoSeedError as error:
-                if seed is not None:
-                    raise InputError(f"the seed is refused: {error}") from None
-                logging.getLogger("polymarch").warning("There is no %s: %s.", plan.title, error)
-        return sets
-
-
-def _save_so_far(graph: StoredAtlas, plan: Plan, salvaged: StateSet | dict[str, StateSet] | None) -> Sets:
-    """Under a recipe of their own, so that the next run goes on and replaces them."""
-    found = {plan.title: salvaged} if isinstance(salvaged, StateSet) else salvaged or {}
-    sets = {}
-    with suppress(StoppedError), overtime():
-        for name, states in found.items():
-            sets[name] = results.save_set(graph, name, recipe_of("so far", plan.recipe), states)
-    return sets
+    with _opened(atlas, store, max_seconds, study) as system:
+        given = _read(seed, system.loop.step.inputs)
+        return _finished(system, Attraction(steps=steps, method=method, seed=given, tolerance=tolerance)).sets  # type: ignore[arg-type]
 
 
 def reach_forward(
@@ -143,15 +76,11 @@ def reach_forward(
     controls: int = 0,
     max_seconds: float | None = None,
     study: str | None = None,
-) -> Sets:
+) -> Summaries:
     """Store under `name` the image of `initial`, by default the domain, after `steps`."""
-    with _opened(atlas, store, max_seconds, study) as graph:
-        given = None if initial is None else read_set(initial, graph.terrain.dynamics.inputs - controls)
-        recipe = recipe_on(graph, "forward", steps, controls, given=given)
-        with StoredJournal(graph, name, recipe) as journal:
-            return _ensure(
-                graph, name, recipe, lambda: forward_reach(graph, given, steps, controls=controls, journal=journal)
-            )
+    with _opened(atlas, store, max_seconds, study) as system:
+        given = _read(initial, system.loop.step.inputs - controls)
+        return _finished(system, ForwardReach(name=name, initial=given, steps=steps, controls=controls)).sets
 
 
 def reach_backward(
@@ -162,17 +91,13 @@ def reach_backward(
     controls: int = 0,
     max_seconds: float | None = None,
     study: str | None = None,
-) -> Sets:
+) -> Summaries:
     """Store the preimage of each of `targets` over `steps`, under its name."""
-    with _opened(atlas, store, max_seconds, study) as graph:
-        sets: Sets = {}
+    with _opened(atlas, store, max_seconds, study) as system:
+        sets: Summaries = {}
         for name, source in (targets or {}).items():
-            given = read_set(source, graph.terrain.dynamics.outputs)
-            with StoredJournal(graph, name, "") as journal:
-                find: Callable[[], Any] = partial(
-                    backward_reach, graph, given, steps, controls=controls, journal=journal
-                )
-                sets |= _ensure(graph, name, recipe_on(graph, "backward", steps, controls, given=given), find)
+            target = read_set(source, system.loop.step.outputs)
+            sets |= _finished(system, BackwardReach(name=name, target=target, steps=steps, controls=controls)).sets
         return sets
 
 
@@ -183,32 +108,19 @@ def find_control_invariant_set(
     max_steps: int = 500,
     max_seconds: float | None = None,
     study: str | None = None,
-) -> Sets:
+) -> Summaries:
     """Store the largest control invariant set as `control-invariant`."""
-    name = "control-invariant"
-    with (
-        _opened(atlas, store, max_seconds, study) as graph,
-        StoredJournal(graph, name, recipe_on(graph, name)) as journal,
-    ):
-        find = partial(control_invariant_set, graph, controls, max_steps, journal=journal)
-        freed = [controls] if controls and graph.terrain.is_enclosed else []
-        return _ensure(graph, name, recipe_on(graph, name, max_steps, *freed), find)
+    with _opened(atlas, store, max_seconds, study) as system:
+        return _finished(system, ControlInvariance(controls=controls, max_steps=max_steps)).sets
 
 
 def store_transitions(
     atlas: str, store: str | None = None, controls: int = 0, max_seconds: float | None = None, study: str | None = None
 ) -> dict[str, Any]:
     """Store the MAPS_TO edges, and the sets `recurrent` and `leaving`. Returns `edges`, a count, and `sets`."""
-    with _opened(atlas, store, max_seconds, study) as graph:
-        tell("transitions")
-        recipe = recipe_on(graph, "transitions", controls)
-        summary = results.load_finding(graph, "transitions", recipe)
-        if summary is None or len(results.reuse_sets(graph, dict.fromkeys(summary["sets"], recipe))) < 2:
-            found = transitions(graph, controls=controls)
-            made = {"recurrent": found.recurrent(), "leaving": found.leaving()}
-            summary = {"edges": len(found), "sets": {n: results.save_set(graph, n, recipe, s) for n, s in made.items()}}
-            results.save_transitions(graph, recipe, found.sources, found.targets, summary)
-        return dict(summary)
+    with _opened(atlas, store, max_seconds, study) as system:
+        outcome = _finished(system, RegionTransitions(controls=controls))
+        return dict(outcome.summary, sets=outcome.sets)
 
 
 def check_specification(
@@ -229,39 +141,68 @@ def check_specification(
 
     Returns `check`, `sets`, what `stopped` it, if anything, and if there is no tube, `why_no_tube`.
     """
-    with _opened(atlas, store, max_seconds, study) as graph:
-        goal = specification(graph.terrain.dynamics, steps, after, initial=initial, always=always, avoid=avoid, end=end)
-        recipe = check_recipe(graph.terrain, goal)
-        known = results.load_finding(graph, f"check-{name}", recipe)
-        is_decided = known and known["verdict"] != UNKNOWN
-        if is_decided and (sets := results.reuse_sets(graph, {name: recipe})):
-            return {"check": known, "sets": sets, "stopped": None}
-
-        def announce(verdict: Verdict) -> None:
-            nonlocal known
-            if not (is_decided and verdict.stopped):
-                results.save_finding(graph, f"check-{name}", recipe, known := verdict.summary())
-                logging.getLogger("polymarch").info("%s", about_check(name, known).text)
-
-        with StoredJournal(graph, name, recipe) as journal, _spreading(dask) as spread:
-            verdict = run_check(goal, journal, spread, announce)
-        found = {"check": known, "sets": {}, "stopped": verdict.stopped}
-        if verdict.tube is None:
-            return found | {"why_no_tube": verdict.why_no_tube}
-        try:
-            with time_limit(None if (left := seconds_left()) is None else left / 2):
-                return found | {"sets": {name: results.save_set(graph, name, recipe, verdict.tube)}}
-        except (StoppedError, KeyboardInterrupt) as stop:
-            stopped = INTERRUPTED if isinstance(stop, KeyboardInterrupt) else None
-            return found | {"why_no_tube": NO_TIME_FOR_A_TUBE, "stopped": stopped}
+    with _opened(atlas, store, max_seconds, study) as system, spreading(dask) as spread:
+        start, kept, avoided, last = (_read(given, system.loop.step.outputs) for given in (initial, always, avoid, end))
+        check = SpecificationCheck(
+            name=name, initial=start or [], steps=steps, after=after, always=kept, avoid=avoided, end=last
+        )
+        outcome = work_out(system, check, spread)
+        for error in outcome.errors:
+            raise error
+        found = {"check": outcome.summary or dict(check.pending), "sets": outcome.sets, "stopped": outcome.stopped}
+        return found | ({"why_no_tube": outcome.unknown[name]} if outcome.unknown else {})
 
 
 @contextmanager
-def _spreading(dask: str | None) -> Iterator[Spreader | None]:
+def spreading(dask: str | None) -> Iterator[Spreader | None]:
+    """What maps a function over a list on a Dask cluster, if an address is given."""
     if dask is None:
         yield None
         return
+    from functools import partial
+
     from flows import cluster
 
     with cluster.connected(dask) as client:
         yield partial(cluster.mapped, client)
+
+
+def _read(source: SetSource | None, dimension: int) -> list[Polyhedron] | None:
+    return None if source is None else read_set(source, dimension)
+
+
+def _finished(system: StoredSystem, analysis: Analysis) -> Outcome:
+    """A stage that runs alone raises what a whole run would only note. A fixed point may lack a seed, though."""
+    outcome = work_out(system, analysis)
+    if outcome.stopped:
+        raise StoppedError(outcome.stopped)
+    for error in (error for error in outcome.errors if not isinstance(error, NoSeedError)):
+        raise error
+    return outcome
+
+
+@contextmanager
+def _opened(identity: str, store: str | None, max_seconds: float | None, study: str | None) -> Iterator[StoredSystem]:
+    with time_limit(max_seconds), open_store(store) as opened:
+        atlas = atlas_of(opened, identity)  # first, as an unknown id must not create a schema or a lock
+        with writing(opened, atlas):
+            key = None if study is None else study_key(study)
+            loop = (study and key and identity == atlas and _loop_of(opened, atlas, study, key)) or load_loop(
+                opened, identity
+            )
+            stored = StoredAtlas.open(opened, loop.partition)
+            require_complete(stored)
+            if not stored.verify():
+                raise InputError(f"an earlier polymarch marched atlas {atlas} wrongly: run its study again")
+            system = StoredSystem(loop, stored, key)
+            if not system.is_stored:
+                system.save(stored.name)
+            yield system
+
+
+def _loop_of(store: Store, atlas: str, study: str, key: StudyKey) -> ClosedLoop | None:
+    """The one that was stored for a study, or else the one that it describes, if that is on this atlas."""
+    with suppress(DamageError, InputError):
+        if (known := system_of_study(store, atlas, key)) is not None:
+            return load_loop(store, known)
+    return loop if (loop := Study(study).loop).partition.id == atlas else None

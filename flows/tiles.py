@@ -18,8 +18,8 @@ from flows.cluster import count_threads, finished
 from flows.progress import tell
 from graphstore.atlas import StoredAtlas
 from graphstore.opening import open_store
+from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import RegionBatch
-from pipeline.marching.terrain import Terrain
 from pipeline.marching.tiling import Tile, march_tile, split_domain
 from pipeline.numerics.arrays import Array
 
@@ -28,11 +28,11 @@ _TILES_FOR_EACH_THREAD = 4
 
 def _march_tile(arrays: dict[str, Array], tile: Tile, shared_store: str | None) -> list[RegionBatch]:
     """Write to a store that takes several writers, and otherwise return what was found."""
-    terrain = Terrain.from_arrays(arrays)
+    partition = PartitionProblem.from_arrays(arrays)
     if shared_store is None:
-        return list(march_tile(terrain, tile))
+        return list(march_tile(partition, tile))
     with open_store(shared_store) as store:
-        _add(StoredAtlas.open(store, terrain.id), march_tile(terrain, tile))
+        _add(StoredAtlas.open(store, partition), march_tile(partition, tile))
     return []
 
 
@@ -47,7 +47,7 @@ def _add(atlas: StoredAtlas, batches: Iterable[RegionBatch]) -> None:
 def _march_tiles(atlas: str, store: str, count: int) -> None:
     with open_store(store) as opened:
         graph = opened.open_atlases[atlas]
-        tiles, arrays = split_domain(graph.terrain, count), graph.terrain.to_arrays()
+        tiles, arrays = split_domain(graph.partition, count), graph.partition.to_arrays()
         futures = [_tile_task.submit(arrays, tile, store if opened.shared else None) for tile in tiles]
         on_cluster = [cast(PrefectDaskFuture, future).wrapped_future for future in futures]
         for done, place in enumerate(finished(on_cluster[0].client, on_cluster), 1):

@@ -5,19 +5,19 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from functools import cached_property
 from itertools import islice, pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from graphstore import tables
-from graphstore.store import FORMAT_VERSION, Store
-from pipeline.errors import InputError, PolymarchWarning
+from graphstore.store import FORMAT_VERSION, Record, Store
+from pipeline.errors import PolymarchWarning
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import positions
+from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import Edges, RegionBatch, Regions
-from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.numerics.arrays import Array
 from pipeline.numerics.cores import cores, in_parallel
@@ -30,27 +30,25 @@ _FEW_MISSED, _FEW_PAGES, _USUAL_FACETS = 64, 4, 16
 _DEGREES = pa.schema({"id": pa.string(), "degree": pa.int64()})
 
 
-class StudyKey(NamedTuple):
-    """Hashes of a study's path and of its text."""
-
-    place: str
-    text: str
+PARTITION = "terrain"
+"""The payload that holds an atlas's network and domain."""
+UNVERIFIED = "unverified"
+"""A payload that marks an atlas of format 1, until a run has made sure that it was marched rightly."""
 
 
 class StoredAtlas(Atlas):
-    def __init__(self, store: Store, record: dict[str, Any], terrain: Terrain) -> None:
-        self.store, self.terrain, self.name = store, terrain, record["name"]
+    """An atlas that is read from a store as needed. If its partition is empty, the store has no node for it."""
+
+    def __init__(self, store: Store, record: Record | None, partition: PartitionProblem) -> None:
+        if record is None or partition.is_empty:
+            record = {"name": partition.id, "complete": True, "regions": 0, "edges": 0, "volume": partition.volume}
+        self.store, self.partition, self.name = store, partition, record["name"]
         self.complete = record["complete"]
-        self.study: StudyKey | None = None
-        """Whose sets its names stand for."""
-        self.recipes: dict[str, tuple[str, ...]] | None = None
-        """For a study, the recipes under which each of its own findings may be stored."""
-        self._format = record["format_version"]
         self.totals = totals_of(store, record)
         """How many `regions` and `edges` there are, and their `volume` or NaN."""
         self.is_damaged = False
         """Whether it is marked complete, though the store holds something else."""
-        if self.complete and (defect := self.storage_defect()):
+        if self.complete and not partition.is_empty and (defect := self.storage_defect()):
             self.complete, self.is_damaged = False, True
             message = (
                 f"atlas {self.id} is marked complete, but {defect}, so its results may be wrong: a run redoes them"
@@ -58,26 +56,25 @@ class StoredAtlas(Atlas):
             warnings.warn(message, PolymarchWarning, stacklevel=2)
 
     @classmethod
-    def open(cls, store: Store, atlas: str) -> "StoredAtlas":
-        known = store.open_atlases.get(atlas)
-        if known is None or not known.complete:
-            record = find_record(store, atlas)
-            if record is None:
-                raise InputError(f"{store.address}: there is no atlas {atlas}: run its study first")
-            known = store.open_atlases[atlas] = cls(store, record, load_terrain(store, atlas))
+    def open(cls, store: Store, partition: PartitionProblem) -> "StoredAtlas":
+        """For one that is known to be stored. Stages that share the store share what has been read."""
+        if (known := store.open_atlases.get(partition.id)) is None or not known.complete:
+            known = store.open_atlases[partition.id] = cls(store, find_record(store, partition.id), partition)
         return known
 
     @classmethod
-    def open_or_create(cls, store: Store, terrain: Terrain, name: str) -> "StoredAtlas":
-        network = terrain.network
-        record = find_record(store, terrain.id)
-        if record is not None and ((atlas := cls(store, record, terrain)).is_damaged or atlas._is_mismarched()):
-            drop_atlas(store, terrain.id, keep_runs=True)
+    def open_or_create(cls, store: Store, partition: PartitionProblem, name: str) -> "StoredAtlas":
+        if partition.is_empty:
+            store.ensure_arrays(partition.id, PARTITION, partition.to_arrays())
+            return cls.open(store, partition)
+        network, record = partition.network, find_record(store, partition.id)
+        if record is not None and ((atlas := cls(store, record, partition)).is_damaged or not atlas.verify()):
+            drop_atlas(store, partition.id, keep_runs=True)
             record = None
-        store.ensure_arrays(terrain.id, "terrain", terrain.to_arrays())
+        store.ensure_arrays(partition.id, PARTITION, partition.to_arrays())
         if record is None:
             record = {
-                "id": terrain.id,
+                "id": partition.id,
                 "name": name,
                 "network_sha256": network.sha256,
                 "inputs": network.inputs,
@@ -90,8 +87,8 @@ class StoredAtlas(Atlas):
                 "volume": 0.0,
             }
             store.insert({"Atlas": tables.one_row(**record)})
-            atlas = cls(store, record, terrain)
-        store.open_atlases[terrain.id] = atlas
+            atlas = cls(store, record, partition)
+        store.open_atlases[partition.id] = atlas
         return atlas
 
     def __len__(self) -> int:
@@ -117,10 +114,12 @@ class StoredAtlas(Atlas):
     @cached_property
     def edges(self) -> Edges:
         pages = self.pages(at_once=self.store.pages_at_once, least=_FEW_PAGES // 2)
-        return Edges.join(list(self._read("edge-page", tables.EDGES, tables.read_edges, pages, self.store.readers)))
+        return Edges.join(
+            [Edges.none(), *(self._read("edge-page", tables.EDGES, tables.read_edges, pages, self.store.readers))]
+        )
 
     def fetch(self, ids: Array) -> Regions:
-        if "regions" in vars(self):
+        if "regions" in vars(self) or self.partition.is_empty:
             return self.regions.among(ids)
         schema = tables.REGIONS.append(pa.field("atlas", pa.string()))
         parts = [self.store.table("regions", schema, ids=some) for some in self._in_parts(ids)]
@@ -129,7 +128,7 @@ class StoredAtlas(Atlas):
             found = np.concatenate([tables.read_ids(part["id"]) for part in parts])
             if self.store.mend_index(np.setdiff1d(ids, found).astype(str).tolist()):
                 return self.fetch(ids)
-        return Regions.join(own or [self.terrain.no_regions()])
+        return Regions.join(own or [self.partition.no_regions()])
 
     def edges_at(self, ids: Array) -> Edges:
         if len(ids) <= _ONE_BY_ONE:
@@ -141,8 +140,8 @@ class StoredAtlas(Atlas):
 
     def fitting(self, rows: int) -> int:
         """That many regions, or as many fewer as fit the bytes of one transaction."""
-        network, walls = self.terrain.network, len(self.terrain.domain.b)
-        facets = 2 * self.totals["edges"] / max(len(self), 1) + min(walls, 2 * self.terrain.frame.dimension)
+        network, boundary = self.partition.network, len(self.partition.domain.b)
+        facets = 2 * self.totals["edges"] / max(len(self), 1) + min(boundary, 2 * self.partition.frame.dimension)
         size = 8 * (network.inputs + 1) * (facets + network.outputs + 1) + 2 * network.pattern_starts[-1]
         return max(1, min(rows, int(self.store.batch_bytes / size)))
 
@@ -162,15 +161,28 @@ class StoredAtlas(Atlas):
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
         count = max(1, -(-len(self) // self.fitting(rows or self.store.page_rows)))
         count = max(min(count, least), -(-count // at_once))
-        return _pages(self.id, count)
+        return iter(()) if self.partition.is_empty else _pages(self.id, count)
 
-    def upgrade(self) -> None:
-        """Before results are written: mark the atlas, so that an older polymarch does not misread them."""
-        if self._is_mismarched():
-            raise InputError(f"an earlier polymarch marched atlas {self.id} wrongly: run its study again")
-        if self._format < FORMAT_VERSION:
-            self.store.write("set-format", atlas=self.id, format=FORMAT_VERSION)
-            self._format = FORMAT_VERSION
+    def verify(self) -> bool:
+        """Whether it was marched rightly.
+
+        Format 1 took its scale from noise, and could miss regions or keep slivers.
+        """
+        if not self.complete or self.store.get_payload(self.id, UNVERIFIED) is None:
+            return True
+        if self.partition.has_noise:
+            found = np.concatenate([batch.regions.ids for batch in Walk(self.partition).start().batches()])
+            defect = self.partition.volume_defect(float(self.regions.volume.sum()))
+            if defect or not np.array_equal(np.sort(found), self.regions.ids):
+                return False
+        self.store.delete_payload(self.id, UNVERIFIED)
+        return True
+
+    def insert_edges(self, kind: str, edges: pa.Table) -> None:
+        """However many they are, in transactions of a fitting size."""
+        size = self.growth * self.store.batch_edges
+        for start in range(0, len(edges), size):
+            self.store.insert({kind: edges.take(np.arange(start, min(start + size, len(edges))))})
 
     def append(self, *batches: RegionBatch) -> None:
         """Store regions with their edges to each other and to those stored before, in one transaction."""
@@ -217,21 +229,12 @@ class StoredAtlas(Atlas):
         self.complete = complete
         # The closing check has compared the two, and the last bits of the sum depend on the order of the batches.
         if complete:
-            self.totals["volume"] = self.terrain.volume
+            self.totals["volume"] = self.partition.volume
         volume = None if np.isnan(self.totals["volume"]) else self.totals["volume"]
         self.store.write("set-totals", atlas=self.id, complete=complete, **self.totals | {"volume": volume})
 
     def drop(self, keep_runs: bool = False) -> None:
         drop_atlas(self.store, self.id, keep_runs)
-
-    def _is_mismarched(self) -> bool:
-        """Format 1 took its scale from noise, and could then miss regions or keep slivers. A new march tells."""
-        if self._format > 1 or not self.complete or not self.terrain.has_noise:
-            return False
-        found = np.concatenate([batch.regions.ids for batch in Walk(self.terrain).start().batches()])
-        return not np.array_equal(np.sort(found), self.regions.ids) or bool(
-            self.terrain.volume_defect(float(self.regions.volume.sum()))
-        )
 
     def _read(
         self, name: str, schema: pa.Schema, convert: Callable[[pa.Table], Part], pages: Iterable[Any], readers: int
@@ -243,13 +246,14 @@ class StoredAtlas(Atlas):
     def _read_all(self, name: str, schema: pa.Schema) -> Regions:
         """All are held anyway, so a store that reads its whole table for each page is asked for few."""
         pages = self.pages(at_once=self.store.pages_at_once, least=_FEW_PAGES)
-        regions = Regions.join(list(self._read(name, schema, self._as_regions, pages, max(self.store.readers, 2))))
+        parts = self._read(name, schema, self._as_regions, pages, max(self.store.readers, 2))
+        regions = Regions.join(list(parts) or [self.partition.no_regions()])
         if len(regions) > _FEW_PAGES * self.store.page_rows:
             self.store.forget_cache()
         return regions.by_id()
 
     def _as_regions(self, table: pa.Table) -> Regions:
-        return tables.read_regions(table, self.terrain)
+        return tables.read_regions(table, self.partition)
 
     def _in_parts(self, ids: Array) -> Iterator[list[str]]:
         wanted, size = np.unique(ids).astype(str).tolist(), self.fitting(self.store.page_rows)
@@ -283,20 +287,22 @@ def drop_atlas(store: Store, atlas: str, keep_runs: bool = False) -> int:
         store.write("delete-results", atlas=atlas)
         if not keep_runs:
             store.write("delete-runs", atlas=atlas)
-        regions, found = totals_of(store, {"id": atlas, "complete": False})["regions"], find_record(store, atlas)
-        store.write("set-totals", atlas=atlas, complete=False, regions=0, edges=0, volume=0.0)
-        bytes_each = 8 * (found["inputs"] + 1) * (found["outputs"] + _USUAL_FACETS) if found else 1
-        for page in _pages(atlas, 1 + regions // max(min(store.batch_rows, store.batch_bytes // bytes_each), 1)):
-            store.write("delete-transitions", **page)
-            store.write("delete-regions", **page)
+        regions = remove_regions(store, atlas)
         store.write("delete-atlas", atlas=atlas)
         store.delete_payloads(atlas)
         store.open_atlases.pop(atlas, None)
+    return regions
+
+
+def remove_regions(store: Store, atlas: str) -> int:
+    """A batch at a time. Returns how many there were."""
+    regions, found = totals_of(store, {"id": atlas, "complete": False})["regions"], find_record(store, atlas)
+    store.write("set-totals", atlas=atlas, complete=False, regions=0, edges=0, volume=0.0)
+    bytes_each = 8 * (found["inputs"] + 1) * (found["outputs"] + _USUAL_FACETS) if found else 1
+    for page in _pages(atlas, 1 + regions // max(min(store.batch_rows, store.batch_bytes // bytes_each), 1)):
+        store.write("delete-transitions", **page)
+        store.write("delete-regions", **page)
     return int(regions)
-
-
-def load_terrain(store: Store, atlas: str) -> Terrain:
-    return Terrain.from_arrays(store.require_arrays(atlas, "terrain", "its network and domain"))
 
 
 def find_record(store: Store, atlas: str) -> dict[str, Any] | None:

@@ -1,73 +1,69 @@
-"""Which stored set a name stands for.
+"""Which stored result a name stands for.
 
-Studies that share an atlas may each have a set of one name. A study sees its own, and for the other names, as an atlas
-id does for all, the latest. Studies that ask for the very same set share one node. A study never sees the
-sets of another plant or disturbance.
+Studies of one system may each have a set or a finding of one name. A study sees its own, and for other names the
+system's latest. Studies that ask for the very same result share one node. Other systems' results are never seen,
+except through an atlas id, which stands for the latest of all.
 """
 
 import json
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from graphstore.atlas import StoredAtlas, delete_set
-from graphstore.store import DamageError
+from graphstore.records import FINDINGS, SETS, records
+from graphstore.store import DamageError, Record
+from graphstore.system import StoredSystem
 
-_PAYLOAD = "catalogue"
-Record = dict[str, Any]
-
-
-def all_records(atlas: StoredAtlas) -> list[Record]:
-    """The id, name, recipe and summary of every stored set."""
-    return [row | {"summary": json.loads(row["summary"])} for row in atlas.store.rows("sets", atlas=atlas.id)]
+_PAYLOADS = {SETS: "catalogue", FINDINGS: "catalogue-findings"}
 
 
-def set_records(atlas: StoredAtlas) -> dict[str, Record]:
-    """Those that the atlas's study sees, by name."""
-    records, catalogue = {record["id"]: record for record in all_records(atlas)}, _load(atlas)
-    if not catalogue["latest"] and len({record["name"] for record in records.values()}) < len(records):
-        place = atlas.store.place_of(atlas.id, _PAYLOAD)
-        raise DamageError(f"{place}, which says whose each set is, is missing or damaged")
-    chosen = {record["name"]: identity for identity, record in records.items()} | catalogue["latest"]
-    if atlas.study is not None:
-        # A study that has been moved is known by its text.
-        moved = [entry for entry in catalogue["studies"].values() if entry["text"] == atlas.study.text]
-        chosen |= catalogue["studies"].get(atlas.study.place, moved[-1] if moved else {"sets": {}})["sets"]
-        loop = atlas.terrain.loop and atlas.terrain.loop.sha256
-        records = {identity: record for identity, record in records.items() if record["summary"].get("loop") == loop}
-    return {name: records[chosen[name]] for name in sorted(chosen) if chosen[name] in records}
+class Catalogue:
+    """That of the SETS or of the FINDINGS. It is one JSON payload for the whole atlas."""
 
+    def __init__(self, system: StoredSystem, statement: str) -> None:
+        self._system, self._payload = system, _PAYLOADS[statement]
+        everything = records(system.store, system.atlas.id, statement)
+        self.records = [row for row in everything if system.sees_all or row["system"] == system.loop.id]
+        """Of all results that might be seen."""
+        self._whole: dict[str, Any] = {"latest": {}, "studies": {}, "systems": {}}
+        with suppress(ValueError, TypeError):  # one that is lost counts as empty, and runs fill it again
+            self._whole |= json.loads(system.store.get_payload(system.atlas.id, self._payload) or b"")
+        # Format 2 had one section for all systems, which serves each until it has its own.
+        shared = {key: self._whole[key] for key in ("latest", "studies")}
+        self._own = self._whole["systems"].get(system.loop.id) or json.loads(json.dumps(shared))
 
-def assign(atlas: StoredAtlas, ids: dict[str, str | None]) -> None:
-    """Let names stand for stored sets, or in the atlas's study for none. Without a study, that holds for all studies.
+    def by_name(self) -> dict[str, Record]:
+        system, known = self._system, {row["id"]: row for row in self.records}
+        chosen = {row["name"]: row["id"] for row in self.records}
+        if not self._whole["latest"] and len(chosen) < len(known):
+            place = system.store.place_of(system.atlas.id, self._payload)
+            raise DamageError(f"{place}, which says whose each result is, is missing or damaged")
+        latest = (self._whole if system.sees_all else self._own)["latest"]
+        chosen |= {name: identity for name, identity in latest.items() if identity in known}
+        if (study := system.study) is not None:
+            # A study that has been moved is known by its text.
+            moved = [entry for entry in self._own["studies"].values() if entry["text"] == study.text]
+            chosen |= self._own["studies"].get(study.place, moved[-1] if moved else {"sets": {}})["sets"]
+        return {name: known[chosen[name]] for name in sorted(chosen) if chosen[name] in known}
 
-    Sets that no name stands for any more are deleted.
-    """
-    catalogue, stored = _load(atlas), {name: identity for name, identity in ids.items() if identity}
-    before = json.dumps(catalogue)
-    catalogue["latest"] |= stored
-    if atlas.study is None:
-        for entry in catalogue["studies"].values():
-            entry["sets"] |= stored
-    else:
-        sets = catalogue["studies"].get(atlas.study.place, {"sets": {}})["sets"]
-        catalogue["studies"][atlas.study.place] = {"text": atlas.study.text, "sets": sets | ids}
-    if json.dumps(catalogue) == before:
-        return
-    atlas.store.put_payload(atlas.id, _PAYLOAD, json.dumps(catalogue).encode())
-    used = {
-        *catalogue["latest"].values(),
-        *(i for entry in catalogue["studies"].values() for i in entry["sets"].values()),
-    }
-    for record in all_records(atlas):
-        if record["name"] in catalogue["latest"] and record["id"] not in used:
-            delete_set(atlas.store, atlas.id, record["id"])
-            atlas.store.delete_payload(atlas.id, record["id"])
-            atlas.derived.pop(("set", record["id"]), None)
+    def assign(self, ids: Mapping[str, str | None]) -> list[Record]:
+        """Let names stand for stored results, or in the study for none. Without a study, that holds for all studies.
 
-
-def _load(atlas: StoredAtlas) -> dict[str, Any]:
-    """One that is lost counts as empty, and runs fill it again."""
-    with suppress(ValueError, KeyError, TypeError):
-        stored = json.loads(atlas.store.get_payload(atlas.id, _PAYLOAD) or b"")
-        return {"latest": dict(stored["latest"]), "studies": dict(stored["studies"])}
-    return {"latest": {}, "studies": {}}
+        Returns the results that no name stands for any more.
+        """
+        system, own, before = self._system, self._own, json.dumps(self._whole)
+        stored = {name: identity for name, identity in ids.items() if identity}
+        own["latest"] |= stored
+        if system.study is None:
+            for entry in own["studies"].values():
+                entry["sets"] |= stored
+        else:
+            earlier = own["studies"].get(system.study.place, {"sets": {}})["sets"]
+            own["studies"][system.study.place] = {"text": system.study.text, "sets": earlier | dict(ids)}
+        whole = self._whole | {"latest": self._whole["latest"] | stored}
+        whole["systems"] = whole["systems"] | {system.loop.id: own}
+        if json.dumps(whole) == before:
+            return []
+        system.store.put_payload(system.atlas.id, self._payload, json.dumps(whole).encode())
+        used = {*own["latest"].values(), *(i for entry in own["studies"].values() for i in entry["sets"].values())}
+        return [row for row in self.records if row["name"] in ids and row["id"] not in used]

@@ -20,7 +20,7 @@ import pyarrow as pa
 import queries
 from graphstore.files import replacing
 from graphstore.folder import DATABASE, LOCK, PAYLOADS, StoreFolder
-from graphstore.store import FORMAT_VERSION, DamageError, Rows, Store, StoreError, require_all_added
+from graphstore.store import FORMAT_VERSION, DamageError, Record, Rows, Store, StoreError, require_all_added
 from graphstore.tables import LONG_LISTS, as_bytes
 from pipeline.errors import InputError
 
@@ -33,6 +33,8 @@ _COPIES = 3
 
 
 class EmbeddedStore(Store):
+    """A Ladybug database in a folder, with its payloads as files beside it."""
+
     dialect, batch_rows, page_rows, batch_bytes, shared = "ladybug", 65_536, 65_536, 48 << 20, False
     pages_at_once, most_growth, group_rows, rewritten_rows = 9, 4, 131_072, 16_384
 
@@ -41,6 +43,8 @@ class EmbeddedStore(Store):
         super().__init__()
         self.address, self._folder, self._buffer_bytes = str(folder), StoreFolder(folder), _FIRST_BUFFER_BYTES
         self._busy, self._writer = threading.RLock(), threading.RLock()
+        self._missing_columns = ""
+        """A pattern for those that the tables of an earlier format lack."""
         self._lock = filelock.FileLock(folder / LOCK, thread_local=False)
         if (version := self._folder.stated_format()) is not None:
             self.require_readable(version)
@@ -59,7 +63,16 @@ class EmbeddedStore(Store):
             cause = error.strerror if isinstance(error, OSError) else error
             raise InputError(f"{folder}: the store cannot be opened: {cause}") from None
         self._states_format = version == FORMAT_VERSION
-        self.has_sides = self._states_format or any(row["name"] == "side" for row in self.rows("set-columns"))
+        if not any(row["name"] == "USES" for row in self.rows("tables")):
+            has_sides = any(row["name"] == "side" for row in self.rows("set-columns"))
+            self._missing_columns = "system" if has_sides else "system|side"
+
+    def system_rows(self) -> list[Record]:
+        return [] if self._missing_columns else super().system_rows()
+
+    def adapted(self, statement: str) -> str:
+        missing = self._missing_columns
+        return re.sub(rf"\b\w\.({missing}) AS", "NULL AS", statement) if missing else statement
 
     def rows(self, name: str, /, **parameters: Any) -> list[dict[str, Any]]:
         return self._connected(lambda connection: _rows(self._run(connection, name, parameters)).as_dicts())
@@ -151,8 +164,8 @@ class EmbeddedStore(Store):
     def get_payload(self, atlas: str, name: str) -> bytes | None:
         return self._payload(atlas, name).read_bytes() if self._payload(atlas, name).exists() else None
 
-    def has_payloads(self, atlas: str) -> bool:
-        return (self._folder.path / PAYLOADS / atlas).is_dir()
+    def payload_names(self, atlas: str) -> list[str]:
+        return [file.stem for file in (self._folder.path / PAYLOADS / atlas).glob("*.npz")]
 
     def place_of(self, atlas: str, name: str) -> str:
         return str(self._payload(atlas, name))
@@ -168,10 +181,12 @@ class EmbeddedStore(Store):
     def writing(self, atlas: str) -> Iterator[None]:
         with self._writer:  # other processes are kept out for as long as the store is open
             self._require_writable()
-            if not self._states_format:
-                self.write("upgrade")
+            if not self._states_format:  # first, so that no earlier polymarch meets the new tables
                 self._folder.state_format()
-                self._states_format = self.has_sides = True
+                self._states_format = True
+            if self._missing_columns:
+                self.write("upgrade")
+                self._missing_columns = ""
             yield
 
     def close(self) -> None:
@@ -246,7 +261,7 @@ class EmbeddedStore(Store):
 
     def _run(self, connection: ladybug.Connection, name: str, parameters: dict[str, Any] | None = None) -> Any:
         """Returns the result of the file's last statement."""
-        texts = queries.statements(name, self.dialect)
+        texts = map(self.adapted, queries.statements(name, self.dialect))
         return [connection.execute(text, _used(text, parameters or {})) for text in texts][-1]
 
     def _about(self, name: str, label: str) -> str:

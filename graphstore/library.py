@@ -1,51 +1,73 @@
 """Users' queries: the named ones of the library, and typed Cypher."""
 
+import logging
 import re
 from typing import Any
 
 import queries
-from graphstore.atlas import StoredAtlas
+from graphstore import nodes
+from graphstore.atlas import find_record
+from graphstore.earlier_formats import is_earlier
+from graphstore.findings import seen_findings
 from graphstore.reading_only import require_reading, tokens_of
-from graphstore.results import named_records, own_findings
+from graphstore.records import FINDINGS, records
+from graphstore.sets import named_records
 from graphstore.store import Rows, Store
+from graphstore.system import StoredSystem, last_system
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.atlas import as_ids
 
 _NAME = re.compile(r"[\w-]+")
 
 
-def run_query(atlas: StoredAtlas, query: str, parameters: dict[str, Any]) -> Rows:
-    """Read-only, with `$atlas` bound, and `$sets` to the ids of the sets that its names stand for."""
-    store = atlas.store
+def run_query(system: StoredSystem, query: str, parameters: dict[str, Any]) -> Rows:
+    """Read-only. `$atlas` and `$system` are bound, and `$sets`, `$findings` and `$fixed_points` to lists of ids."""
+    store = system.store
     named = queries.library(store.dialect).get(query)
     if named is None:
         if _NAME.fullmatch(query) or not query.strip():
             raise InputError(f"there is no query named {query!r}{nearest_hint(query, queries.library(store.dialect))}")
-        values = {"atlas": atlas.id, **_sets(atlas, query, None), **_findings(atlas, query), **parameters}
-        require_reading(tokens := tokens_of(query, store.dialect), store.dialect)
-        # Ladybug would take a missing parameter for null, and answer with no rows.
-        for name in sorted({token[1:] for token in tokens if re.fullmatch(r"\$\w+", token)} - set(values)):
-            raise InputError(f"the query needs the parameter {name!r}: give it with -p {name}=VALUE")
-        return store.ask(query, values)
-    values = {"atlas": atlas.id, **_checked(named, parameters)}
-    values |= _sets(atlas, named.text, values.get("set")) | _findings(atlas, named.text)
-    _require_subjects(atlas, named, values)
-    rows = store.ask(named.text if store.has_sides else named.text.replace("s.side", "NULL"), values)
+        return _typed(system, query, _bound(system, query, None) | parameters)
+    given = _checked(named, parameters)
+    values = _bound(system, named.text, given.get("set")) | given
+    _require_subjects(system, named, values)
+    if system.loop.caveat and ":Region" in named.text and "FixedPoint" not in named.text:
+        logging.getLogger("polymarch").warning("Note: %s.", system.loop.caveat)
+    rows = store.ask(store.adapted(named.text), values)
+    if system.atlas.partition.is_empty:  # format 2 has a made-up region, which is not to be seen
+        if "region" in rows.columns:
+            return Rows(rows.columns, [[*row[:-1], None] for row in rows.values])
+        return Rows(rows.columns, []) if ":Region" in named.text else rows
     return _one_path(store, rows, values) if query == "shortest-path" else rows
 
 
-def _sets(atlas: StoredAtlas, text: str, name: str | None) -> dict[str, list[str]]:
-    if not re.search(r"StateSet|IN_SET|\$sets", text):
-        return {}
-    # Ladybug cannot tell the type of an empty list.
-    return {"sets": ["", *(record["id"] for record in named_records(atlas, None if name is None else [name]).values())]}
+def _typed(system: StoredSystem, query: str, values: dict[str, Any]) -> Rows:
+    store = system.store
+    require_reading(tokens := tokens_of(query, store.dialect), store.dialect)
+    # Ladybug would take a missing parameter for null, and answer with no rows.
+    for name in sorted({token[1:] for token in tokens if re.fullmatch(r"\$\w+", token)} - set(values)):
+        raise InputError(f"the query needs the parameter {name!r}: give it with -p {name}=VALUE")
+    record = find_record(store, system.atlas.id)
+    if record and is_earlier(record) and re.search(r"\. system |: System |[{,] system : ", " ".join(tokens) + " "):
+        raise InputError(f"format {record['format_version']} has no systems to query: run `polymarch migrate` first")
+    return store.ask(query, values)
 
 
-def _findings(atlas: StoredAtlas, text: str) -> dict[str, list[str]]:
-    if not re.search(r"Finding|FixedPoint|\$findings", text):
-        return {}
-    prefix = "fixed-points" if "Finding" not in text else "check-" if "'check-'" in text else ""
-    return {"findings": ["", *(record["id"] for record in own_findings(atlas, prefix).values())]}
+def _bound(system: StoredSystem, text: str, only_set: str | None) -> dict[str, Any]:
+    """Lists begin with an id that matches nothing, since Ladybug cannot tell the type of an empty one."""
+    latest = last_system(system.store, system.atlas.id) if system.sees_all and "$system" in text else None
+    values: dict[str, Any] = {"atlas": system.atlas.id, "system": latest["id"] if latest else system.loop.id}
+    if re.search(r"StateSet|IN_SET|\$sets", text):
+        values["sets"] = ["", *(row["id"] for row in named_records(system, only_set and [only_set]).values())]
+    if re.search(r"Finding|\$findings", text):
+        values["findings"] = [
+            "",
+            *(row["id"] for row in seen_findings(system, "check-" * ("'check-'" in text)).values()),
+        ]
+    if re.search(r"FixedPoint|\$fixed_points", text):
+        found = seen_findings(system, "fixed-points").values()
+        values["fixed_points"] = ["", *(i for row in found for i in nodes.point_ids(row["id"], len(row["summary"])))]
+    return values
 
 
 def _checked(query: queries.NamedQuery, given: dict[str, Any]) -> dict[str, Any]:
@@ -63,13 +85,15 @@ def _checked(query: queries.NamedQuery, given: dict[str, Any]) -> dict[str, Any]
     return values
 
 
-def _require_subjects(graph: StoredAtlas, query: queries.NamedQuery, values: dict[str, Any]) -> None:
+def _require_subjects(system: StoredSystem, query: queries.NamedQuery, values: dict[str, Any]) -> None:
     """No rows must mean that there are none, not that a name was mistyped or an analysis never ran."""
-    store, atlas = graph.store, graph.id
+    store, atlas = system.store, system.atlas.id
     for name in {"region", "source", "target"} & set(values):
-        if not len(graph.fetch(as_ids([values[name]]))):
+        if not len(system.atlas.fetch(as_ids([values[name]]))):
             raise InputError(f"atlas {atlas} has no region {values[name]!r}")
-    if "[transitions]" in query.purpose and not store.rows("finding", id=f"{atlas}-transitions"):
+    if "[transitions]" in query.purpose and all(
+        row["name"] != "transitions" for row in records(store, atlas, FINDINGS)
+    ):
         raise InputError(f"the query {query.name} needs MAPS_TO edges: add [transitions] to the study and run it")
 
 

@@ -35,6 +35,8 @@ class _Column(list):
 
 
 class ServerStore(Store):
+    """A Neo4j database, which many processes can use at once."""
+
     dialect, batch_rows, page_rows, batch_bytes, shared = "neo4j", 10_000, 20_000, 8 << 20, True
     readers = 4
 
@@ -138,8 +140,8 @@ class ServerStore(Store):
         newest = max((row["stamp"] for row in rows if row["part"] == 0), default=None)
         return b"".join(row["data"] for row in rows if row["stamp"] == newest) or None
 
-    def has_payloads(self, atlas: str) -> bool:
-        return self.get_payload(atlas, "terrain") is not None
+    def payload_names(self, atlas: str) -> list[str]:
+        return [row["name"] for row in self.rows("payload-names", atlas=atlas)]
 
     def delete_payload(self, atlas: str, name: str) -> None:
         self.write("delete-older-payloads", atlas=atlas, name=name, kept="")
@@ -168,7 +170,7 @@ class ServerStore(Store):
         return self._driver.session(database=self._database, default_access_mode=mode, bookmark_manager=self._bookmarks)
 
     def _create_schema(self) -> None:
-        if not self._has_schema and not self.rows("schema-present"):
+        if not self._has_schema and len(self.rows("schema-present")) < 2:
             for text in queries.statements("schema", self.dialect):
                 try:
                     self._write(text, {})

@@ -14,7 +14,9 @@ from pipeline.errors import InputError, PolymarchError
 from pipeline.numerics.arrays import Array
 from pipeline.numerics.memory import return_free_memory
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+Record = dict[str, Any]
+"""The properties of a node."""
 
 
 class StoreError(PolymarchError):
@@ -52,6 +54,8 @@ class Rows(NamedTuple):
 
 
 class Store(ABC):
+    """A graph database, with payloads beside the graph for what is no part of it."""
+
     dialect: str
     address: str
     batch_rows: int
@@ -72,8 +76,6 @@ class Store(ABC):
     """About how many of the latest rows each commit writes again, however wide they are."""
     shared: bool
     """Whether other processes can write while this one has the store open."""
-    has_sides = True
-    """False while an embedded store is in format 1, whose sets have no column for that."""
 
     def __init__(self) -> None:
         self.open_atlases: dict[str, Any] = {}
@@ -111,7 +113,7 @@ class Store(ABC):
     def get_payload(self, atlas: str, name: str) -> bytes | None: ...
 
     @abstractmethod
-    def has_payloads(self, atlas: str) -> bool: ...
+    def payload_names(self, atlas: str) -> list[str]: ...
 
     @abstractmethod
     def delete_payload(self, atlas: str, name: str) -> None: ...
@@ -125,6 +127,13 @@ class Store(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def system_rows(self) -> list[Record]:
+        return self.rows("systems")
+
+    def adapted(self, statement: str) -> str:
+        """One of our own statements, for a database whose tables may still be those of an earlier format."""
+        return statement
 
     def regions_at_once(self, waiting: int) -> int:
         """How many of so many regions the next transaction had best take."""
@@ -190,5 +199,5 @@ class Store(ABC):
             )
 
     def check_format(self) -> None:
-        for record in self.rows("atlases"):
+        for record in [*self.rows("atlases"), *self.system_rows()]:
             self.require_readable(record["format_version"])

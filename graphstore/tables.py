@@ -8,8 +8,8 @@ import pyarrow as pa
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import ID
+from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import Edges, Regions
-from pipeline.marching.terrain import Terrain
 from pipeline.numerics.arrays import Array, Floats, Integers
 
 LONG_LISTS = ("normals", "offsets", "matrix", "shift")
@@ -86,9 +86,9 @@ def edge_table(edges: Edges) -> pa.Table:
     return pa.table([texts(edges.sources), texts(edges.targets), edges.layer, edges.neuron], EDGES)
 
 
-def read_regions(table: pa.Table, terrain: Terrain) -> Regions:
+def read_regions(table: pa.Table, partition: PartitionProblem) -> Regions:
     """The regions of a table, sorted by id."""
-    count, network = len(table), terrain.network
+    count, network = len(table), partition.network
     normals, (offsets, starts) = _floats(table["normals"])[0], _floats(table["offsets"])
     patterns = np.empty((count, 0), np.uint8)
     if "pattern" in table.column_names:
@@ -97,7 +97,7 @@ def read_regions(table: pa.Table, terrain: Terrain) -> Regions:
     regions = Regions(
         read_ids(table["id"]),
         patterns,
-        Polyhedra(normals.reshape(-1, network.inputs), offsets, starts, terrain.frame.scale),
+        Polyhedra(normals.reshape(-1, network.inputs), offsets, starts, partition.frame.scale),
         _floats(table["matrix"])[0].reshape(count, network.outputs, network.inputs),
         _floats(table["shift"])[0].reshape(count, network.outputs),
         _floats(table["center"])[0].reshape(count, network.inputs),

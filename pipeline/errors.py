@@ -2,7 +2,6 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
 
 INTERRUPTED, OUT_OF_TIME, OUT_OF_REGIONS = "interrupted", "max-seconds", "max-regions"
 
@@ -25,8 +24,6 @@ class StoppedError(PolymarchError):
     def __init__(self, cause: str) -> None:
         super().__init__(cause)
         self.cause = cause
-        self.sets: dict[str, Any] = {}
-        """From a stage, the summaries of the smaller sets that it had proved by then."""
 
 
 class InputError(ValueError):

@@ -10,38 +10,54 @@ from polymarch._shadows import refuse_shadows
 
 refuse_shadows()
 
-from pipeline import painting  # noqa: E402 (a shadow must be refused first)
+from pipeline import plugs  # noqa: E402 (a shadow must be refused first)
 
-painting.painter = lambda: importlib.import_module("pipeline.drawing.axes")
+plugs.painter = lambda: importlib.import_module("pipeline.drawing.axes")
+plugs.torch_reader = lambda: importlib.import_module("pipeline.network.readers.torch_modules")
 
 if TYPE_CHECKING:
     from flows.launch import run
-    from pipeline.analysis.attraction.basins import basins
-    from pipeline.analysis.backward import backward_reach
-    from pipeline.analysis.checks.verdict import Verdict
-    from pipeline.analysis.equilibria.fixed_points import FixedPoint, fixed_points
-    from pipeline.analysis.forward import forward_reach
-    from pipeline.analysis.homeomorphism import Homeomorphism, homeomorphism
-    from pipeline.analysis.invariance import ControlInvariantSet, control_invariant_set
-    from pipeline.analysis.transitions import transitions
-    from pipeline.analysis.verification.search import Verification, verify
+    from pipeline.analysis.analysis import Analysis, Context, setting
+    from pipeline.analysis.invariance import ControlInvariantSet
     from pipeline.errors import InputError, PolymarchError, PolymarchWarning, UnprovedError
     from pipeline.geometry.polyhedron import Polyhedron
-    from pipeline.marching.atlas import Atlas
-    from pipeline.marching.memory import enumerate_regions, march
     from pipeline.marching.regions import Region, RegionBatch
+    from pipeline.methods.checks.verdict import Verdict
+    from pipeline.methods.exact.homeomorphism import Homeomorphism
+    from pipeline.methods.results import FixedPoint
+    from pipeline.methods.verification.search import Verification, verify
     from pipeline.network.network import Network
     from pipeline.network.readers import load_network
-    from pipeline.plant.loop import Loop, closed_loop, disturbed
-    from pipeline.plant.plant import Plant
+    from pipeline.sets.claims.wording import Statement
     from pipeline.sets.state_set import StateSet
     from pipeline.sets.union import PolyhedralSet
-    from polymarch._analyses import check, region_of_attraction
+    from pipeline.system.closed_loop import ClosedLoop
+    from pipeline.system.loop import Loop
+    from pipeline.system.plant import Plant
+    from pipeline.system.space import StateSpace
+    from pipeline.system.wiring import closed_loop, disturbed
+    from polymarch._analyses import (
+        analyse,
+        backward_reach,
+        basins,
+        check,
+        control_invariant_set,
+        fixed_points,
+        forward_reach,
+        homeomorphism,
+        region_of_attraction,
+        transitions,
+    )
+    from polymarch._atlases import Atlas, enumerate_regions, march
     from polymarch._stored import audit, export, open_atlas, query, stored_sets
 
 __version__ = "0.1.0"
+
 __all__ = [
+    "Analysis",
     "Atlas",
+    "ClosedLoop",
+    "Context",
     "ControlInvariantSet",
     "FixedPoint",
     "Homeomorphism",
@@ -56,9 +72,12 @@ __all__ = [
     "Region",
     "RegionBatch",
     "StateSet",
+    "StateSpace",
+    "Statement",
     "UnprovedError",
     "Verdict",
     "Verification",
+    "analyse",
     "audit",
     "backward_reach",
     "basins",
@@ -77,6 +96,7 @@ __all__ = [
     "query",
     "region_of_attraction",
     "run",
+    "setting",
     "stored_sets",
     "transitions",
     "verify",
@@ -84,27 +104,28 @@ __all__ = [
 
 _HOMES = {
     "flows.launch": "run",
-    "pipeline.analysis.attraction.basins": "basins",
-    "pipeline.analysis.equilibria.fixed_points": "FixedPoint fixed_points",
-    "pipeline.analysis.homeomorphism": "Homeomorphism homeomorphism",
-    "pipeline.analysis.invariance": "ControlInvariantSet control_invariant_set",
-    "pipeline.analysis.backward": "backward_reach",
-    "pipeline.analysis.forward": "forward_reach",
-    "pipeline.sets.state_set": "StateSet",
-    "pipeline.analysis.transitions": "transitions",
-    "pipeline.analysis.verification.search": "Verification verify",
+    "pipeline.analysis.analysis": "Analysis Context setting",
+    "pipeline.analysis.invariance": "ControlInvariantSet",
     "pipeline.errors": "InputError PolymarchError PolymarchWarning UnprovedError",
     "pipeline.geometry.polyhedron": "Polyhedron",
-    "pipeline.sets.union": "PolyhedralSet",
-    "pipeline.marching.memory": "enumerate_regions march",
-    "pipeline.marching.atlas": "Atlas",
     "pipeline.marching.regions": "Region RegionBatch",
-    "pipeline.plant.loop": "Loop closed_loop disturbed",
-    "pipeline.plant.plant": "Plant",
+    "pipeline.methods.checks.verdict": "Verdict",
+    "pipeline.methods.exact.homeomorphism": "Homeomorphism",
+    "pipeline.methods.results": "FixedPoint",
+    "pipeline.methods.verification.search": "Verification verify",
     "pipeline.network.network": "Network",
     "pipeline.network.readers": "load_network",
-    "polymarch._analyses": "check region_of_attraction",
-    "pipeline.analysis.checks.verdict": "Verdict",
+    "pipeline.sets.claims.wording": "Statement",
+    "pipeline.sets.state_set": "StateSet",
+    "pipeline.sets.union": "PolyhedralSet",
+    "pipeline.system.closed_loop": "ClosedLoop",
+    "pipeline.system.loop": "Loop",
+    "pipeline.system.plant": "Plant",
+    "pipeline.system.space": "StateSpace",
+    "pipeline.system.wiring": "closed_loop disturbed",
+    "polymarch._analyses": "analyse backward_reach basins check control_invariant_set fixed_points"
+    " forward_reach homeomorphism region_of_attraction transitions",
+    "polymarch._atlases": "Atlas enumerate_regions march",
     "polymarch._stored": "audit export open_atlas query stored_sets",
 }
 

@@ -9,29 +9,43 @@ from pathlib import Path
 from typing import Any
 
 from flows.auditing import audit_stored
-from flows.recipes import finding_recipes
-from flows.study.study import Study, StudyLike, find_study, study_key
-from graphstore import exports, results
-from graphstore.atlas import StoredAtlas, drop_atlas, find_record, load_terrain
+from flows.study.study import Study, StudyLike
+from graphstore import exports
+from graphstore.atlas import StoredAtlas, drop_atlas, find_record
+from graphstore.findings import recipe_of
 from graphstore.library import run_query
+from graphstore.migration import writing
 from graphstore.opening import Address, open_store
-from graphstore.store import DamageError, Store
+from graphstore.records import atlas_records
+from graphstore.sets import load_sets
+from graphstore.store import Store
+from graphstore.system import StoredSystem, atlas_of, drop_system, load_loop
 from pipeline.analysis.audit import Check, audit_atlas
 from pipeline.errors import InputError, PolymarchWarning
-from pipeline.marching.atlas import Atlas
 from pipeline.network.circuit import floors_of_format_1
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, shapes_of
+from pipeline.system.closed_loop import ClosedLoop
+from polymarch._atlases import Atlas
 
 
-class OpenAtlas(StoredAtlas):
+class OpenAtlas(StoredAtlas, Atlas):
     """A stored atlas that keeps its store open until it is closed, or no longer referred to."""
 
-    def hold(self, resources: ExitStack, study: StudyLike | None) -> "OpenAtlas":
-        self.path = None if study is None else find_study(study).resolve()
-        self.study = None if study is None else study_key(study)
-        self.close = weakref.finalize(self, resources.close)
-        return self
+    def __init__(
+        self, store: Store, loop: ClosedLoop, study: Study | None, sees_all: bool, resources: ExitStack
+    ) -> None:
+        super().__init__(store, find_record(store, loop.partition.id), loop.partition)
+        self.loop, self.study, self.path, self._sees_all = loop, study, study and study.path.resolve(), sees_all
+        self.close = weakref.finalize(self, resources.pop_all().close)
+
+    @property
+    def system(self) -> StoredSystem:
+        """Made afresh, since a circle of references would keep the store open."""
+        if (study := self.study) is None:
+            return StoredSystem(self.loop, self, sees_all=self._sees_all)
+        recipes = {one.finding: recipe_of(self.loop, one) for one in study.analyses if one.finding}
+        return StoredSystem(self.loop, self, study.key, recipes)
 
     def __enter__(self) -> "OpenAtlas":
         return self
@@ -41,52 +55,60 @@ class OpenAtlas(StoredAtlas):
 
 
 def open_atlas(study: StudyLike, store: Address = None) -> OpenAtlas:
-    """The stored atlas of a study or an id. Use it in a `with` block: an embedded store is locked meanwhile.
+    """The stored atlas of a study, or of a system's or an atlas's id. Use it in a `with` block: an embedded store is
+    locked meanwhile.
 
-    Where studies on one atlas have sets of one name, a study gives its own, and an id those of the last run.
+    A study gives its own results, a system's id that system's latest, and an atlas id the latest of all its systems.
     """
     loaded = None if _is_id(study) else Study(study)
     with ExitStack() as resources:
         opened = resources.enter_context(open_store(store))
-        if (record := _record_of(opened, study, loaded)) is None:
-            raise _no_atlas(opened.address, study)
         if loaded is None:
-            return OpenAtlas(opened, record, load_terrain(opened, record["id"])).hold(resources.pop_all(), None)
-        try:
-            terrain = load_terrain(opened, record["id"]).under(loaded.terrain.loop)
-        except DamageError:
-            if record["id"] != (terrain := loaded.terrain).id:
-                raise
-        atlas = OpenAtlas(opened, record, terrain)
-        atlas.recipes = finding_recipes(terrain, loaded.specifications)
-        return atlas.hold(resources.pop_all(), study)
+            loop = load_loop(opened, str(study))
+            return OpenAtlas(opened, loop, None, loop.id != str(study), resources)
+        if (loaded := _as_stored(opened, loaded)) is None:
+            raise _no_atlas(opened.address, study)
+        return OpenAtlas(opened, loaded.loop, loaded, False, resources)
 
 
-def drop_stored(study: StudyLike, store: Address) -> tuple[str, int]:
-    """Remove the atlas of a study or an id, however damaged it is. Returns its id and how many regions it had."""
+def drop_stored(study: StudyLike, store: Address) -> tuple[str, int, list[str]]:
+    """Remove the results of a study or an id, however damaged they are, and the atlas unless other systems use it.
+
+    Returns the atlas's id, how many regions were removed, and the systems that are left.
+    """
     loaded = None if _is_id(study) else Study(study)
     with open_store(store, repair=True) as opened:
-        record = _record_of(opened, study, loaded)
-        atlas = record["id"] if record else loaded.terrain.id if loaded else str(study)
-        if record is None and not opened.has_payloads(atlas):
+        if loaded is None:
+            atlas = str(study) if opened.payload_names(str(study)) else atlas_of(opened, str(study))
+        elif (found := _as_stored(opened, loaded)) or opened.payload_names(loaded.loop.partition.id):
+            atlas = (loaded := found or loaded).loop.partition.id
+        else:
             raise _no_atlas(opened.address, study)
-        return atlas, drop_atlas(opened, atlas)
+        with writing(opened, atlas):
+            if atlas == str(study):
+                return atlas, drop_atlas(opened, atlas), []
+            return atlas, *drop_system(
+                opened, atlas, loaded.loop.id if loaded else str(study), loaded.key if loaded else None
+            )
 
 
 def _is_id(study: StudyLike) -> bool:
-    return bool(re.fullmatch("a[0-9a-f]{20}", str(study))) and not os.path.exists(study)
+    return bool(re.fullmatch("[as][0-9a-f]{20}", str(study))) and not os.path.exists(study)
 
 
-def _record_of(store: Store, study: StudyLike, loaded: Study | None) -> dict[str, Any] | None:
-    record = find_record(store, loaded.terrain.id if loaded else str(study))
-    if record is None and loaded is not None:
-        with floors_of_format_1(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", PolymarchWarning)  # they have been given once
-            record = find_record(store, Study(study).terrain.id)
-        if record is not None:
-            message = f"an earlier polymarch rounded {study} to its far bounds, which may be wrong: run it again"
-            warnings.warn(message, PolymarchWarning, stacklevel=3)
-    return record
+def _as_stored(store: Store, study: Study) -> Study | None:
+    """The study as it is, or as format 1 read it, whichever has an atlas here."""
+    known = {record["id"] for record in atlas_records(store)}
+    if study.loop.partition.id in known:
+        return study
+    with floors_of_format_1(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", PolymarchWarning)  # they have been given once
+        earlier = Study(study.path)
+    if earlier.loop.partition.id not in known:
+        return None
+    message = f"an earlier polymarch rounded {study.path} to its far bounds, which may be wrong: run it again"
+    warnings.warn(message, PolymarchWarning, stacklevel=3)
+    return earlier
 
 
 def _no_atlas(address: str, study: StudyLike) -> InputError:
@@ -95,16 +117,14 @@ def _no_atlas(address: str, study: StudyLike) -> InputError:
 
 def stored_sets(atlas: Atlas) -> dict[str, StateSet]:
     """The sets that runs have stored with an atlas, by name. An atlas in memory has none."""
-    if not isinstance(atlas, StoredAtlas):
-        return {}
-    return results.load_sets(atlas)
+    return load_sets(atlas.system) if isinstance(atlas, OpenAtlas) else {}
 
 
 def query(atlas: Atlas, query: str, /, **parameters: Any) -> list[dict[str, Any]]:
-    """The rows of a named query or of typed Cypher, read-only and with `$atlas` bound."""
-    if not isinstance(atlas, StoredAtlas):
+    """The rows of a named query or of typed Cypher, read-only and with `$atlas` and `$system` bound."""
+    if not isinstance(atlas, OpenAtlas):
         raise InputError("a query needs a stored atlas, from open_atlas")
-    return run_query(atlas, query, parameters).as_dicts()
+    return run_query(atlas.system, query, parameters).as_dicts()
 
 
 def export(subject: Atlas | PolyhedralSet, format: str, path: str | os.PathLike[str]) -> None:
@@ -117,6 +137,6 @@ def export(subject: Atlas | PolyhedralSet, format: str, path: str | os.PathLike[
 
 def audit(atlas: Atlas, *, exact: bool = False) -> list[Check]:
     """Re-check an atlas and its stored sets by independent means. Each check has a `name`, `passed` and `problems`."""
-    return (
-        audit_stored(atlas, atlas.path, exact) if isinstance(atlas, OpenAtlas) else audit_atlas(atlas, rational=exact)
-    )
+    if isinstance(atlas, OpenAtlas):
+        return audit_stored(atlas.system, atlas.study, exact)
+    return audit_atlas(atlas, rational=exact)

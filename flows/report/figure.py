@@ -15,11 +15,12 @@ from matplotlib.ticker import MaxNLocator
 
 from flows.report.scene import MAX_REGIONS, View, views
 from flows.study.study import Study
-from graphstore import results
-from graphstore.atlas import StoredAtlas
-from graphstore.catalogue import set_records
+from graphstore.catalogue import Catalogue
 from graphstore.files import replacing
-from pipeline.analysis.equilibria.fixed_points import fixed_points
+from graphstore.findings import seen_findings
+from graphstore.records import SETS
+from graphstore.sets import load_sets
+from graphstore.system import StoredSystem
 from pipeline.drawing import colors
 from pipeline.drawing.axes import draw_borders, draw_polygons, frame_axes
 from pipeline.errors import InputError
@@ -39,15 +40,13 @@ def check_figure(path: Path, mode: str | None) -> None:
 
 
 def write_figure(
-    path: Path, study: Study, atlas: StoredAtlas, mode: str | None, names: list[str] | None, trajectories: bool
+    path: Path, study: Study, system: StoredSystem, mode: str | None, names: list[str] | None, trajectories: bool
 ) -> None:
     """One panel for each view. Regions coloured on purpose are not hidden under sets, unless those are named too."""
     if names is None:
-        names = [] if mode else [name for name in set_records(atlas) if study.file.may_make(name)]
-    sets = results.load_sets(atlas, names)
-    points = results.own_findings(atlas, "fixed-points").get("fixed-points", {}).get("summary", [])
-    if atlas.terrain.is_enclosed and study.is_autonomous:  # the stored ones may be another plant's
-        points = [vars(fixed) for fixed in fixed_points(atlas)]
+        names = [] if mode else [name for name in Catalogue(system, SETS).by_name() if study.may_make(name)]
+    sets, atlas = load_sets(system, names), system.atlas
+    points = seen_findings(system, "fixed-points").get("fixed-points", {}).get("summary", [])
     panels = views(study, atlas, sets, points)
     if not panels:
         raise InputError(

@@ -16,23 +16,27 @@ from pipeline.marching.keys import keys_from, positions
 from pipeline.network.network import Network
 from pipeline.numerics.arrays import Array, Floats, Integers
 from pipeline.numerics.cores import in_parallel
-from pipeline.plant.loop import Loop
+from pipeline.operations.table import CODES
+from pipeline.system.closed_loop import ClosedLoop
+from pipeline.system.loop import Loop
 
 GRID = 2**25
 """Corners are rounded to this many places across the view."""
 MAX_WEIGHTS = 600_000
 
 
-def pack_scene(atlas: Atlas, views: list[View]) -> dict[str, Any]:
+def pack_scene(loop: ClosedLoop, atlas: Atlas, views: list[View]) -> dict[str, Any]:
     """Neighbours get nearby numbers, which makes the differences that are stored small."""
-    order = _nearby_order(atlas.terrain.frame.coordinates(atlas.bare_regions.center))
+    order = _nearby_order(atlas.partition.frame.coordinates(atlas.bare_regions.center))
     numbers = np.argsort(order)
     tasks = [partial(_graph, atlas, order, numbers), *(partial(_view, view, numbers) for view in views)]
     graph, *packed = in_parallel(lambda task: task(), tasks)
-    small = sum(layer.weights.size for layer in atlas.network.layers) <= MAX_WEIGHTS
+    small = sum(layer.weights.size for layer in loop.network.layers) <= MAX_WEIGHTS
+    network = _layers(atlas.network) if small else None
+    step = _loop(loop.step) if small and any(view.is_dynamic for view in views) else None
     return graph | {
-        "network": _layers(atlas.network) if small else None,
-        "loop": _loop(atlas.terrain.loop) if small and any(view.is_dynamic for view in views) else None,
+        "network": network,
+        "loop": step and step | {"network": None if step["network"] == network else step["network"]},
         "domain": {"A": _floats(atlas.domain.A), "b": _floats(atlas.domain.b)} if small else None,
         "grid": GRID,
         "views": packed,
@@ -40,7 +44,7 @@ def pack_scene(atlas: Atlas, views: list[View]) -> dict[str, Any]:
 
 
 def _graph(atlas: Atlas, order: Integers, numbers: Integers) -> dict[str, Any]:
-    regions, frame = atlas.bare_regions, atlas.terrain.frame
+    regions, frame = atlas.bare_regions, atlas.partition.frame
     ones, others = (numbers[positions(regions.ids, side)] for side in (atlas.edges.sources, atlas.edges.targets))
     ends = np.divmod(np.sort(np.minimum(ones, others) * len(order) + np.maximum(ones, others)), len(order))
     is_square = atlas.network.inputs == atlas.network.outputs and not frame.flat
@@ -66,24 +70,16 @@ def _layers(network: Network) -> list[dict[str, Any]]:
     ]
 
 
-def _loop(loop: Loop | None) -> dict[str, Any] | None:
-    """The formulas as a table of operations, which the page interprets."""
-    if loop is None:
-        return None
-    graph, equations = loop.equations.graph, loop.equations
-    parts = {"observed": equations.observed, "commands": loop.commands, "results": equations.results}
-    return {
-        **{
-            name: {
-                "outputs": nodes,
-                "steps": [[node, *graph.nodes[node], graph.numbers.get(node, 0)] for node in graph.ancestors(nodes)],
-            }
-            for name, nodes in parts.items()
-        },
-        "network": _layers(loop.network),
-        "nominal": loop.disturbance.nominal,
-        "period": loop.period,
-    }
+def _loop(loop: Loop) -> dict[str, Any]:
+    """The network, and a plant's formulas as tables of instructions, which the page interprets."""
+    packed = {"network": _layers(loop.network), "nominal": loop.disturbance.nominal, "period": loop.period}
+    for name, nodes in loop.formulas.items():
+        graph = loop.equations.graph
+        rows = ((node, *graph.nodes[node]) for node in graph.ancestors(nodes))
+        steps = [[node, CODES[operation], operands] for node, operation, operands in rows if operation]
+        numbers = {node: graph.numbers[node] for node in graph.ancestors(nodes) if node in graph.numbers}
+        packed[name] = {"outputs": nodes, "steps": steps, "numbers": numbers}
+    return packed
 
 
 def _view(view: View, numbers: Integers) -> dict[str, Any]:

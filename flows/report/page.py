@@ -6,36 +6,35 @@ from typing import Any
 
 import jinja2
 
-from flows.report.findings import findings
 from flows.report.packing import pack_scene
 from flows.report.scene import MAX_PIECES, MAX_REGIONS, can_draw, views
 from flows.report.tubes import tube_data
 from flows.study.study import Study
-from graphstore import results
-from graphstore.atlas import StoredAtlas
 from graphstore.files import write_text
+from graphstore.sets import load_sets
+from graphstore.system import StoredSystem
+from pipeline.analysis.checks import SpecificationCheck
 from pipeline.errors import StoppedError
 from pipeline.numerics.cores import meanwhile
 from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import plain, rounded_down, rounded_up, spell
+from pipeline.operations.table import OPERATIONS
 
 _FOLDER = Path(__file__).parent / "templates"
 
 
-def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str, Any]) -> None:
+def write_report(path: Path, study: Study, system: StoredSystem, summary: dict[str, Any]) -> None:
+    atlas, tubes = system.atlas, []
     drawn = [
         name
         for name, facts in summary["sets"].items()
         if facts["polyhedra"] <= MAX_PIECES and len(atlas) <= MAX_REGIONS
     ]
-    tubes = []
     try:
-        sets = results.load_sets(atlas, drawn)
-        tubes = [
-            tube_data(study, name, sets[name], check["witness"])
-            for name, check in summary.get("checks", {}).items()
-            if name in sets
-        ]
+        sets = load_sets(system, drawn)
+        for check in study.analyses:
+            if isinstance(check, SpecificationCheck) and check.name in sets:
+                tubes.append(tube_data(system.loop, check, sets[check.name], summary["checks"][check.name]["witness"]))
         shown = []
         if can_draw(study, atlas):
             _ = atlas.bare_regions  # first, as the views wait for them
@@ -43,7 +42,7 @@ def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str
                 shown = views(study, atlas, sets, summary["fixed_points"])
         checkpoint()
         scene, out_of_time = (
-            json.dumps(plain(pack_scene(atlas, shown)), separators=(",", ":")) if shown else None,
+            json.dumps(plain(pack_scene(system.loop, atlas, shown)), separators=(",", ":")) if shown else None,
             False,
         )
     except StoppedError:
@@ -55,12 +54,13 @@ def write_report(path: Path, study: Study, atlas: StoredAtlas, summary: dict[str
     environment.filters["bound"] = lambda value, side: (rounded_up if side == "outer" else rounded_down)(value, 7)
     page = environment.get_template("report.html").render(
         summary=summary,
-        findings=findings(summary),
-        network=atlas.terrain.loop.network if atlas.terrain.loop else atlas.network,
+        findings=summary["findings"],
+        network=system.loop.network,
         tubes=tubes and json.dumps(plain(tubes), separators=(",", ":")).replace("<", "\\u003c"),
         scene=scene and scene.replace("<", "\\u003c"),  # so that no name can end the script element
         not_drawn=[name for name in summary["sets"] if name not in drawn],
         out_of_time=out_of_time,
         max_regions=MAX_REGIONS,
+        operations=OPERATIONS,
     )
     write_text(path, page)

@@ -16,12 +16,15 @@ from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Floats, Integers
+from pipeline.sets.claims.attraction import Attracted, Escaping, Undecided
+from pipeline.sets.claims.reach import Forward
+from pipeline.sets.claims.tube import Tube
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import shapes_of
+from pipeline.system.space import StateSpace
 
 MAX_REGIONS = 500_000
 MAX_PIECES = 500_000
-_UNDERNEATH = ("escapes", "roa", "undecided", "control-invariant")
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class View:
 
 def can_draw(study: Study, atlas: Atlas) -> bool:
     """Not if the atlas is too large, or its domain is a single point."""
-    return len(atlas) <= MAX_REGIONS and atlas.terrain.frame.dimension > 0 and not study.file.has_only_checks
+    return len(atlas) <= MAX_REGIONS and atlas.partition.frame.dimension > 0 and study.has_domain
 
 
 def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points: list[dict[str, Any]]) -> list[View]:
@@ -57,40 +60,41 @@ def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points
         return []
     sets = {
         name: sets[name]
-        for name in sorted(sets, key=lambda name: _rank(sets[name]))
-        if 0 < len(sets[name]) <= MAX_PIECES and sets[name].kind != "tube"
+        for name in sorted(sets, key=lambda name: -sets[name].claim.depth)
+        if 0 < len(sets[name]) <= MAX_PIECES and not isinstance(sets[name].claim, Tube)
     }
-    palette = _palette(sets)
-    of_inputs = {name: states for name, states in sets.items() if _fits_the_inputs(study, states)}
+    palette, names = _palette(sets), list(study.loop.space.names)
+    of_inputs = {name: states for name, states in sets.items() if _fits_the_inputs(study.loop.space, states)}
     stable = [np.array(fixed["point"]) for fixed in fixed_points if fixed["stability"] == "stable"]
-    planes = slices(atlas, study.names, stable[0] if stable else None)
+    planes = slices(study.loop, atlas, names, stable[0] if stable else None)
     result = [_slice_view(study, atlas, plane, of_inputs, palette, fixed_points) for plane in planes]
     solid = {
-        name: states for name, states in of_inputs.items() if states.dimension > 2 and atlas.terrain.frame.dimension > 2
+        name: states
+        for name, states in of_inputs.items()
+        if states.dimension > 2 and atlas.partition.frame.dimension > 2
     }
-    result += _shadow_view(solid, palette, study.names)
+    result += _shadow_view(solid, palette, names)
     outputs = {name: states for name, states in sets.items() if name not in of_inputs and states.dimension > 1}
     return [*result, *_shadow_view(outputs, palette, ["output 1", "output 2"])]
 
 
-def _fits_the_inputs(study: Study, states: StateSet) -> bool:
+def _fits_the_inputs(space: StateSpace, states: StateSet) -> bool:
     """Outputs far from the domain get axes of their own: they may be scores that only happen to be as many."""
-    if states.kind != "forward":
+    if not isinstance(states.claim, Forward):
         return True
-    if states.dimension != study.states:
+    if states.dimension != space.dimension - space.controls:
         return False
-    lower, upper = (bound[: study.states] for bound in study.terrain.frame.bounds())
+    lower, upper = (bound[: states.dimension] for bound in space.frame.bounds())
     gaps = np.maximum(states.lower - upper, lower - states.upper)
     return not ((gaps > upper - lower) & (upper > lower)).any()
 
 
-def _rank(states: StateSet) -> int:
-    return _UNDERNEATH.index(states.kind) if states.kind in _UNDERNEATH else len(_UNDERNEATH)
-
-
 def _palette(sets: Mapping[str, StateSet]) -> dict[str, str]:
     basins, others = cycle(colors.BASINS), cycle(colors.OTHERS)
-    return {name: colors.BY_KIND.get(s.kind) or next(basins if s.kind == "roa" else others) for name, s in sets.items()}
+    return {
+        name: colors.BY_KIND.get(s.kind) or next(basins if isinstance(s.claim, Attracted) else others)
+        for name, s in sets.items()
+    }
 
 
 def _shapes(states: StateSet) -> Shapes:
@@ -107,33 +111,31 @@ def _slice_view(
 ) -> View:
     regions, layers = plane.section(atlas.bare_regions.polyhedra), []
     for states in sets.values():
-        if states.kind == "forward" and states.dimension == 2 and (plane.basis[:2] == np.eye(2)).all():
+        if isinstance(states.claim, Forward) and states.dimension == 2 and (plane.basis[:2] == np.eye(2)).all():
             plane = plane.including(states.lower, states.upper)
     for name, states in sets.items():
         polygons, steps = polygons_by_step(study, atlas, plane, regions, states)
         if len(polygons.owners):
-            layers.append(Layer(name, palette[name], polygons, states.kind not in _UNDERNEATH, steps))
+            layers.append(Layer(name, palette[name], polygons, not states.claim.depth, steps))
     equilibria = []
     for fixed in fixed_points:
         point = np.array(fixed["point"])
         place = plane.place(point)
-        if np.allclose(plane.inputs_at(place), point, rtol=0, atol=1e-6 * atlas.terrain.frame.scale.max()):
+        if np.allclose(plane.inputs_at(place), point, rtol=0, atol=1e-6 * atlas.partition.frame.scale.max()):
             equilibria.append((np.array([place[0], place[0]]) if plane.is_graph else place, fixed["stability"]))
-    is_dynamic = study.is_autonomous and not (plane.is_graph and atlas.network.inputs > 1)
+    is_dynamic = study.loop.is_autonomous and not (plane.is_graph and atlas.network.inputs > 1)
     title = f"Slice at {plane.note}" if plane.note else "Graph of the network" if plane.is_graph else "Regions"
-    paths = trajectories(atlas, plane) if is_dynamic and not plane.note else []
-    curves = graph_curves(atlas, plane, regions) if plane.is_graph else []
-    title = title if atlas.terrain.has_regions or plane.note else "States"
-    return View(
-        title, plane, regions if atlas.terrain.has_regions else None, layers, equilibria, paths, curves, is_dynamic
-    )
+    paths = trajectories(study.loop, plane) if is_dynamic and not plane.note else []
+    curves = graph_curves(study.loop, plane, regions) if plane.is_graph else []
+    title = title if len(atlas) or plane.note else "States"
+    return View(title, plane, regions if len(atlas) else None, layers, equilibria, paths, curves, is_dynamic)
 
 
 def _shadow_view(sets: Mapping[str, StateSet], palette: dict[str, str], names: list[str]) -> Iterator[View]:
     shadows = {
         name: projection(_shapes(states), 2)
         for name, states in sets.items()
-        if states.kind not in ("escapes", "undecided")
+        if not isinstance(states.claim, Escaping | Undecided)
     }
     if shadows:
         plane = plane_of(Shapes.join(list(shadows.values())), names)

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from flows.study.sets import read_set
 from flows.study.study import Study
-from pipeline.analysis.attraction.seed import automatic_seed
-from pipeline.analysis.equilibria.fixed_points import FixedPoint
+from pipeline.analysis.attraction import Attraction
 from pipeline.drawing.planes import Plane, Polygons
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.generators import Generators
@@ -16,11 +14,15 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, describe, intersect
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import positions
+from pipeline.methods.exact.seed import automatic_seed
+from pipeline.methods.results import FixedPoint
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers, reduce_each
 from pipeline.numerics.deadline import checkpoint
-from pipeline.sets.cells import Cells
+from pipeline.sets.claims.attraction import ENCLOSURES, Attracted
+from pipeline.sets.claims.reach import Forward
+from pipeline.sets.pieces import AffinePieces
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, shapes_of
 
@@ -37,11 +39,11 @@ def polygons_by_step(
     shapes = shapes_of(states, states.dimension)
     if len(regions.owners) > FINE_ATLAS and not plane.note and _is_of_regions(atlas, states):
         polygons, steps = _by_region(atlas, plane, regions, shapes, states)
-        return polygons, steps if states.kind == "roa" else None
+        return polygons, steps if isinstance(states.claim, Attracted) else None
     polygons = plane.section(shapes.polyhedra)
-    if states.kind != "roa" or not len(polygons.owners) or not _is_of_regions(atlas, states):
+    if not isinstance(states.claim, Attracted) or not len(polygons.owners) or not _is_of_regions(atlas, states):
         return polygons, None
-    seed, last = _seed(study, atlas, states), int(states.facts["steps"])
+    seed, last = _seed(study, atlas, states), int(states.steps)
 
     def steps_at(points: Floats) -> Integers:
         return _steps_to(seed, atlas.network, plane.inputs_at(points), last)
@@ -57,8 +59,8 @@ def polygons_by_step(
 
 def _is_of_regions(atlas: Atlas, states: StateSet) -> bool:
     """Whether its pieces lie in regions. The cells of enclosures do not, and do not record when they arrive."""
-    is_enclosed = states.facts.get("method") == "enclosures" or "loop" in states.facts
-    return not is_enclosed and states.kind != "forward" and states.dimension == atlas.network.inputs
+    is_of_cells = states.facts.get("method") == ENCLOSURES or "loop" in states.facts
+    return not is_of_cells and not isinstance(states.claim, Forward) and states.dimension == atlas.network.inputs
 
 
 def _by_region(
@@ -68,7 +70,7 @@ def _by_region(
     members, steps, whole = states.membership, np.zeros(len(atlas), np.int64), np.zeros(len(atlas), bool)
     places = positions(atlas.bare_regions.ids, members.ids)
     steps[places], whole[places] = members.step, members.whole
-    cells = Cells.of(atlas.terrain, atlas.bare_regions.take(places[~members.whole]))
+    cells = AffinePieces.of(atlas.partition, atlas.bare_regions.take(places[~members.whole]))
     asked, holders = cells.index.overlapping(pieces.center, pieces.center)
     inside = cells.shapes.polyhedra.take(holders).excess(pieces.center[asked]) <= tolerance.SET
     others, first = np.unique(asked[inside], return_index=True)
@@ -108,10 +110,10 @@ def _refined(pieces: Shapes, corner_steps: Integers) -> Shapes:
 def _seed(study: Study, atlas: Atlas, states: StateSet) -> PolyhedralSet:
     if states.source is not None:
         return PolyhedralSet(describe(states.source))
-    roa = study.file.roa  # format 1 did not store the seed
-    if study.seed is not None and roa is not None and roa.steps != "converge":
-        return PolyhedralSet(read_set(study.seed, atlas.network.inputs))
-    point = np.array(states.facts["fixed_point"])
+    for roa in study.analyses:  # format 1 did not store the seed
+        if isinstance(roa, Attraction) and roa.seed is not None and roa.steps != "converge":
+            return PolyhedralSet(shapes_of(roa.seed, atlas.network.inputs))
+    point = np.array(states.fixed_point)
     region = atlas.locate(point)
     fixed = FixedPoint(point, "stable", 0.0, "", (region.id,) if region else ())
     return PolyhedralSet(automatic_seed(atlas, fixed).shapes)

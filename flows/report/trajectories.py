@@ -3,13 +3,13 @@
 import numpy as np
 
 from pipeline.drawing.planes import Plane
-from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Floats
+from pipeline.system.closed_loop import ClosedLoop
 
 _PATH_STEPS = 150
 
 
-def trajectories(atlas: Atlas, plane: Plane) -> list[Floats]:
+def trajectories(loop: ClosedLoop, plane: Plane) -> list[Floats]:
     """From a few states spread over the view, until they leave the domain. With one state they are cobwebs."""
     turns = 2 * np.pi * (np.arange(3 if plane.is_graph else 8) + 0.3) / (3 if plane.is_graph else 8)
     radii = 0.3 + 0.1 * (np.arange(len(turns)) % 2)
@@ -17,14 +17,14 @@ def trajectories(atlas: Atlas, plane: Plane) -> list[Floats]:
         0.5 + radii[:, None] * np.column_stack([np.cos(turns), np.sin(turns)])
     )
     history, lengths, paths = [plane.inputs_at(starts)], np.ones(len(starts), np.int64), []
-    going = atlas.domain.contains(history[0])
+    going = ~loop.space.has_left(history[0])
     while len(history) < _PATH_STEPS and going.any():
         history.append(history[-1].copy())
-        following = atlas.terrain.dynamics(history[-1][going])
+        following = loop.step(history[-1][going])
         is_finite = (np.abs(following) < 1e30).all(axis=1)
         going[going] = is_finite
         history[-1][going], lengths = following[is_finite], lengths + going
-        going &= atlas.domain.contains(history[-1])
+        going &= ~loop.space.has_left(history[-1])
     for way, length in zip(np.swapaxes(history, 0, 1), lengths, strict=True):
         states = way[:length]
         path = plane.place(states)

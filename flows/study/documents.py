@@ -4,7 +4,7 @@ import json
 import re
 import tomllib
 import typing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,7 +26,7 @@ _WANTED = {
 }
 
 
-def read_toml(path: Path, schema: type[Model]) -> tuple[Model, str]:
+def read_toml(path: Path, schema_for: Callable[[dict[str, Any]], type[Model]]) -> tuple[Model, str]:
     """The checked contents, and the text."""
     text = read_text(path, comment="#", limit=MAX_STUDY_BYTES)
     with blaming(path, "TOML"):
@@ -38,7 +38,7 @@ def read_toml(path: Path, schema: type[Model]) -> tuple[Model, str]:
             where = re.search(r" \(at line (\d+), column \d+\)", str(error))
             number = int(where[1]) if where else text.rstrip().count("\n") + 1
             raise _syntax_error(text, number, str(error).split(" (at ")[0]) from None
-        return validated(content, schema, text), text
+        return validated(content, schema_for(content), text), text
 
 
 def read_json(path: Path, schema: type[Model]) -> Model:

@@ -7,37 +7,21 @@ import numpy as np
 
 from flows.study.documents import read_json, validated
 from flows.study.schema import ConvexTable, SetTable
-from pipeline.analysis.checks.specification import Specification
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.network.network import Network
 from pipeline.network.reading import DECIMAL_COMMA, blaming
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import as_floats
-from pipeline.plant.loop import Loop
 
 SetSource = str | dict[str, Any]
 
 
 def read_set(source: SetSource, dimension: int) -> list[Polyhedron]:
     if not isinstance(source, str):
-        return _polyhedra(validated(source, SetTable), dimension)
+        return polyhedra_in(validated(source, SetTable), dimension)
     with blaming(Path(source)):
-        return _polyhedra(read_json(Path(source), SetTable), dimension)
-
-
-def as_source(table: SetTable, dimension: int) -> SetSource:
-    """A table of finite numbers, which is fit for a flow's parameter. A hull keeps its vertices, as its rows round."""
-    parts = zip(table.polyhedra or [table], _polyhedra(table, dimension), strict=False)
-    return {
-        "polyhedra": [
-            part.model_dump(exclude_unset=True)
-            if part.vertices is not None and part.model_fields_set <= {"vertices", "rays"}
-            else {"A": rows.A.tolist(), "b": rows.b.tolist()}
-            for part, rows in parts
-        ]
-    }
+        return polyhedra_in(read_json(Path(source), SetTable), dimension)
 
 
 def convex(table: ConvexTable, dimension: int) -> Polyhedron:
@@ -72,7 +56,7 @@ def convex(table: ConvexTable, dimension: int) -> Polyhedron:
     return box & rows
 
 
-def _polyhedra(table: SetTable, dimension: int) -> list[Polyhedron]:
+def polyhedra_in(table: SetTable, dimension: int) -> list[Polyhedron]:
     if table.polyhedra is None:
         if not table.model_fields_set:
             raise InputError("a set needs lower and upper, or A and b, or vertices, or polyhedra")
@@ -80,10 +64,3 @@ def _polyhedra(table: SetTable, dimension: int) -> list[Polyhedron]:
     if table.model_fields_set != {"polyhedra"}:
         raise InputError("a set with polyhedra can have no other key")
     return [convex(part, dimension) for part in table.polyhedra]
-
-
-def specification(dynamics: Network | Loop, steps: int, after: int, **sources: SetSource | None) -> Specification:
-    """From the sets `initial`, `always`, `avoid` and `end`."""
-    loop = dynamics if isinstance(dynamics, Loop) else Loop(dynamics)
-    sets = {key: read_set(source, loop.outputs) for key, source in sources.items() if source is not None}
-    return Specification.of(loop, sets.pop("initial", []), steps, after, **sets)

@@ -37,7 +37,7 @@ def atlas_npz(atlas: Atlas, path: Path) -> None:
         yield {"starts": np.zeros(1, np.int64)}
         yield {name: np.array([json.dumps(note)]) for name, note in atlas.network.about_squash().items()}
         for regions in atlas.scan():
-            cells = atlas.terrain.cells(regions)
+            cells = atlas.partition.cells(regions)
             yield {"ids": regions.ids.astype(f"U{ID.itemsize}"), "A": cells.normals, "b": cells.offsets}
             yield {"starts": rows + cells.starts[1:], "C": regions.matrix, "d": regions.shift}
             yield {"center": regions.center, "volume": regions.volume}

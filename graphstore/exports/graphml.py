@@ -25,7 +25,7 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 def atlas_graphml(atlas: Atlas, path: Path) -> None:
     """A node's x and y are its centre's first two coordinates that the domain leaves free."""
-    free = np.flatnonzero(atlas.terrain.frame.basis.any(axis=1))[:2]
+    free = np.flatnonzero(atlas.partition.frame.basis.any(axis=1))[:2]
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
         file.write('<?xml version="1.0" encoding="UTF-8"?>\n<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n')
         for owner, keys in _KEYS.items():

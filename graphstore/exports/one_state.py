@@ -21,7 +21,7 @@ class OneState(Atlas):
 
     def __init__(self, atlas: Atlas) -> None:
         self._atlas, self._count, self._ids = atlas, len(atlas), [np.empty(0, ID)]
-        self.terrain, self.complete, self.name = atlas.terrain, atlas.complete, getattr(atlas, "name", atlas.id)
+        self.partition, self.complete, self.name = atlas.partition, atlas.complete, getattr(atlas, "name", atlas.id)
         self._ends = 0
         """How many ends of edges the scanned regions have."""
 

@@ -16,11 +16,11 @@ def atlas_parquet(atlas: Atlas, folder: Path) -> None:
     about = {"atlas": atlas.id, "inputs": atlas.network.inputs, "outputs": atlas.network.outputs}
     about_text = {key: str(value).lower() for key, value in (about | {"complete": atlas.complete}).items()}
     about_text |= {name: json.dumps(note) for name, note in atlas.network.about_squash().items()}
-    schema = tables.region_table(atlas, atlas.terrain.no_regions()).schema.with_metadata(about_text)
+    schema = tables.region_table(atlas, atlas.partition.no_regions()).schema.with_metadata(about_text)
     with replacing(folder / "regions.parquet") as region_draft, replacing(folder / "edges.parquet") as edge_draft:
         with pq.ParquetWriter(region_draft, schema) as writer:
             for regions in atlas.scan():
-                writer.write_table(tables.region_table(atlas, regions, atlas.terrain.cells(regions)))
+                writer.write_table(tables.region_table(atlas, regions, atlas.partition.cells(regions)))
         with pq.ParquetWriter(edge_draft, tables.EDGES) as writer:
             for edges in atlas.scan_edges():
                 writer.write_table(tables.edge_table(edges))

@@ -22,7 +22,7 @@ def region_names(atlas: Atlas) -> tuple[str, ...]:
 def region_arrays(atlas: Atlas) -> Iterator[tuple[Region, dict[str, Floats]]]:
     names = region_names(atlas)
     for regions in atlas.scan():
-        cells = atlas.terrain.cells(regions)
+        cells = atlas.partition.cells(regions)
         spans = generators_of_each(cells) if "rays" in names else [()] * len(regions)
         for index, (region, span) in enumerate(zip(regions, spans, strict=True)):
             yield region, dict(zip(names, (*cells.rows(index), region.C, region.d, *span), strict=True))

@@ -41,7 +41,7 @@ def atlas_geojson(atlas: Atlas, path: Path) -> None:
     def features() -> Iterator[dict[str, Any]]:
         for regions in atlas.scan():
             columns = plain({"C": regions.matrix, "d": regions.shift, **atlas.measures(regions)})
-            for index, geometry in _geometries(atlas.terrain.cells(regions)):
+            for index, geometry in _geometries(atlas.partition.cells(regions)):
                 name = regions.ids[index].decode()
                 properties = {"id": name, **{key: values[index] for key, values in columns.items()}}
                 yield {"type": "Feature", "id": name, "geometry": geometry, "properties": properties}

@@ -24,17 +24,20 @@ def compiling_beside(workers: int) -> Iterator[None]:
 
 
 def _use_the_kernels() -> None:
-    from pipeline.analysis.attraction.basins import basins
-    from pipeline.analysis.forward import forward_reach
+    from pipeline.analysis.analysis import Context
+    from pipeline.analysis.attraction import Attraction
+    from pipeline.analysis.reach import ForwardReach
     from pipeline.geometry.polyhedron import Polyhedron
-    from pipeline.marching.memory import enumerate_regions
+    from pipeline.marching.memory import marched
     from pipeline.network.network import Network
+    from pipeline.system.closed_loop import ClosedLoop
 
     # x' = x / 2 + 2 relu(x - 1) and y' = y / 2, by way of a neuron that is always on for each
     network = Network([([[1, 0], [1, 0], [0, 1]], [-1, 4, 4]), ([[2, 0.5, 0], [0, 0, 0.5]], [-2, -2])])
-    atlas = enumerate_regions(network, Polyhedron.box([-3, -3], [3, 3]), engine="lp")
-    basins(atlas)
-    forward_reach(atlas, None, 1)
+    loop = ClosedLoop(network, Polyhedron.box([-3, -3], [3, 3]), engine="lp")
+    context = Context(loop, marched(loop.partition))
+    Attraction(steps="converge").perform(context)
+    ForwardReach(name="image").perform(context)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from pipeline.geometry.images import projection
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Shapes, describe
 from pipeline.marching.atlas import Atlas
+from pipeline.system.closed_loop import ClosedLoop
 
 RASTER_ABOVE = 5_000
 """More polygons than this are one picture within a PDF or SVG, which would otherwise be too slow to open."""
@@ -63,17 +64,17 @@ def frame_axes(ax: Axes, plane: Plane) -> None:
     ax.set_ylabel(plane.labels[1], parse_math=False)
 
 
-def plot_atlas(atlas: Atlas, ax: Axes | None, color: str, names: Sequence[str] | None) -> Axes:
-    labels = names or [f"x{number + 1}" for number in range(atlas.network.inputs)]
+def plot_atlas(loop: ClosedLoop, atlas: Atlas, ax: Axes | None, color: str, names: Sequence[str] | None) -> Axes:
+    labels = names or loop.space.names
     if len(labels) != atlas.network.inputs:
         raise InputError(f"there are {len(labels)} names for {atlas.network.inputs} inputs")
-    if not atlas.terrain.frame.dimension:
+    if not atlas.partition.frame.dimension:
         raise InputError("the domain is a single point, so there is nothing to draw")
-    plane, coloring, ax = slices(atlas, labels)[0], color_regions(atlas, color), ax or _current_axes()
+    plane, coloring, ax = slices(loop, atlas, labels)[0], color_regions(atlas, color), ax or _current_axes()
     polygons = plane.section(atlas.bare_regions.polyhedra)
     draw_polygons(ax, polygons, coloring.palette[coloring.levels[polygons.owners]])
     draw_borders(ax, polygons)
-    for curve in graph_curves(atlas, plane, polygons) if plane.is_graph else ():
+    for curve in graph_curves(loop, plane, polygons) if plane.is_graph else ():
         ax.plot(*curve.T, color=INK)
     frame_axes(ax, plane)
     if plane.note:

@@ -15,6 +15,7 @@ from pipeline.marching.atlas import Atlas
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Floats, Integers, gather, picked, power_of_two, starts_of
 from pipeline.numerics.cores import in_parallel, stretches
+from pipeline.system.closed_loop import ClosedLoop
 
 MAX_SLICES = 6
 _POLYHEDRA_AT_ONCE = 8192
@@ -108,9 +109,9 @@ def plane_of(shapes: Shapes, labels: Sequence[str]) -> Plane:
     return Plane(np.zeros(2), np.eye(2), lower, upper, (labels[0], labels[1]))
 
 
-def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) -> list[Plane]:
+def slices(loop: ClosedLoop, atlas: Atlas, names: Sequence[str], through: Floats | None = None) -> list[Plane]:
     """Planes along pairs of the free inputs, through a state or else the domain's middle."""
-    frame, regions = atlas.terrain.frame, atlas.bare_regions
+    frame, regions = atlas.partition.frame, atlas.bare_regions
     middle = frame.inputs_at(frame.inner) if through is None else through
     free = np.flatnonzero(frame.basis.any(axis=1))
     if len(free) == frame.dimension:
@@ -131,25 +132,13 @@ def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) ->
         )
     lower, upper = window_around(bounds[0], bounds[1], centers)
     if len(labels) == 1:
-        outputs = _graphed(atlas, np.vstack([regions.center, origin + np.linspace(lower, upper, 2001) @ axes.T]))
+        outputs = loop.before_squash(np.vstack([regions.center, origin + np.linspace(lower, upper, 2001) @ axes.T]))
         outputs = outputs[np.isfinite(outputs)] if np.isfinite(outputs).any() else np.zeros(1)
         room = (np.ptp(outputs) or max(abs(outputs.max()), 1.0)) / 20
         window = np.array([lower[0], outputs.min() - room]), np.array([upper[0], outputs.max() + room])
-        return [
-            Plane(
-                origin,
-                np.column_stack([axes, 0 * axes]),
-                *window,
-                (
-                    labels[0],
-                    "next state"
-                    if atlas.terrain.is_enclosed
-                    else f"before {atlas.network.squash}"
-                    if atlas.network.squash
-                    else "output",
-                ),
-            )
-        ]
+        is_squashed = loop.before_squash is not loop.step
+        height = f"before {loop.network.squash}" if is_squashed else "next state" if loop.is_autonomous else "output"
+        return [Plane(origin, np.column_stack([axes, 0 * axes]), *window, (labels[0], height))]
     # A slice through round numbers would often lie in a facet, so it is moved off them imperceptibly.
     nudged = held + tolerance.MARGIN * (upper - lower) * np.sqrt(np.arange(2, len(held) + 2)) * np.where(
         held < upper, 1, -1
@@ -165,13 +154,9 @@ def slices(atlas: Atlas, names: Sequence[str], through: Floats | None = None) ->
     return planes
 
 
-def graph_curves(atlas: Atlas, plane: Plane, strips: Polygons) -> list[Floats]:
-    """With one free input, each output's graph through the ends of all regions."""
-    ends = np.unique(strips.corners[:, 0])
-    ends = np.union1d(ends, np.linspace(ends[0], ends[-1], 501)) if atlas.terrain.is_enclosed else ends
-    outputs = _graphed(atlas, plane.inputs_at(np.column_stack([ends, ends])))
+def graph_curves(loop: ClosedLoop, plane: Plane, strips: Polygons) -> list[Floats]:
+    """With one free input, each output's graph, through the ends of all regions and evenly between them."""
+    ends = np.unique(strips.corners[:, 0]) if len(strips.corners) else np.array([plane.lower[0], plane.upper[0]])
+    ends = np.union1d(ends, np.linspace(ends[0], ends[-1], 501))
+    outputs = loop.before_squash(plane.inputs_at(np.column_stack([ends, ends])))
     return [np.column_stack([ends, column])[np.isfinite(column)] for column in outputs.T]
-
-
-def _graphed(atlas: Atlas, inputs: Floats) -> Floats:
-    return (atlas.terrain.dynamics if atlas.terrain.is_enclosed else atlas.network.before_squash)(inputs)

@@ -10,8 +10,8 @@ from pipeline.geometry.faces import find_extent, find_facets, is_equation, volum
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers
 from pipeline.numerics.compiled import inlined, kernel, step
-from pipeline.numerics.lanes import count_bits
 from pipeline.numerics.records import record
+from pipeline.numerics.simd import count_bits
 
 OUT_OF_ROOM, NO_POINT = -1, -2
 # Entries of the cursor: pairs done, and results, rows and generators written.

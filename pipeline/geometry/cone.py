@@ -14,8 +14,8 @@ import numpy as np
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import inlined, step
-from pipeline.numerics.lanes import count_bits
 from pipeline.numerics.records import record
+from pipeline.numerics.simd import count_bits
 
 # Entries of `Cone.state`. The generators are FIRST up to END, and the first LINES of them point both ways.
 FIRST, END, LINES, SLOTS, BLUR, FLAT, STATE_SIZE = range(7)

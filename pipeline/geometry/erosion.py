@@ -22,16 +22,18 @@ def eroded(shapes: Shapes, share: float, domain: Shapes, moving: Flags, expected
         for found in planar_unions(shapes, share):
             if found.volume.sum() > 0.99 * expected:
                 return found
-    shapes, walls = simplified(shapes, in_haste=True)[0], domain.polyhedra
+    shapes, boundary = simplified(shapes, in_haste=True)[0], domain.polyhedra
     if len(shapes) == 1:
         rows = shapes.polyhedra
-        on_wall = np.abs(_table(rows)[:, None] - _table(walls)).max(axis=2).min(axis=1, initial=1) < tolerance.POINT
-        shapes = describe(rows.moved(-share * rows.row_sizes * ~on_wall))
+        on_boundary = (
+            np.abs(_table(rows)[:, None] - _table(boundary)).max(axis=2).min(axis=1, initial=1) < tolerance.POINT
+        )
+        shapes = describe(rows.moved(-share * rows.row_sizes * ~on_boundary))
     elif len(shapes):
         outside = subtract(domain.in_scale(shapes.scale), shapes)[0]
         shapes = subtract(shapes, thickened(outside, share * np.minimum(outside.sizes, shapes.sizes.max(axis=0))))[0]
     each = np.arange(len(shapes))
-    shapes = intersect(shapes.polyhedra, walls.moved(-share * walls.row_sizes * moving), each, 0 * each).shapes
+    shapes = intersect(shapes.polyhedra, boundary.moved(-share * boundary.row_sizes * moving), each, 0 * each).shapes
     return shapes.take(shapes.dimension == domain.dimension.max())
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from pipeline.geometry.cone import END, FIRST, LINES, SLOTS, Cone, lies_on
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import step
-from pipeline.numerics.lanes import lowest_bit
+from pipeline.numerics.simd import lowest_bit
 
 
 @step

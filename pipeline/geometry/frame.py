@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 
 from pipeline.errors import InputError
+from pipeline.geometry.halfspaces import HalfSpaces
 from pipeline.geometry.lp import LinearProgram, deepest_point, unit_rows
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.scales import balanced, fitted, without_noise
 from pipeline.geometry.shapes import describe
 from pipeline.numerics import tolerance
@@ -29,11 +29,11 @@ class Frame:
 
     origin: Floats
     basis: Floats
-    chart: Floats
+    inverse: Floats
     """The way back: u = chart @ (x - origin)."""
-    walls: Polyhedron
+    boundary: HalfSpaces
     """The domain's inequalities, in the user's units."""
-    equalities: Polyhedron
+    equalities: HalfSpaces
     """The rows that make the domain flat."""
     inner: Floats
     """A point u well inside."""
@@ -69,12 +69,12 @@ class Frame:
         # Not BLAS: its threads spin for a while after each product, on the cores that the march needs.
         return self.origin + np.einsum("...j,kj->...k", coordinates, self.basis)
 
-    def local_walls(self) -> tuple[Floats, Floats]:
+    def local_boundary(self) -> tuple[Floats, Floats]:
         """The walls as A u ≤ b, with rows of unit length."""
-        return unit_rows(self.walls.A @ self.basis, self.walls.b - self.walls.A @ self.origin)
+        return unit_rows(self.boundary.A @ self.basis, self.boundary.b - self.boundary.A @ self.origin)
 
     def program(self) -> LinearProgram:
-        return LinearProgram(*self.local_walls())
+        return LinearProgram(*self.local_boundary())
 
     def bounds(self) -> tuple[Floats, Floats]:
         """The domain's bounding box."""
@@ -89,13 +89,13 @@ class Frame:
     def sample(self, count: int) -> Floats:
         """Up to so many seeded points u of the domain. Where it is open, they keep to the network's own scale."""
         points = np.random.default_rng(0).uniform(-1, 1, (count, self.dimension))
-        return points[self.walls.contains(self.inputs_at(points))]
+        return points[self.boundary.contains(self.inputs_at(points))]
 
     def coordinates(self, points: Floats) -> Floats:
-        return (points - self.origin) @ self.chart.T
+        return (points - self.origin) @ self.inverse.T
 
 
-def fit_frame(domain: Polyhedron, landmarks: Polyhedron, *weights: Floats) -> Frame:
+def fit_frame(domain: HalfSpaces, landmarks: HalfSpaces, *weights: Floats) -> Frame:
     """Refuses an empty domain. The hyperplanes of `landmarks` set the scale where the domain is open or very wide.
 
     Where they do not, the rows of the first of `weights` that links them say how the axes compare.
@@ -106,51 +106,51 @@ def fit_frame(domain: Polyhedron, landmarks: Polyhedron, *weights: Floats) -> Fr
     fixed = lower == upper
     equal = (entries == 1) & (domain.A[:, fixed] != 0).any(axis=1)
     least, most = _real_bounds(domain, lower, upper)
-    anchor, slanted = np.clip(0.0, least, most), Polyhedron(domain.A[entries > 1], domain.b[entries > 1])
+    anchor, slanted = np.clip(0.0, least, most), HalfSpaces(domain.A[entries > 1], domain.b[entries > 1])
     origin, scale = _fit_box(
         least, most, anchor, _natural_scale(landmarks, weights, slanted, anchor, most / 2 - least / 2)
     )
-    basis, chart = np.diag(scale)[:, ~fixed], np.diag(1 / scale)[~fixed]
-    low, high = chart.sum(axis=1) * (lower - origin)[~fixed], chart.sum(axis=1) * (upper - origin)[~fixed]
+    basis, inverse = np.diag(scale)[:, ~fixed], np.diag(1 / scale)[~fixed]
+    low, high = inverse.sum(axis=1) * (lower - origin)[~fixed], inverse.sum(axis=1) * (upper - origin)[~fixed]
     inner = (np.clip(-1.0, low, np.maximum(low, high - 1)) + np.clip(1.0, np.minimum(high, low + 1), high)) / 2
     if (entries > 1).any():
         for _ in range(2):  # the first pass finds the scale in which the second is accurate
-            origin, basis, chart, equal, inner = _find_hull(domain, origin, basis, chart, equal)
+            origin, basis, inverse, equal, inner = _find_hull(domain, origin, basis, inverse, equal)
             if not inner.size:
                 break
-            low, high = LinearProgram(*_walls(domain, origin, basis, ~equal)).bounds()
-            home = chart @ -origin
+            low, high = LinearProgram(*_boundary(domain, origin, basis, ~equal)).bounds()
+            home = inverse @ -origin
             center, stretch = _fit_box(
                 low, high, np.where((low <= home) & (home <= high), home, inner), np.ones(len(inner)), home
             )
-            origin, basis, chart = origin + basis @ center, basis * stretch, chart / stretch[:, None]
+            origin, basis, inverse = origin + basis @ center, basis * stretch, inverse / stretch[:, None]
             inner = (inner - center) / stretch
-    wall = ~equal & (np.abs(domain.A @ basis) > tolerance.SET * np.abs(domain.A) @ np.abs(basis)).any(axis=1)
+    constraint = ~equal & (np.abs(domain.A @ basis) > tolerance.SET * np.abs(domain.A) @ np.abs(basis)).any(axis=1)
     return Frame(
-        origin, basis, chart,
-        walls=Polyhedron(domain.A[wall], domain.b[wall]),
+        origin, basis, inverse,
+        boundary=HalfSpaces(domain.A[constraint], domain.b[constraint]),
         equalities=_needed_equalities(domain, equal, fixed, lower, scale),
         inner=inner,
         bounded=bool(np.isfinite(low).all() and np.isfinite(high).all()) or not inner.size,
     )  # fmt: skip
 
 
-def _readable(domain: Polyhedron, weights: tuple[Floats, ...]) -> Polyhedron:
+def _readable(domain: HalfSpaces, weights: tuple[Floats, ...]) -> HalfSpaces:
     """The same domain without noise, and without rows so small or large that their squares are no floats."""
     largest = np.abs(domain.A).max(axis=1, initial=0.0)
     factors = np.where((largest < tolerance.THIN**3) | (largest > tolerance.THIN**-3), power_of_two(largest), 1.0)
-    domain = Polyhedron(domain.A / factors[:, None], domain.b / factors)
+    domain = HalfSpaces(domain.A / factors[:, None], domain.b / factors)
     if not _has_few_vertices(domain):
         return domain
     rows = without_noise(Polyhedra.of([domain], np.ones(domain.dimension)))
     return next(iter(without_noise(rows, balanced(np.zeros(domain.dimension), *weights, rows.normals))))
 
 
-def _has_few_vertices(domain: Polyhedron) -> bool:
+def _has_few_vertices(domain: HalfSpaces) -> bool:
     return domain.dimension <= _MAX_VERTEX_DIMENSION and bool((np.count_nonzero(domain.A, axis=1) > 1).any())
 
 
-def _real_bounds(domain: Polyhedron, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def _real_bounds(domain: HalfSpaces, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """The stated box, narrowed by the slanted rows along the axes that they leave some width."""
     if not _has_few_vertices(domain):
         return lower, upper
@@ -161,7 +161,7 @@ def _real_bounds(domain: Polyhedron, lower: Floats, upper: Floats) -> tuple[Floa
     return np.where(has_width, shapes.lower[0], lower), np.where(has_width, shapes.upper[0], upper)
 
 
-def _stated_bounds(domain: Polyhedron) -> tuple[Floats, Floats]:
+def _stated_bounds(domain: HalfSpaces) -> tuple[Floats, Floats]:
     """The box given by the rows that hold one coordinate each. These need no solver and no tolerance."""
     entries = np.count_nonzero(domain.A, axis=1)
     if (domain.b[entries == 0] < 0).any():
@@ -177,7 +177,7 @@ def _stated_bounds(domain: Polyhedron) -> tuple[Floats, Floats]:
 
 
 def _natural_scale(
-    landmarks: Polyhedron, others: tuple[Floats, ...], slanted: Polyhedron, anchor: Floats, halves: Floats
+    landmarks: HalfSpaces, others: tuple[Floats, ...], slanted: HalfSpaces, anchor: Floats, halves: Floats
 ) -> Floats:
     """How far from `anchor` most of the landmarks' hyperplanes cross each axis."""
     weights, gaps = np.abs(landmarks.A), np.abs(landmarks.b - landmarks.A @ anchor)
@@ -222,14 +222,14 @@ def _fit_box(
         )
 
 
-def _walls(domain: Polyhedron, origin: Floats, basis: Floats, chosen: Flags) -> tuple[Floats, Floats]:
+def _boundary(domain: HalfSpaces, origin: Floats, basis: Floats, chosen: Flags) -> tuple[Floats, Floats]:
     normals = domain.A[chosen] @ basis
     varies = (np.abs(normals) > tolerance.SET * np.abs(domain.A[chosen]) @ np.abs(basis)).any(axis=1)
     return unit_rows(normals[varies], (domain.b[chosen] - domain.A[chosen] @ origin)[varies])
 
 
 def _find_hull(
-    domain: Polyhedron, origin: Floats, basis: Floats, chart: Floats, equal: Flags
+    domain: HalfSpaces, origin: Floats, basis: Floats, inverse: Floats, equal: Flags
 ) -> tuple[Floats, Floats, Floats, Flags, Floats]:
     """Shrink the frame to the domain's affine hull: rows that leave no room for a ball are equalities."""
     equal = equal.copy()
@@ -241,7 +241,7 @@ def _find_hull(
             raise EmptyDomainError("its constraints contradict each other")
         rows = np.flatnonzero(varies & ~equal)
         if not len(rows):
-            return origin, basis, chart, equal, np.zeros(basis.shape[1])
+            return origin, basis, inverse, equal, np.zeros(basis.shape[1])
         lengths = np.linalg.norm(normals[rows], axis=1)
         unit_normals = normals[rows] / lengths[:, None]
         ball = deepest_point(unit_normals, offsets[rows] / lengths)
@@ -249,16 +249,16 @@ def _find_hull(
         if ball.value < -blur:
             raise EmptyDomainError("its constraints contradict each other")
         if ball.value > blur:
-            return origin, basis, chart, equal, ball.point
+            return origin, basis, inverse, equal, ball.point
         tight = ball.multipliers > np.sqrt(tolerance.SOLVER)
         equal[rows[tight]] = True
         within = scipy.linalg.null_space(unit_normals[tight], rcond=tolerance.POINT)
         within[np.abs(within) < tolerance.ROUNDING] = 0.0
         onto = np.linalg.lstsq(unit_normals[tight], (offsets[rows] / lengths)[tight], rcond=tolerance.POINT)[0]
-        origin, basis, chart = origin + basis @ onto, basis @ within, within.T @ chart
+        origin, basis, inverse = origin + basis @ onto, basis @ within, within.T @ inverse
 
 
-def _needed_equalities(domain: Polyhedron, equal: Flags, fixed: Flags, values: Floats, scale: Floats) -> Polyhedron:
+def _needed_equalities(domain: HalfSpaces, equal: Flags, fixed: Flags, values: Floats, scale: Floats) -> HalfSpaces:
     """Independent equations of the affine hull, each as two opposite rows."""
     normals, offsets = np.eye(domain.dimension)[fixed], values[fixed]
     slanted = equal & (domain.A[:, ~fixed] != 0).any(axis=1)
@@ -267,4 +267,4 @@ def _needed_equalities(domain: Polyhedron, equal: Flags, fixed: Flags, values: F
         triangle, order = scipy.linalg.qr(candidates.T, mode="r", pivoting=True)
         chosen = np.flatnonzero(slanted)[order[: np.count_nonzero(np.abs(np.diag(triangle)) > tolerance.POINT)]]
         normals, offsets = np.vstack([normals, domain.A[chosen]]), np.concatenate([offsets, domain.b[chosen]])
-    return Polyhedron(np.vstack([normals, -normals]) + 0.0, np.concatenate([offsets, -offsets]) + 0.0)
+    return HalfSpaces(np.vstack([normals, -normals]) + 0.0, np.concatenate([offsets, -offsets]) + 0.0)

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pipeline.geometry.halfspaces import HalfSpaces
 from pipeline.geometry.inequalities import Inequality, System, bounding_box, is_empty, nearest_float
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, power_of_two, starts_of
 from pipeline.numerics.deadline import checkpoint
@@ -24,7 +24,7 @@ _GRIDS = 2.0 ** -np.array([44, 32, 24, 16, 12, 8, 6, 4, 3, 2, 1])
 class ExactSet:
     """A union of convex pieces, each a system of inequalities that may be strict. No tolerance enters.
 
-    >>> halves = ExactSet.of([Polyhedron.box([0], [1]), Polyhedron.box([1], [2])], 1)
+    >>> halves = ExactSet.of([HalfSpaces.box([0], [1]), HalfSpaces.box([1], [2])], 1)
     >>> halves.complement.contains(np.array([[0.0], [1.0], [2.0], [2.0000000000000004]])).tolist()
     [False, False, False, True]
     """
@@ -33,7 +33,7 @@ class ExactSet:
         self.pieces, self.dimension = list(pieces), dimension
 
     @classmethod
-    def of(cls, polyhedra: Iterable[Polyhedron], dimension: int) -> "ExactSet":
+    def of(cls, polyhedra: Iterable[HalfSpaces], dimension: int) -> "ExactSet":
         return cls((polyhedron.inequalities() for polyhedron in polyhedra), dimension)
 
     def __len__(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.geometry.halfspaces import HalfSpaces
 from pipeline.numerics.arrays import (
     Array,
     Flags,
@@ -30,7 +30,7 @@ class Polyhedra:
     """The size of each coordinate. Tolerances are relative to it, and for points beyond it to their own coordinates."""
 
     @classmethod
-    def of(cls, polyhedra: Sequence[Polyhedron], scale: Floats) -> "Polyhedra":
+    def of(cls, polyhedra: Sequence[HalfSpaces], scale: Floats) -> "Polyhedra":
         dimension = len(scale)
         normals = np.vstack([np.zeros((0, dimension)), *(polyhedron.A for polyhedron in polyhedra)])
         offsets = np.concatenate([np.zeros(0), *(polyhedron.b for polyhedron in polyhedra)])
@@ -81,8 +81,8 @@ class Polyhedra:
         rows = slice(self.starts[index], self.starts[index + 1])
         return self.normals[rows], self.offsets[rows]
 
-    def __iter__(self) -> Iterator[Polyhedron]:
-        return (Polyhedron(*self.rows(index)) for index in range(len(self)))
+    def __iter__(self) -> Iterator[HalfSpaces]:
+        return (HalfSpaces(*self.rows(index)) for index in range(len(self)))
 
     def take(self, items: Array) -> "Polyhedra":
         """The polyhedra at some indices, or under a mask."""
@@ -99,7 +99,7 @@ class Polyhedra:
         normals, offsets = np.vstack([self.normals, others.normals]), np.concatenate([self.offsets, others.offsets])
         return Polyhedra(picked(normals, order), offsets[order], self.starts + others.starts, self.scale)
 
-    def within(self, common: Polyhedron) -> "Polyhedra":
+    def within(self, common: HalfSpaces) -> "Polyhedra":
         """Each polyhedron with the rows of `common` behind its own."""
         if not len(common.b):
             return self
@@ -154,3 +154,11 @@ class Polyhedra:
 
     def __repr__(self) -> str:
         return f"<{len(self):,} polyhedra in R^{self.dimension}>"
+
+
+def pack_polyhedra(polyhedra: Polyhedra, prefix: str = "") -> dict[str, Array]:
+    return {prefix + name: array for name, array in vars(polyhedra).items()}
+
+
+def unpack_polyhedra(snapshot: dict[str, Array], prefix: str = "") -> Polyhedra:
+    return Polyhedra(*(snapshot[prefix + name] for name in ("normals", "offsets", "starts", "scale")))

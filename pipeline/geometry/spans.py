@@ -8,9 +8,9 @@ import numpy as np
 import scipy
 
 from pipeline.errors import InputError
+from pipeline.geometry.halfspaces import HalfSpaces
 from pipeline.geometry.inequalities import Inequality, System
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.scales import fitted
 from pipeline.geometry.shapes import Shapes, describe_each
 from pipeline.numerics import tolerance
@@ -23,7 +23,7 @@ _PREFERRED = 2.0**10
 """A facet is laid through its rays before its points."""
 
 
-def spanned(points: Floats, rays: Floats) -> tuple[Polyhedron, Callable[[], System] | None]:
+def spanned(points: Floats, rays: Floats) -> tuple[HalfSpaces, Callable[[], System] | None]:
     """The hull in floats, and a function that gives its rows without rounding.
 
     Qhull says only which points and rays share a facet. Its direction is then worked out exactly, so that a ray does
@@ -31,7 +31,7 @@ def spanned(points: Floats, rays: Floats) -> tuple[Polyhedron, Callable[[], Syst
     """
     size, rays = points.shape[1], rays[rays.any(axis=1)]
     if not len(points):
-        return Polyhedron(np.zeros((1, size)), [-1.0]), None
+        return HalfSpaces(np.zeros((1, size)), [-1.0]), None
     points = np.unique(points, axis=0)
     extents = np.maximum(np.ptp(points, axis=0), tolerance.CANCELLATION * np.abs(points).max(axis=0))
     scale = _units(extents, rays)
@@ -52,7 +52,7 @@ def spanned(points: Floats, rays: Floats) -> tuple[Polyhedron, Callable[[], Syst
     rows = fractions.astype(float)
     rows[np.abs(rows * scale) < tolerance.ROUNDING * np.abs(rows * scale).max(axis=1, keepdims=True)] = 0.0
     kept = (rows @ rays.T <= tolerance.DOUBT * np.abs(rows) @ np.abs(rays.T)).all(axis=1)  # Qhull may be misled
-    hull = Polyhedron(rows[kept] + 0.0, np.array([(points @ row).max() for row in rows[kept]]) + 0.0)
+    hull = HalfSpaces(rows[kept] + 0.0, np.array([(points @ row).max() for row in rows[kept]]) + 0.0)
     return hull, partial(_resting_on, fractions[kept], points)
 
 
@@ -149,5 +149,5 @@ def generators_of_each(polyhedra: Polyhedra) -> list[tuple[Floats, Floats]]:
     return [found.get(index, (none, none)) for index in range(len(polyhedra))]
 
 
-def generators_of(polyhedron: Polyhedron) -> tuple[Floats, Floats]:
+def generators_of(polyhedron: HalfSpaces) -> tuple[Floats, Floats]:
     return generators_of_each(fitted(Polyhedra.of([polyhedron], np.ones(polyhedron.dimension))))[0]

@@ -1,27 +1,25 @@
 """The graph of regions as analyses see it, wherever it is kept."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline import painting
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.marching.keys import ID
+from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import Edges, Region, Regions, determinants, spectral_radii
-from pipeline.marching.terrain import Terrain
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, as_floats
 
 if TYPE_CHECKING:
     import networkx
-    from matplotlib.axes import Axes
 
 
 class Atlas(ABC):
@@ -30,7 +28,7 @@ class Atlas(ABC):
     Iterating gives each `Region`, and `atlas[id]` gives one.
     """
 
-    terrain: Terrain
+    partition: PartitionProblem
     complete: bool
     """Whether the regions cover the domain and passed the closing check."""
 
@@ -55,20 +53,20 @@ class Atlas(ABC):
 
     @property
     def id(self) -> str:
-        return self.terrain.id
+        return self.partition.id
 
     @property
     def network(self) -> Network:
-        return self.terrain.network
+        return self.partition.network
 
     @property
     def domain(self) -> Polyhedron:
-        return self.terrain.domain
+        return self.partition.domain
 
     @cached_property
     def regions(self) -> Regions:
         """All regions at once, sorted by id, so that results do not depend on the order of the walk."""
-        return Regions.join(list(self.scan()) or [self.terrain.no_regions()]).by_id()
+        return Regions.join(list(self.scan()) or [self.partition.no_regions()]).by_id()
 
     @cached_property
     def bare_regions(self) -> Regions:
@@ -111,13 +109,14 @@ class Atlas(ABC):
             raise InputError(
                 f"the state has {len(point)} coordinates, but the network has {self.network.inputs} inputs"
             )
-        if Polyhedra.of([self.domain], self.terrain.frame.scale).excess(point[None])[0] > tolerance.ROUNDING:
+        if Polyhedra.of([self.domain], self.partition.frame.scale).excess(point[None])[0] > tolerance.ROUNDING:
             return None
-        return next(self._whole(self.fetch_bare(as_ids([self.terrain.id_at(point)]))), None)
+        ids = [self.partition.id_at(point)] if len(self) else []
+        return next(self._whole(self.fetch_bare(as_ids(ids))), None)
 
     def measures(self, regions: Regions) -> dict[str, Array]:
         """The numbers that the graph gives each region. NaN stands for one that does not apply."""
-        square = self.network.inputs == self.network.outputs and not self.terrain.frame.flat
+        square = self.network.inputs == self.network.outputs and not self.partition.frame.flat
         missing = np.full(len(regions), np.nan)
         return {
             "volume": regions.volume,
@@ -146,16 +145,9 @@ class Atlas(ABC):
                 graph.add_edge(*ends, layer=layer, neuron=neuron)
         return graph
 
-    def plot(self, ax: "Axes | None" = None, *, color: str = "random", names: Sequence[str] | None = None) -> "Axes":
-        """Draw the regions: under the graph for one free input, and as a slice through the middle for over two.
-
-        `color` is "random", "plain", "determinant" or "spectral-radius". `names` label the inputs.
-        """
-        return painting.painter().plot_atlas(self, ax, color, names)
-
     def _whole(self, regions: Regions) -> Iterator[Region]:
         """Each region, with the equations of a flat domain among its rows."""
-        equalities = self.terrain.frame.equalities
+        equalities = self.partition.frame.equalities
         for region in regions:
             if len(equalities.b):
                 region = region._replace(A=np.vstack([region.A, equalities.A]), b=np.append(region.b, equalities.b))

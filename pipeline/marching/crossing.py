@@ -21,7 +21,7 @@ from pipeline.marching.forms import (
     weight_at,
 )
 from pipeline.marching.region import Trail, weigh
-from pipeline.numerics import lanes, tolerance
+from pipeline.numerics import simd, tolerance
 from pipeline.numerics.arrays import Bytes, Floats, Integers
 from pipeline.numerics.compiled import kernel, step
 
@@ -44,7 +44,7 @@ def mark_vanishing(
             marks[facet, block] = 0
         remaining = np.int64(trail.touching[block])
         while remaining:
-            lane = lanes.lowest_bit(remaining)
+            lane = simd.lowest_bit(remaining)
             remaining &= remaining - 1
             unit = 8 * block + lane
             weigh(net, forms, cone, trail.pattern, unit, magnitude(forms.table, cone.rows.shape[1], unit))
@@ -61,13 +61,13 @@ def mark_vanishing(
 def wakes_silent(net: PackedNetwork, trail: Trail, owner: int, layer: int) -> bool:
     """Whether switching `owner`, a neuron of `layer`, may give a silent neuron an input: at once, or by a carrier."""
     start, stop = net.starts[layer + 1], net.starts[layer + 2]
-    zero, later = lanes.spread(0.0), 0
+    zero, later = simd.spread(0.0), 0
     for block in range(stop >> 3, len(trail.silent)):
         later |= trail.silent[block]
     for block in range(start >> 3, stop >> 3):
         silent = np.int64(trail.silent[block]) | (255 - np.int64(net.neurons[block]) if later else 0)
         place = weight_at(net, layer + 1, owner - net.starts[layer], 8 * block - start)
-        if silent and silent & lanes.exceeds(lanes.absolute(lanes.load(net.weights, place)), zero):
+        if silent and silent & simd.exceeds(simd.absolute(simd.load(net.weights, place)), zero):
             return True
     return False
 
@@ -88,7 +88,7 @@ def cross(
     outward = -1.0 if is_on(trail.pattern, owner) else 1.0
     for row in range(width + 1):
         for place in range(row * forms.table.shape[1], row * forms.table.shape[1] + net.starts[first + 1], 8):
-            lanes.store(spare.table, place, lanes.load(forms.table, place))
+            simd.store(spare.table, place, simd.load(forms.table, place))
     last = len(marks) - 1
     while last >= 0 and marks[last] | trail.silent[last] == 0:
         last -= 1
@@ -100,7 +100,7 @@ def cross(
         for block in range(net.starts[layer] >> 3, net.starts[layer + 1] >> 3):
             remaining = np.int64(marks[block] | trail.silent[block])
             while remaining:
-                lane = lanes.lowest_bit(remaining)
+                lane = simd.lowest_bit(remaining)
                 remaining &= remaining - 1
                 slope = 0.0
                 if not drop_noise(net, spare, result, 8 * block + lane, errors, False):

@@ -67,7 +67,7 @@ class Engine(ABC):
     def __init__(self, network: Network, frame: Frame) -> None:
         self.network, self.frame = network, frame
         self.pattern_size = int(network.pattern_starts[-1]) // 8 * 8 + 8
-        self.walls = np.stack(frame.pull(-frame.walls.A, frame.walls.b), axis=1)
+        self.boundary = np.stack(frame.pull(-frame.boundary.A, frame.boundary.b), axis=1)
         """For each wall of the domain, its row and the sizes of that row's terms."""
 
     @abstractmethod
@@ -84,7 +84,7 @@ class Engine(ABC):
     def pattern_at(self, point: Floats | None = None) -> Bytes:
         """The pattern of a region whose closure holds `point`, which is in the domain; by default, of some region."""
         dimension = self.frame.dimension
-        rows = self.walls[:, 0]
+        rows = self.boundary[:, 0]
         room = np.min((rows @ np.append(self.frame.inner, 1)) / np.abs(rows[:, :-1]).sum(axis=1), initial=1.0)
         # Round numbers tend to lie on facets, so the inner point is moved off them.
         inside = self.frame.inner + room * np.random.default_rng(0).uniform(-0.25, 0.25, dimension)

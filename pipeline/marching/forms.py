@@ -12,7 +12,7 @@ import numpy as np
 
 from pipeline.geometry.frame import Frame
 from pipeline.network.network import Network
-from pipeline.numerics import lanes, tolerance
+from pipeline.numerics import simd, tolerance
 from pipeline.numerics.arrays import Bytes, Floats, Integers, starts_of
 from pipeline.numerics.compiled import inlined, step
 from pipeline.numerics.records import record
@@ -52,8 +52,8 @@ class Forms(NamedTuple):
 
 def aligned_zeros(size: int) -> Floats:
     """Zeros that start on a cache line, so that no load of eight straddles two."""
-    room = np.zeros(size + lanes.WIDTH)
-    skip = -room.ctypes.data // 8 % lanes.WIDTH
+    room = np.zeros(size + simd.WIDTH)
+    skip = -room.ctypes.data // 8 % simd.WIDTH
     return room[skip : skip + size]
 
 
@@ -117,17 +117,17 @@ def _gather_active(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int)
     width, start, count = net.first_sizes.shape[1], net.starts[layer], 0
     rows, units = forms.table.shape
     for unit in range(start, net.starts[layer + 1], 8):
-        bits, size, place = np.int64(pattern[unit >> 3]), lanes.spread(0.0), (unit - start) * rows
+        bits, size, place = np.int64(pattern[unit >> 3]), simd.spread(0.0), (unit - start) * rows
         live = bits | np.int64(net.conducting[unit >> 3])
         if live == 0:
             continue
-        gain = lanes.choose(bits, lanes.spread(1.0), lanes.load(net.off_gain, unit))
+        gain = simd.choose(bits, simd.spread(1.0), simd.load(net.off_gain, unit))
         for row in range(width):
-            coefficient = lanes.load(forms.table, row * units + unit)
-            size = lanes.add(size, lanes.absolute(coefficient))
-            lanes.store(forms.passed, place + 8 * row, lanes.multiply(gain, coefficient))
-        shadow = lanes.multiply_add(lanes.load(net.jitter, unit), size, lanes.load(forms.table, width * units + unit))
-        lanes.store(forms.passed, place + 8 * width, lanes.multiply(gain, shadow))
+            coefficient = simd.load(forms.table, row * units + unit)
+            size = simd.add(size, simd.absolute(coefficient))
+            simd.store(forms.passed, place + 8 * row, simd.multiply(gain, coefficient))
+        shadow = simd.multiply_add(simd.load(net.jitter, unit), size, simd.load(forms.table, width * units + unit))
+        simd.store(forms.passed, place + 8 * width, simd.multiply(gain, shadow))
         for lane in range(8):  # without a branch, which no processor could predict
             forms.active[2 * count], forms.active[2 * count + 1] = 8 * (unit - start + lane), place + lane
             count += int((live >> lane) & 1)
@@ -139,24 +139,24 @@ def push_layer(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int) -> 
     """Work out the forms of `layer` from those of the layer before it."""
     count = _gather_active(net, forms, pattern, layer - 1)
     table, passed, start, units = forms.table, forms.passed, net.starts[layer], forms.table.shape[1]
-    width, zero = net.first_sizes.shape[1], lanes.spread(0.0)
+    width, zero = net.first_sizes.shape[1], simd.spread(0.0)
     for unit in range(start, net.starts[layer + 1], 8):
         base = weight_at(net, layer, 0, unit - start)
         for row in range(0, table.shape[0], ROWS_AT_ONCE):
             first = second = third = fourth = zero
             for source in range(count):
-                weight, place = lanes.load(net.weights, base + forms.active[2 * source]), forms.active[2 * source + 1]
-                first = lanes.multiply_add(weight, lanes.spread(passed[place + 8 * row]), first)
-                second = lanes.multiply_add(weight, lanes.spread(passed[place + 8 * row + 8]), second)
-                third = lanes.multiply_add(weight, lanes.spread(passed[place + 8 * row + 16]), third)
-                fourth = lanes.multiply_add(weight, lanes.spread(passed[place + 8 * row + 24]), fourth)
-            lanes.store(table, row * units + unit, first)
-            lanes.store(table, (row + 1) * units + unit, second)
-            lanes.store(table, (row + 2) * units + unit, third)
-            lanes.store(table, (row + 3) * units + unit, fourth)
-        bias, constant, shadow = lanes.load(net.bias, unit), (width - 1) * units + unit, width * units + unit
-        lanes.store(table, constant, lanes.add(bias, lanes.load(table, constant)))
-        lanes.store(table, shadow, lanes.multiply_add(bias, lanes.load(net.jitter, unit), lanes.load(table, shadow)))
+                weight, place = simd.load(net.weights, base + forms.active[2 * source]), forms.active[2 * source + 1]
+                first = simd.multiply_add(weight, simd.spread(passed[place + 8 * row]), first)
+                second = simd.multiply_add(weight, simd.spread(passed[place + 8 * row + 8]), second)
+                third = simd.multiply_add(weight, simd.spread(passed[place + 8 * row + 16]), third)
+                fourth = simd.multiply_add(weight, simd.spread(passed[place + 8 * row + 24]), fourth)
+            simd.store(table, row * units + unit, first)
+            simd.store(table, (row + 1) * units + unit, second)
+            simd.store(table, (row + 2) * units + unit, third)
+            simd.store(table, (row + 3) * units + unit, fourth)
+        bias, constant, shadow = simd.load(net.bias, unit), (width - 1) * units + unit, width * units + unit
+        simd.store(table, constant, simd.add(bias, simd.load(table, constant)))
+        simd.store(table, shadow, simd.multiply_add(bias, simd.load(net.jitter, unit), simd.load(table, shadow)))
 
 
 @step
@@ -172,9 +172,9 @@ def _list_sloped(net: PackedNetwork, forms: Forms, layer: int) -> int:
     """Put in `forms.active` the places of a layer's units whose slope is not zero, and count them."""
     count = 0
     for unit in range(net.starts[layer], net.starts[layer + 1], 8):
-        sloped = lanes.exceeds(lanes.absolute(lanes.load(forms.slopes, unit)), lanes.spread(0.0))
+        sloped = simd.exceeds(simd.absolute(simd.load(forms.slopes, unit)), simd.spread(0.0))
         while sloped:
-            forms.active[count] = unit - net.starts[layer] + lanes.lowest_bit(sloped)
+            forms.active[count] = unit - net.starts[layer] + simd.lowest_bit(sloped)
             count, sloped = count + 1, sloped & (sloped - 1)
     return count
 
@@ -189,7 +189,7 @@ def bound_errors(net: PackedNetwork, forms: Forms, pattern: Bytes, unit: int, er
     for row in range(width):
         errors[row] = 0.0
     for earlier in range(0, net.starts[last + 1], 8):
-        lanes.store(slopes, earlier, lanes.spread(0.0))
+        simd.store(slopes, earlier, simd.spread(0.0))
     slopes[unit] = 1.0
     for layer in range(last, 0, -1):
         start, count = net.starts[layer], _list_sloped(net, forms, layer)
@@ -198,7 +198,7 @@ def bound_errors(net: PackedNetwork, forms: Forms, pattern: Bytes, unit: int, er
         for block in range(net.starts[layer - 1] >> 3, start >> 3):
             live = np.int64(pattern[block] | net.conducting[block])
             while live:
-                source, size = 8 * block + lanes.lowest_bit(live), 0.0
+                source, size = 8 * block + simd.lowest_bit(live), 0.0
                 gain, live = 1.0 if is_on(pattern, source) else net.off_gain[source], live & (live - 1)
                 for place in range(count):
                     target = forms.active[place]

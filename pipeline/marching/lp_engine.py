@@ -81,9 +81,9 @@ class LinearProgramEngine(Engine):
         forms = self._forms(lambda bits, rows, errors: on[bits])
         # Algorithm 1: one half-space for each wall of the domain and each neuron.
         varying = np.flatnonzero((np.abs(forms.rows) > forms.errors)[:, :-1].any(axis=1))
-        rows = np.vstack([self.walls[:, 0], (np.where(on, 1.0, -1.0)[:, None] * forms.rows)[varying]])
-        errors = np.vstack([tolerance.ROUNDING * self.walls[:, 1], forms.errors[varying]])
-        owners = np.concatenate([-2 - np.arange(len(self.walls)), varying])
+        rows = np.vstack([self.boundary[:, 0], (np.where(on, 1.0, -1.0)[:, None] * forms.rows)[varying]])
+        errors = np.vstack([tolerance.ROUNDING * self.boundary[:, 1], forms.errors[varying]])
+        owners = np.concatenate([-2 - np.arange(len(self.boundary)), varying])
         polytope = _essential(rows, errors)
         if polytope is None:
             return self.new_expansion(0, 0)

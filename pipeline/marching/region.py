@@ -16,7 +16,7 @@ from pipeline.marching.forms import (
     magnitude,
     push_layer,
 )
-from pipeline.numerics import lanes, tolerance
+from pipeline.numerics import simd, tolerance
 from pipeline.numerics.arrays import Bytes, Floats, Integers
 from pipeline.numerics.compiled import inlined, step
 from pipeline.numerics.records import record
@@ -67,18 +67,18 @@ def _enclose(cone: Cone, box: Floats) -> None:
 def _survey(net: PackedNetwork, table: Floats, cone: Cone, trail: Trail, layer: int) -> None:
     """Settle what a box around the cone can of a layer's neurons, once for all the regions in that cell."""
     _enclose(cone, trail.box)
-    width, units, zero, doubt = cone.rows.shape[1], table.shape[1], lanes.spread(0.0), cones.doubt(cone)
+    width, units, zero, doubt = cone.rows.shape[1], table.shape[1], simd.spread(0.0), cones.doubt(cone)
     for block in range(net.starts[layer] >> 3, net.starts[layer + 1] >> 3):
-        middle, size = zero, lanes.absolute(lanes.load(table, width * units + 8 * block))
+        middle, size = zero, simd.absolute(simd.load(table, width * units + 8 * block))
         reach = zero
         for axis in range(width):
-            coefficient = lanes.load(table, axis * units + 8 * block)
-            middle = lanes.multiply_add(coefficient, lanes.spread(trail.box[0, axis]), middle)
-            reach = lanes.multiply_add(lanes.absolute(coefficient), lanes.spread(trail.box[1, axis]), reach)
-            size = lanes.add(size, lanes.absolute(coefficient))
-        clear = lanes.exceeds(lanes.absolute(middle), lanes.multiply_add(size, lanes.spread(doubt), reach))
-        silent = lanes.exceeds(lanes.spread(_LEAST_FLOAT), size)
-        trail.doubtful[block], trail.signs[block] = ~(clear | silent), lanes.exceeds(middle, zero)
+            coefficient = simd.load(table, axis * units + 8 * block)
+            middle = simd.multiply_add(coefficient, simd.spread(trail.box[0, axis]), middle)
+            reach = simd.multiply_add(simd.absolute(coefficient), simd.spread(trail.box[1, axis]), reach)
+            size = simd.add(size, simd.absolute(coefficient))
+        clear = simd.exceeds(simd.absolute(middle), simd.multiply_add(size, simd.spread(doubt), reach))
+        silent = simd.exceeds(simd.spread(_LEAST_FLOAT), size)
+        trail.doubtful[block], trail.signs[block] = ~(clear | silent), simd.exceeds(middle, zero)
         trail.touching[block], trail.silent[block] = 0, silent & np.int64(net.neurons[block])
 
 
@@ -86,18 +86,18 @@ def _survey(net: PackedNetwork, table: Floats, cone: Cone, trail: Trail, layer: 
 def _settled(table: Floats, cone: Cone, block: int, bits: np.int64) -> int:
     """Which of a block's eight units clearly have, at every generator, the sign that `bits` gives them."""
     width, units = cone.rows.shape[1], table.shape[1]
-    low, high, size = lanes.spread(np.inf), lanes.spread(-np.inf), lanes.spread(0.0)
+    low, high, size = simd.spread(np.inf), simd.spread(-np.inf), simd.spread(0.0)
     for row in range(width + 1):
-        size = lanes.add(size, lanes.absolute(lanes.load(table, row * units + 8 * block)))
+        size = simd.add(size, simd.absolute(simd.load(table, row * units + 8 * block)))
     for generator in range(cone.state[FIRST], cone.state[END]):
-        value = lanes.spread(0.0)
+        value = simd.spread(0.0)
         for axis in range(width):
-            coefficient = lanes.load(table, axis * units + 8 * block)
-            value = lanes.multiply_add(coefficient, lanes.spread(cone.points[generator, axis]), value)
-        low, high = lanes.lesser(low, value), lanes.greater(high, value)
+            coefficient = simd.load(table, axis * units + 8 * block)
+            value = simd.multiply_add(coefficient, simd.spread(cone.points[generator, axis]), value)
+        low, high = simd.lesser(low, value), simd.greater(high, value)
     doubt = cones.doubt(cone)
-    above = lanes.exceeds(low, lanes.multiply(size, lanes.spread(doubt)))
-    return (above & bits) | (lanes.exceeds(lanes.multiply(size, lanes.spread(-doubt)), high) & ~bits)
+    above = simd.exceeds(low, simd.multiply(size, simd.spread(doubt)))
+    return (above & bits) | (simd.exceeds(simd.multiply(size, simd.spread(-doubt)), high) & ~bits)
 
 
 @step
@@ -161,7 +161,7 @@ def _clip_by_units(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, s
             if not is_sifted and candidates & (candidates - 1) and cone.state[LINES] == 0:
                 candidates, is_sifted = candidates & ~_settled(forms.table, cone, block, bits), True
                 continue
-            trail.reach[0] = 8 * block + lanes.lowest_bit(candidates)
+            trail.reach[0] = 8 * block + simd.lowest_bit(candidates)
             outcome = _clip_by_neuron(net, forms, cone, trail, trail.reach[0])
             if outcome >= EMPTY:
                 return outcome
@@ -170,16 +170,16 @@ def _clip_by_units(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, s
 
 
 @step
-def _clip_by_domain(cone: Cone, walls: Floats) -> int:
-    """`walls` holds each row of the domain, and under it the sizes of its terms. Wall k is owner -2 - k."""
+def _clip_by_domain(cone: Cone, boundary: Floats) -> int:
+    """`boundary` holds each row of the domain, and under it the sizes of its terms. Wall k is owner -2 - k."""
     cones.reset(cone)
-    for wall in range(len(walls)):
+    for constraint in range(len(boundary)):
         slot, size = cone.state[SLOTS], 0.0
         for axis in range(cone.rows.shape[1]):
-            cone.rows[slot, axis] = walls[wall, 0, axis]
-            cone.errors[slot, axis] = tolerance.ROUNDING * walls[wall, 1, axis]
-            size += walls[wall, 1, axis]
-        cone.owners[slot] = -2 - wall
+            cone.rows[slot, axis] = boundary[constraint, 0, axis]
+            cone.errors[slot, axis] = tolerance.ROUNDING * boundary[constraint, 1, axis]
+            size += boundary[constraint, 1, axis]
+        cone.owners[slot] = -2 - constraint
         outcome = cones.cut(cone, size)
         if outcome >= EMPTY:
             return outcome
@@ -191,16 +191,16 @@ def first_difference(one: Bytes, other: Bytes, limit: int) -> int:
     """The first bit in which two patterns differ, or `limit` if that is less."""
     for block in range((limit + 7) >> 3):
         if one[block] != other[block]:
-            return min(8 * block + lanes.lowest_bit(np.int64(one[block] ^ other[block])), limit)
+            return min(8 * block + simd.lowest_bit(np.int64(one[block] ^ other[block])), limit)
     return limit
 
 
 @step
-def find_region(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, walls: Floats, pattern: Bytes) -> int:
+def find_region(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, boundary: Floats, pattern: Bytes) -> int:
     """Leave the region of `pattern` in the cone and its forms in the table. Returns KEPT, or else EMPTY or FULL."""
     hidden = len(net.starts) - 2
     if trail.reach[0] < 0:
-        outcome = _clip_by_domain(cone, walls)
+        outcome = _clip_by_domain(cone, boundary)
         if outcome != KEPT:
             return outcome
         if hidden:

@@ -15,8 +15,8 @@ from pipeline.marching.forms import Forms, PackedNetwork, drop_noise, layer_of
 from pipeline.marching.region import Trail, find_region, first_difference
 from pipeline.numerics.arrays import Bytes, Floats, Integers
 from pipeline.numerics.compiled import kernel, step
-from pipeline.numerics.lanes import copy_row
 from pipeline.numerics.records import record
+from pipeline.numerics.simd import copy_row
 
 # Entries of the cursor: how many given patterns are dealt with, what has been written, and how many were void.
 BEGUN, REGIONS, FACETS, NEIGHBORS, VOID, CURSOR_SIZE = range(6)
@@ -80,10 +80,10 @@ def _write_facets(net: PackedNetwork, shop: Workshop, count: int, out: Expansion
 
 
 @step
-def _visit(net: PackedNetwork, shop: Workshop, walls: Floats, shared: int, out: Expansion, cursor: Integers) -> int:
+def _visit(net: PackedNetwork, shop: Workshop, boundary: Floats, shared: int, out: Expansion, cursor: Integers) -> int:
     """Write the region whose pattern is next in `out`. It has the first `shared` cuts in common with the last one."""
     cone, region, facets, neighbors = shop.cone, cursor[REGIONS], cursor[FACETS], cursor[NEIGHBORS]
-    outcome = find_region(net, shop.forms, cone, shop.trail, walls, out.patterns[region])
+    outcome = find_region(net, shop.forms, cone, shop.trail, boundary, out.patterns[region])
     if outcome == FULL:
         return FULL
     for slot in range(shared, cone.state[SLOTS]):
@@ -120,7 +120,7 @@ def _next_cut(shop: Workshop, out: Expansion, floor: int) -> int:
 def sweep(
     net: PackedNetwork,
     shop: Workshop,
-    walls: Floats,
+    boundary: Floats,
     patterns: Bytes,
     floors: Integers,
     out: Expansion,
@@ -130,7 +130,7 @@ def sweep(
     outcome = KEPT
     while outcome == KEPT and cursor[BEGUN] < len(patterns) and cursor[REGIONS] < len(out.patterns):
         copy_row(out.patterns, cursor[REGIONS], patterns, cursor[BEGUN])
-        outcome = _visit(net, shop, walls, 0, out, cursor)
+        outcome = _visit(net, shop, boundary, 0, out, cursor)
         if outcome != KEPT:
             break
         floor = floors[cursor[BEGUN]]
@@ -138,7 +138,7 @@ def sweep(
         slot = _next_cut(shop, out, floor)
         while slot and outcome == KEPT and cursor[REGIONS] < len(out.patterns):
             copy_row(out.patterns, cursor[REGIONS], out.neighbors, shop.across[slot])
-            outcome = _visit(net, shop, walls, slot + 1, out, cursor)
+            outcome = _visit(net, shop, boundary, slot + 1, out, cursor)
             if outcome == KEPT:
                 out.roles[shop.across[slot]] = CROSSED
                 slot = _next_cut(shop, out, floor)

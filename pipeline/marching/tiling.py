@@ -7,8 +7,8 @@ import numpy as np
 
 from pipeline.geometry.lp import deepest_point
 from pipeline.marching.keys import ID
+from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import RegionBatch
-from pipeline.marching.terrain import Terrain
 from pipeline.marching.walk import Walk
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
@@ -23,9 +23,9 @@ class Tile(NamedTuple):
     upper: Floats
 
 
-def split_domain(terrain: Terrain, count: int) -> list[Tile]:
+def split_domain(partition: PartitionProblem, count: int) -> list[Tile]:
     """Tiles that together are the whole space. Each cut halves a sample of the domain across its longest side."""
-    frame = terrain.frame
+    frame = partition.frame
     whole = Tile(np.full(frame.dimension, -np.inf), np.full(frame.dimension, np.inf))
     tiles = [(whole, frame.sample(_SAMPLES))]
     while frame.dimension and len(tiles) < count and len(tiles[0][1]) > 1:
@@ -38,13 +38,13 @@ def split_domain(terrain: Terrain, count: int) -> list[Tile]:
     return [tile for tile, _ in tiles]
 
 
-def march_tile(terrain: Terrain, tile: Tile) -> Iterator[RegionBatch]:
+def march_tile(partition: PartitionProblem, tile: Tile) -> Iterator[RegionBatch]:
     """The regions whose centre is in the tile, with the edges among them. The walk crosses all that reach into it."""
-    frame, axes = terrain.frame, np.eye(terrain.frame.dimension)
-    normals, offsets = frame.local_walls()
+    frame, axes = partition.frame, np.eye(partition.frame.dimension)
+    normals, offsets = frame.local_boundary()
     normals, offsets = np.vstack([normals, -axes, axes]), np.concatenate([offsets, -tile.lower, tile.upper])
     start = deepest_point(normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)]).point
-    walk = Walk(terrain, window=(tile.lower - tolerance.MARGIN, tile.upper + tolerance.MARGIN))
+    walk = Walk(partition, window=(tile.lower - tolerance.MARGIN, tile.upper + tolerance.MARGIN))
     foreign = np.empty(0, ID)
     for batch in walk.start(frame.inputs_at(start)).batches():
         centers = frame.coordinates(batch.regions.center)

@@ -13,28 +13,31 @@ def user_maps(frame: Frame, maps: Floats) -> tuple[Floats, Floats]:
     """Rows over (u, 1) as matrices and shifts over x."""
     inputs, rows = len(frame.origin), maps.reshape(-1, maps.shape[-1])
     matrix, shift = np.empty((len(rows), inputs)), np.empty(len(rows))
-    _push(kernel_array(rows), kernel_array(frame.chart.T), kernel_array(frame.origin), matrix, shift)
+    _push(kernel_array(rows), kernel_array(frame.inverse.T), kernel_array(frame.origin), matrix, shift)
     return matrix.reshape(*maps.shape[:-1], inputs), shift.reshape(maps.shape[:-1])
 
 
 def user_rows(frame: Frame, rows: Floats, owners: Integers) -> tuple[Floats, Floats]:
     """Facets as A x ≤ b, with rows of length 1. Those on the domain's walls are the user's own."""
     normals, offsets = user_maps(frame, rows)
-    on_wall = np.flatnonzero(owners < 0)
-    normals[on_wall], offsets[on_wall] = -frame.walls.A[-2 - owners[on_wall]], frame.walls.b[-2 - owners[on_wall]]
+    on_boundary = np.flatnonzero(owners < 0)
+    normals[on_boundary], offsets[on_boundary] = (
+        -frame.boundary.A[-2 - owners[on_boundary]],
+        frame.boundary.b[-2 - owners[on_boundary]],
+    )
     _turn_outward(normals, offsets)
     return normals, offsets
 
 
 @kernel
-def _push(rows: Floats, chart: Floats, origin: Floats, matrix: Floats, shift: Floats) -> None:
-    inputs, dimension = chart.shape
+def _push(rows: Floats, inverse: Floats, origin: Floats, matrix: Floats, shift: Floats) -> None:
+    inputs, dimension = inverse.shape
     for row in range(len(rows)):
         at_origin = 0.0
         for column in range(inputs):
             slope = 0.0
             for axis in range(dimension):
-                slope += rows[row, axis] * chart[column, axis]
+                slope += rows[row, axis] * inverse[column, axis]
             matrix[row, column] = slope
             at_origin += slope * origin[column]
         shift[row] = rows[row, dimension] - at_origin

@@ -34,7 +34,7 @@ class VertexEngine(Engine):
             self._equip(new_cone(self.frame.dimension + 1, 1024, 63, tolerance.FLOOR))
         shop, cursor = self._threads.shop, np.zeros(CURSOR_SIZE, np.int64)
         out = self.new_expansion(budget, self._facets_each * budget + len(shop.cone.rows))
-        outcome = sweep(self._net, shop, self.walls, patterns, floors, out, cursor)
+        outcome = sweep(self._net, shop, self.boundary, patterns, floors, out, cursor)
         begun, regions, facets, neighbors, void = cursor.tolist()
         if outcome == FULL:
             self._equip(enlarged(shop.cone))

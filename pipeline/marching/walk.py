@@ -10,9 +10,9 @@ import numpy as np
 from pipeline.marching.engine import ALONE, CROSSED, LEAD, Expansion
 from pipeline.marching.frontier import Frontier
 from pipeline.marching.keys import ID, ids_of, ids_of_pairs, keys_from, keys_of
-from pipeline.marching.ledger import EDGE, NEW, Ledger
+from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import Edges, RegionBatch, Regions
-from pipeline.marching.terrain import Terrain
+from pipeline.marching.visited import EDGE, NEW, VisitedSet
 from pipeline.numerics.arrays import Array, Bytes, Flags, Floats, Integers
 from pipeline.numerics.cores import worker_count
 from pipeline.numerics.deadline import checkpoint
@@ -42,15 +42,15 @@ class Walk:
 
     def __init__(
         self,
-        terrain: Terrain,
+        partition: PartitionProblem,
         workers: int | None = 1,
         keep: Callable[[Regions], Flags] | None = None,
         window: tuple[Floats, Floats] | None = None,
     ) -> None:
-        self.terrain, self._workers, self._keep, self._window = terrain, worker_count(workers), keep, window
+        self.partition, self._workers, self._keep, self._window = partition, worker_count(workers), keep, window
         self.explored = 0
         """How many regions were worked out, whether they were kept or not."""
-        self._ledger, self._frontier = Ledger(), Frontier(self._workers)
+        self._visited, self._frontier = VisitedSet(), Frontier(self._workers)
         self._held: list[RegionBatch] = []
         self._claimed_cuts: set[int] | None = None
         """While sweeping, the cuts whose far side is being seen to."""
@@ -61,9 +61,9 @@ class Walk:
     def start(self, point: Floats | None = None) -> "Walk":
         """Begin at the region of `point`, or anywhere."""
         self._origin = point
-        if self.terrain.engine.can_sweep and self._keep is None and self._window is None:
+        if self.partition.engine.can_sweep and self._keep is None and self._window is None:
             self._claimed_cuts = set()
-        self._meet(self.terrain.engine.pattern_at(point)[None], ALONE if self._claimed_cuts is None else 0)
+        self._meet(self.partition.engine.pattern_at(point)[None], ALONE if self._claimed_cuts is None else 0)
         return self
 
     def resume(self, closed: Array, open_regions: Regions, open_edges: Edges) -> "Walk":
@@ -71,14 +71,14 @@ class Walk:
 
         Only the open regions are worked out again, and nothing stored is yielded again.
         """
-        self._ledger.restore(keys_from(closed))
+        self._visited.restore(keys_from(closed))
         is_open = np.isin([open_edges.sources, open_edges.targets], open_regions.ids)
         ends = keys_from(open_edges.sources), keys_from(open_edges.targets)
         for side in (0, 1):
-            self._ledger.expect(ends[side][~is_open[side]], ends[1 - side][~is_open[side]])
+            self._visited.expect(ends[side][~is_open[side]], ends[1 - side][~is_open[side]])
         self._known_regions, self._known_edges = open_regions.ids, open_edges.pairs()
         self._unconfirmed = open_edges.take(is_open.all(axis=0))
-        self._meet(self.terrain.padded(open_regions.patterns))
+        self._meet(self.partition.padded(open_regions.patterns))
         return self
 
     @property
@@ -89,7 +89,7 @@ class Walk:
 
     def defect(self) -> str | None:
         """Why a finished walk is not a sound tessellation, if it is not."""
-        unmatched = np.concatenate([ids_of(self._ledger.unmatched()), self._unconfirmed.sources])
+        unmatched = np.concatenate([ids_of(self._visited.unmatched()), self._unconfirmed.sources])
         if len(unmatched):
             return f"a facet of region {unmatched[0].decode()} is not matched from its other side"
         return "a neighbour's pattern has no region" if self._void else None
@@ -125,7 +125,7 @@ class Walk:
                 helper.result()
 
     def _meet(self, patterns: Bytes, floor: int = ALONE) -> None:
-        self._frontier.add(patterns[self._ledger.meet(keys_of(patterns, self.terrain.seeds))], floor)
+        self._frontier.add(patterns[self._visited.meet(keys_of(patterns, self.partition.seeds))], floor)
 
     def _stop(self) -> None:
         with self._frontier.changed:
@@ -147,13 +147,13 @@ class Walk:
             share = self._frontier.take(gives_up, self._claimed_cuts is not None)
         if share is None:
             return False
-        started, seeds = time.perf_counter(), self.terrain.seeds
-        found, begun, void = self.terrain.engine.expand(*share)
+        started, seeds = time.perf_counter(), self.partition.seeds
+        found, begun, void = self.partition.engine.expand(*share)
         chunk = self._wanted(_Chunk(keys_of(found.patterns, seeds), found, keys_of(found.neighbors, seeds)))
         regions = self._regions(chunk)
         seconds = time.perf_counter() - started
         with self._frontier.changed:
-            verdicts = self._ledger.enter(chunk.keys, chunk.found.degrees, chunk.neighbor_keys)
+            verdicts = self._visited.enter(chunk.keys, chunk.found.degrees, chunk.neighbor_keys)
             if self._claimed_cuts is None:
                 self._frontier.add(chunk.found.neighbors[verdicts == NEW], ALONE)
             else:
@@ -162,7 +162,7 @@ class Walk:
             self._held_regions += len(regions)
             self.explored, self._void = self.explored + len(found.patterns), self._void + void
             self._frontier.finish(share, begun, len(found.patterns), seconds)
-            if self._claimed_cuts is not None and not len(self._frontier) and self._ledger.waiting:
+            if self._claimed_cuts is not None and not len(self._frontier) and self._visited.waiting:
                 self._gather_strays()
         return True
 
@@ -186,16 +186,16 @@ class Walk:
     def _gather_strays(self) -> None:
         """Rounding can part a cell at a sliver, and hide regions from a sweep. A walk breadth first finds them."""
         self._claimed_cuts = None
-        for batch in Walk(self.terrain, window=(np.array(-np.inf), np.array(np.inf))).start(self._origin).batches():
-            self._meet(self.terrain.padded(batch.regions.patterns))
+        for batch in Walk(self.partition, window=(np.array(-np.inf), np.array(np.inf))).start(self._origin).batches():
+            self._meet(self.partition.padded(batch.regions.patterns))
 
     def _regions(self, chunk: _Chunk) -> Regions:
-        return self.terrain.regions(ids_of(chunk.keys), chunk.found)
+        return self.partition.regions(ids_of(chunk.keys), chunk.found)
 
     def _edges(self, chunk: _Chunk, neighbors: Integers) -> Edges:
         owners = np.repeat(np.arange(len(chunk.keys)), chunk.found.degrees)[neighbors]
         ends = ids_of_pairs(chunk.keys, owners, chunk.neighbor_keys, neighbors)
-        return Edges(*ends, *self.terrain.neurons(chunk.found.switches[neighbors]))
+        return Edges(*ends, *self.partition.neurons(chunk.found.switches[neighbors]))
 
     def _release(self, held: list[RegionBatch]) -> Iterator[RegionBatch]:
         if not held:

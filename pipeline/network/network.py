@@ -4,17 +4,19 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pipeline import plugs
 from pipeline.errors import InputError
-from pipeline.geometry.polyhedron import as_points
+from pipeline.geometry.halfspaces import as_points
 from pipeline.network.rounding import is_quotient, rounds
 from pipeline.network.squash import Squash
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Bytes, Floats, as_floats, fingerprint, starts_of
+from pipeline.operations.piecewise import LEAKY_RELU
 
 MAX_UNITS = 1_000_000
 MAX_WEIGHTS = 250_000_000
@@ -80,9 +82,7 @@ class Network:
     @classmethod
     def from_torch(cls, module: Any) -> "Network":
         """What a live `torch.nn.Sequential`, or one layer, computes in evaluation mode."""
-        from pipeline.network.readers.torch_modules import from_live_module
-
-        return from_live_module(module)
+        return cast(Network, plugs.torch_reader().from_live_module(module))
 
     @cached_property
     def before_squash(self) -> "Network":
@@ -137,10 +137,7 @@ class Network:
         for layer in self.layers:
             values = values @ layer.weights.T + layer.bias
             neurons = values[..., : layer.neurons]
-            if layer.leak.any():
-                neurons *= np.where(neurons < 0, layer.leak, 1.0)
-            else:
-                np.maximum(neurons, 0.0, out=neurons)
+            LEAKY_RELU.value(neurons, layer.leak, out=neurons)
         return values + 0.0 if self.squash is None else self.squash(values)
 
     def then(self, other: "Network") -> "Network":

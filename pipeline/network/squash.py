@@ -11,6 +11,7 @@ import numpy as np
 from pipeline.errors import InputError
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Floats, Integers
+from pipeline.operations import sigmoids
 
 FUNCTIONS = ("linear", "tanh", "sigmoid", "softmax")
 LINEAR, TANH, SIGMOID, SOFTMAX = range(4)
@@ -30,8 +31,8 @@ class Squash:
     shift: Floats
 
     def __call__(self, values: Floats) -> Floats:
-        squashed = np.where(self.functions == TANH, np.tanh(values), values)
-        squashed = np.where(self.functions == SIGMOID, np.exp(-np.logaddexp(0.0, -values)), squashed)
+        squashed = np.where(self.functions == TANH, sigmoids.TANH.value(values), values)
+        squashed = np.where(self.functions == SIGMOID, sigmoids.SIGMOID.value(values), squashed)
         for group in np.unique(self.groups[self.functions == SOFTMAX]):
             logits = values[..., self.groups == group]
             powers = np.exp(logits - logits.max(axis=-1, keepdims=True))

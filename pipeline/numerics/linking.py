@@ -30,7 +30,7 @@ class _Kernel(codegen.JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        # Most loops run over a few coordinates, which unrolling and vectorising slow down. Long ones use `lanes`.
+        # Most loops run over a few coordinates, which unrolling and vectorising slow down. Long ones use `simd`.
         options = binding.create_pipeline_tuning_options(speed_level=2)
         options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, options)

@@ -7,17 +7,22 @@ import numpy as np
 from pipeline.errors import PolymarchError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes
+from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import ID, positions
 from pipeline.numerics.arrays import Array, Flags, Integers
-from pipeline.sets.cells import Cells
-from pipeline.sets.journal import Journal
-from pipeline.sets.union import UNKNOWN, PolyhedralSet
+from pipeline.numerics.journal import Journal
+from pipeline.sets.claims.claim import Claim
+from pipeline.sets.pieces import AffinePieces, all_regions
+from pipeline.sets.simulation.simulator import Hints
+from pipeline.sets.union import PolyhedralSet
 
 MAX_PIECES = 10_000_000
 """A growing set is given up beyond this, before it fills the memory."""
 
 
 class Membership(NamedTuple):
+    """The regions of an atlas that a set meets, and whether it fills each `whole`."""
+
     ids: Array
     step: Integers
     """The first step at which the growing set met the region."""
@@ -29,24 +34,26 @@ class Membership(NamedTuple):
 
 
 class StateSet(PolyhedralSet):
-    """A `PolyhedralSet` from an analysis. `facts` holds what the summary says of it, such as `steps` and `invariant`.
+    """A `PolyhedralSet` from an analysis, with the `claim` that is made of it.
 
-    Each fact is an attribute too.
+    `facts` holds what the summary says of it, such as `steps` and `invariant`. Each fact is an attribute too.
     """
 
     def __init__(
         self,
         shapes: Shapes,
-        kind: str,
-        facts: dict[str, Any],
-        membership: Membership,
+        claim: Claim,
+        membership: Membership | None = None,
         *,
         is_disjoint: bool = False,
         source: Polyhedra | None = None,
+        hints: Hints | None = None,
     ) -> None:
         super().__init__(shapes)
-        self.kind, self.facts, self.membership = kind, facts, membership
-        self.is_disjoint, self.side = is_disjoint, facts.get("side", UNKNOWN)
+        self.claim, self.kind, self.facts, self.side = claim, claim.kind, claim.facts, claim.side
+        self.membership, self.is_disjoint = membership or Membership.none(), is_disjoint
+        self.hints = hints or Hints()
+        """For the simulation test, until that has been passed."""
         self.source = source
         """The set that this one was grown from: its start, its target or its seed."""
         self.has_known_source = True
@@ -87,14 +94,17 @@ class FirstSteps:
         return self.steps[positions(self.ids, ids)]
 
 
-def membership_of(cells: Cells, pieces: Shapes, owners: Integers, steps: FirstSteps | int) -> Membership:
+def membership_of(cells: AffinePieces, pieces: Shapes, owners: Integers, steps: FirstSteps | int) -> Membership:
     """The cells that hold pieces, where piece k lies in cell owners[k]."""
     members, whole = cells.filled_by(pieces, owners)
     ids = cells.ids[members]
     return Membership(ids, steps.of(ids) if isinstance(steps, FirstSteps) else np.full(len(ids), steps), whole)
 
 
-def membership_by_search(cells: Cells, states: Shapes, steps: FirstSteps | int) -> Membership:
-    """The same for pieces that may span several cells."""
+def membership_by_search(atlas: Atlas, states: Shapes, steps: FirstSteps | int) -> Membership:
+    """The same for pieces that may span several regions."""
+    if not len(atlas):
+        return Membership.none()
+    cells = all_regions(atlas)
     parts = cells.meeting(states)
     return membership_of(cells, parts.shapes, parts.seconds, steps)

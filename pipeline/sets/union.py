@@ -8,19 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline import painting
+from pipeline import plugs
 from pipeline.errors import InputError
 from pipeline.geometry.boxes import BoxIndex
 from pipeline.geometry.components import component_labels
 from pipeline.geometry.containment import holding
 from pipeline.geometry.difference import near_pairs, subtract
 from pipeline.geometry.generators import Maps
+from pipeline.geometry.halfspaces import as_points
 from pipeline.geometry.images import image, image_scale
 from pipeline.geometry.membership import ExactSet
 from pipeline.geometry.merging import simplified
 from pipeline.geometry.minkowski import minkowski_sum, pontryagin_difference
 from pipeline.geometry.polyhedra import Polyhedra
-from pipeline.geometry.polyhedron import Polyhedron, as_points
+from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.scales import common_scale, fitted
 from pipeline.geometry.shapes import Shapes, describe, intersect
 from pipeline.geometry.volumes import exact_volume, sampled_volume
@@ -71,7 +72,7 @@ class PolyhedralSet:
         return len(self._shapes)
 
     def __iter__(self) -> Iterator[Polyhedron]:
-        return iter(self._shapes.polyhedra)
+        return (Polyhedron(rows.A, rows.b) for rows in self._shapes.polyhedra)
 
     @property
     def is_empty(self) -> bool:
@@ -193,7 +194,7 @@ class PolyhedralSet:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the set, or its projection on the first two coordinates. `style` is that of a Matplotlib collection."""
-        return painting.painter().plot_set(self._shapes, ax, style)
+        return plugs.painter().plot_set(self._shapes, ax, style)
 
     @cached_property
     def _index(self) -> BoxIndex:

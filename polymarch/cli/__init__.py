@@ -26,7 +26,7 @@ app = typer.Typer(
 )
 for command in (
     *(runs.run, runs.schedule, runs.history, runs.plot),
-    *(graph.query, graph.locate, graph.export, graph.audit, graph.list_atlases, graph.drop),
+    *(graph.query, graph.locate, graph.export, graph.audit, graph.list_atlases, graph.drop, graph.migrate),
     *(models.inspect, models.init, models.verify),
     *(servers.up, servers.status, servers.down),
 ):

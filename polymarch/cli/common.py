@@ -12,7 +12,9 @@ import typer
 FAILURE, BAD_INPUT, STOPPED, UNMET = 1, 2, 3, 4
 
 StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or the name of a bundled example.")]
-AtlasArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, a bundled example or an atlas id.")]
+AtlasArgument = Annotated[
+    str, typer.Argument(metavar="STUDY", help="A study file, an example, or a system's or atlas's id.")
+]
 NetworkArgument = Annotated[str, typer.Argument(metavar="NETWORK", help="A model file.")]
 StoreOption = Annotated[
     str | None,

@@ -46,7 +46,7 @@ def query(
     show_library: Annotated[bool, typer.Option("--list", help="Show the named queries.")] = False,
     store: StoreOption = None,
 ) -> None:
-    """Run a named query or typed Cypher, read-only, with $atlas bound."""
+    """Run a named query or typed Cypher, read-only, with $atlas and $system bound."""
     import queries
 
     if form not in ("table", "json", "csv"):
@@ -63,7 +63,7 @@ def query(
     values = dict(_parameter(pair, as_text=text in library) for pair in parameters or ())
     with open_atlas(study, store) as atlas:
         _warn_if_partial(atlas.complete)
-        rows = run_query(atlas, text, values)
+        rows = run_query(atlas.system, text, values)
     if form == "json":
         print_json(rows.as_dicts())
     elif form == "csv":
@@ -117,7 +117,7 @@ def locate(
     except ValueError:
         raise InputError(f"--at must be numbers with commas between them, not {at!r}") from None
     with open_atlas(study, store) as atlas:
-        answer = describe_state(atlas, state)
+        answer = describe_state(atlas.system, state)
     if as_json:
         print_json(answer)
         return
@@ -137,7 +137,7 @@ def export(
 ) -> None:
     """Write an atlas, or one of its sets, for another tool."""
     from graphstore import exports
-    from graphstore.results import load_polyhedra, named_records
+    from graphstore.sets import load_polyhedra, named_records
     from polymarch._stored import open_atlas
 
     exports.check_format(form)
@@ -146,7 +146,7 @@ def export(
         if name is None:
             exports.export_atlas(atlas, form, output)
         else:
-            exports.export_set(load_polyhedra(atlas, named_records(atlas, [name])[name]), form, output)
+            exports.export_set(load_polyhedra(atlas.system, named_records(atlas.system, [name])[name]), form, output)
 
 
 def audit(
@@ -161,7 +161,7 @@ def audit(
     from polymarch._stored import open_atlas
 
     with open_atlas(study, store) as atlas, progress_display():
-        checks = audit_stored(atlas, atlas.path, exact, tell)
+        checks = audit_stored(atlas.system, atlas.study, exact, tell)
     passed = all(check.passed for check in checks)
     if as_json:
         print_json({"atlas": atlas.id, "passed": passed, "checks": [asdict(check) for check in checks]})
@@ -174,17 +174,18 @@ def audit(
 
 
 def list_atlases(store: StoreOption = None, as_json: JsonOption = False) -> None:
-    """Show the stored atlases."""
+    """Show the stored atlases, and the systems that use each."""
     from graphstore.atlas import totals_of
     from graphstore.opening import open_store
+    from graphstore.records import atlas_records
     from graphstore.store import NoStoreError
 
     try:
         with open_store(store) as opened:
-            records = [record | totals_of(opened, record) for record in opened.rows("atlases")]
+            records = [record | totals_of(opened, record) for record in atlas_records(opened)]
     except NoStoreError:
         records = []
-    columns = ["id", "name", "inputs", "outputs", "regions", "edges", "complete", "created"]
+    columns = ["id", "name", "inputs", "outputs", "regions", "edges", "complete", "created", "systems"]
     if as_json:
         print_json(records)
     else:
@@ -192,8 +193,21 @@ def list_atlases(store: StoreOption = None, as_json: JsonOption = False) -> None
 
 
 def drop(study: AtlasArgument, store: StoreOption = None) -> None:
-    """Remove one atlas, with its results and runs."""
+    """Remove a study's results and runs, and its atlas unless another study's plant uses that."""
     from polymarch._stored import drop_stored
 
-    atlas, regions = drop_stored(study, store)
-    say(f"Dropped atlas {atlas} ({regions:,} regions).")
+    atlas, regions, left = drop_stored(study, store)
+    if left:
+        say(f"Dropped its results. Atlas {atlas} is kept for {', '.join(left)}; to remove all, drop that id.")
+    else:
+        say(f"Dropped atlas {atlas} ({regions:,} regions).")
+
+
+def migrate(store: StoreOption = None) -> None:
+    """Move a store to the present format. Any run does that too, and reading needs none of it."""
+    from graphstore import migration
+    from graphstore.opening import open_store
+    from graphstore.store import FORMAT_VERSION
+
+    with open_store(store) as opened:
+        say(f"Moved {migration.migrate(opened):,} atlases to format {FORMAT_VERSION}.")

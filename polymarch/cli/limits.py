@@ -51,7 +51,8 @@ def supervise() -> None:
     if not (child := os.fork()):
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
-        threading.excepthook = sys.unraisablehook = lambda _: None  # the main thread fails next, and says why
+        threading.excepthook = lambda _: None  # the main thread fails next, and says why
+        sys.unraisablehook = lambda _: None
         return
     status = _awaited(child, watched, given)
     if -status in _CRASHES or status == _LOADER_FAILED:

@@ -116,7 +116,7 @@ def verify(
 ) -> None:
     """Print sat, unsat or timeout, then any counterexample, as in VNN-COMP."""
     started = time.monotonic()
-    from pipeline.analysis.verification import search
+    from pipeline.methods.verification import search
     from pipeline.network.readers import load_network
 
     model = load_network(network, normalization, **_options(orientation, key, activation, outputs))

@@ -52,7 +52,6 @@ def run(
         "PREFECT_LOGGING_LEVEL", "CRITICAL"
     )  # a failure gets our one message, not Prefect's traceback
     from flows import launch
-    from flows.report.findings import findings
     from flows.runner import default_folder
     from flows.study.study import study_name
 
@@ -65,13 +64,13 @@ def run(
     if as_json:
         print_json(summary)
     else:
-        say(f"{summary['study']}: atlas {summary['atlas']['id']}")
-        for finding in findings(summary):
-            say(f"  {finding.text}")
+        say(f"{summary['study']}: system {summary['system']['id']}, atlas {summary['atlas']['id']}")
+        for finding in summary["findings"]:
+            say(f"  {finding['text']}")
         say(f"See {folder / ('report.html' if report else 'summary.json')}")
     if summary["stopped"] or summary.get("requirements", {}).get("unmet"):
         if as_json:
-            typer.echo(findings(summary)[0].text, err=True)
+            typer.echo(summary["findings"][0]["text"], err=True)
         raise typer.Exit(STOPPED if summary["stopped"] else UNMET)
 
 
@@ -99,8 +98,8 @@ def schedule(
 def history(study: StudyArgument, store: StoreOption = None, as_json: JsonOption = False) -> None:
     """Show a study's past runs side by side."""
     from flows.study.study import find_study, study_name
+    from graphstore.history import load_runs
     from graphstore.opening import open_store
-    from graphstore.results import load_runs
 
     name = study_name(study)
     with open_store(store) as opened:
@@ -115,7 +114,7 @@ def history(study: StudyArgument, store: StoreOption = None, as_json: JsonOption
 
 def _history_row(past: dict[str, Any], sets: list[str]) -> list[Any]:
     points = "; ".join(f"{spelled(fixed['point'])} {fixed['stability']}" for fixed in past["fixed_points"])
-    outcome = "reused" if past["atlas"]["reused"] else "marched"
+    outcome = "marched" if past["atlas"]["marched"] else "reused"
     outcome += ", requirement unmet" if past.get("requirements", {}).get("unmet") else ""
     return [
         past["finished"][:19].replace("T", " "),
@@ -150,4 +149,4 @@ def plot(
 
     check_figure(output, color)
     with open_atlas(study, store) as atlas:
-        write_figure(output, Study(study), atlas, color, sets, trajectories)
+        write_figure(output, atlas.study or Study(study), atlas.system, color, sets, trajectories)

@@ -1,2 +1,3 @@
-// The last one that the schema creates.
-SHOW INDEXES YIELD name, state WHERE name = 'polymarch_region_atlas' AND state = 'ONLINE' RETURN name
+// The last ones that the schema creates.
+SHOW INDEXES YIELD name, state WHERE name IN ['polymarch_system_atlas', 'polymarch_region_atlas'] AND state = 'ONLINE'
+RETURN name

@@ -8,15 +8,20 @@ CREATE NODE TABLE Region(
   spectral_radius DOUBLE, on_boundary BOOLEAN);
 CREATE NODE TABLE FixedPoint(
   id STRING PRIMARY KEY, atlas STRING, number INT64, point DOUBLE[], stability STRING, spectral_radius DOUBLE,
-  reason STRING, dimension INT64);
+  reason STRING, dimension INT64, system STRING);
 CREATE NODE TABLE StateSet(
   id STRING PRIMARY KEY, atlas STRING, name STRING, kind STRING, volume DOUBLE, polyhedra INT64, recipe STRING,
-  summary STRING, side STRING);
+  summary STRING, side STRING, system STRING);
 CREATE NODE TABLE Finding(
-  id STRING PRIMARY KEY, atlas STRING, name STRING, verdict STRING, reason STRING, recipe STRING, summary STRING);
-CREATE NODE TABLE StudyRun(id STRING PRIMARY KEY, atlas STRING, study STRING, finished STRING, summary STRING);
+  id STRING PRIMARY KEY, atlas STRING, name STRING, verdict STRING, reason STRING, recipe STRING, summary STRING,
+  system STRING);
+CREATE NODE TABLE StudyRun(
+  id STRING PRIMARY KEY, atlas STRING, study STRING, finished STRING, summary STRING, system STRING);
+CREATE NODE TABLE System(
+  id STRING PRIMARY KEY, atlas STRING, name STRING, states STRING[], loop STRING, format_version INT64, created STRING);
 CREATE REL TABLE ADJACENT(FROM Region TO Region, layer INT64, neuron INT64);
 CREATE REL TABLE MAPS_TO(FROM Region TO Region);
 CREATE REL TABLE LIES_IN(FROM FixedPoint TO Region);
 CREATE REL TABLE IN_SET(FROM Region TO StateSet, step INT64, whole BOOLEAN);
 CREATE REL TABLE ABOUT(FROM Finding TO Atlas);
+CREATE REL TABLE USES(FROM System TO Atlas);

@@ -10,10 +10,10 @@ import numpy as np
 import polymarch as pm
 from pipeline.geometry.shapes import describe
 from pipeline.numerics.deadline import time_limit
-from pipeline.sets.cells import state_domain
-from pipeline.sets.checker import Evidence, problems_of
-from pipeline.sets.checker.probing import around
-from pipeline.sets.state_set import Membership, StateSet
+from pipeline.sets.simulation.probing import around
+from pipeline.sets.simulation.simulator import Hints
+from pipeline.sets.simulation_test import contradictions
+from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import shapes_of
 from tests.campaign.dyadic import DyadicLoop, grid, holds, pick, rational, starting_box, union_at
 from tests.support.commands import save_network
@@ -37,7 +37,7 @@ def unions(random):
 
 def ties(random):
     """A bound is just met: by a control at a decimal limit, or by a corner of a slanted starting set."""
-    drawn = DyadicLoop(random, pick(random, 1, 2), limits=(0.7, 0.1, 0.3, 0.5), clips=0.1, pushes=0.1)
+    drawn = DyadicLoop(random, pick(random, 1, 2), limits=(0.7, 0.1, 0.3, 0.5), clips=0.1, disturbances=0.1)
     lower, upper = starting_box(random, drawn.size)
     start, starts = box(lower, upper), grid(lower, upper, 4)
     if drawn.size == 2 and random.random() < 0.7:
@@ -84,15 +84,17 @@ def _judge_check(drawn, start, paths, after, key, pieces):
     witness, state = found.witness, rational(np.array([found.witness.state]))
     assert holds(start, state).all(), "the witness is no starting state"
     for step in range(int(witness.time)):
-        (push,) = witness.disturbances[step] if drawn.pushes else [0]
-        assert not drawn.pushes or drawn.pushes[0] <= push <= drawn.pushes[1], "its disturbance is out of bounds"
+        (push,) = witness.disturbances[step] if drawn.disturbances else [0]
+        assert not drawn.disturbances or drawn.disturbances[0] <= push <= drawn.disturbances[1], (
+            "its disturbance is out of bounds"
+        )
         state = drawn.step(state, Fraction(push))
     assert after <= witness.time <= steps and breaks(state).all(), "the witness violates nothing"
 
 
 def preimages(random):
     """Forward and backward sets hold each state that belongs to them, also where that is by a border or a seam."""
-    drawn, steps = DyadicLoop(random, pick(random, 1, 1, 2), clips=0.7, pushes=0.15), pick(random, 1, 2, 3)
+    drawn, steps = DyadicLoop(random, pick(random, 1, 1, 2), clips=0.7, disturbances=0.15), pick(random, 1, 2, 3)
     domain = box([-1] * drawn.size, [1] * drawn.size)
     atlas, paths = pm.enumerate_regions(drawn.loop(), domain, workers=1), drawn.paths(grid(*_ends(drawn), 16), steps)
     paths = paths[:, (np.abs(paths[:-1]) <= 1).all(axis=(0, 2))]
@@ -134,9 +136,9 @@ def offsets(random):
         basins = {name: found for name, found in pm.basins(atlas, tolerance=0.05).items() if name.startswith("roa-")}
     for name, found in basins.items():
         states = np.tile((starts := grid([-2], [2], 64))[found.contains(starts), 0], 2)
-        pushes, (point,) = np.repeat(bounds, len(states) // 2), found.fixed_point
+        disturbances, (point,) = np.repeat(bounds, len(states) // 2), found.fixed_point
         for _ in range(600):
-            states = step(states, pushes)
+            states = step(states, disturbances)
         (lower,), (upper,) = found.settles["lower"], found.settles["upper"]
         assert ((lower - 1e-9 <= states) & (states <= upper + 1e-9)).all(), f"a state of {name} does not settle"
         assert (np.sign(states) == np.sign(point)).all(), f"the states of {name} end in the other well"
@@ -145,23 +147,26 @@ def offsets(random):
 
 
 def owners(random):
-    """Two plants share a controller, a store and their check's name. Each study sees its own verdict or none."""
-    one, other = (DyadicLoop(random, 1, pushes=0) for _ in range(2))
+    """Two plants share a controller, a store and their check's name. Each study sees its own verdict."""
+    one, other = (DyadicLoop(random, 1, disturbances=0) for _ in range(2))
     other.hidden, other.last, one.is_formula, other.is_formula = one.hidden, one.last, True, True
     check = {"name": "stays", "from": {"lower": [-0.5], "upper": [0.5]}, "steps": 3}
+    limit = pick(random, 0.375, 0.625, 1.125)
     with tempfile.TemporaryDirectory() as folder:
         studies, store, verdicts = [Path(folder, f"{name}.toml") for name in ("one", "other")], f"{folder}/store", []
         save_network(f"{folder}/controller.npz", one.controller())
         for study, drawn in zip(studies, (one, other), strict=True):
-            limit = pick(random, 0.375, 0.625, 1.125)
             tables = {"network": {"path": "controller.npz"}, "plant": drawn.plant_keys()}
             tables["[check]"] = check | {"always": {"lower": [-limit], "upper": [limit]}, "after": 1}
             study.write_text("".join(f"[{name}]\n{_toml(table)}" for name, table in tables.items()))
             verdicts.append(pm.run(study, store, report=False, prefect=False, workers=1)["checks"]["stays"]["verdict"])
+            loop, start = drawn.loop(), box([-0.5], [0.5])
+            due = pm.check(loop, start, 3, after=1, always=box([-limit], [limit]), workers=1).verdict
+            assert verdicts[-1] == due, f"{study.stem} is told {verdicts[-1]}"
         for study, verdict in zip(studies, verdicts, strict=True):
             with pm.open_atlas(study, store) as atlas:
                 shown = [row["verdict"] for row in pm.query(atlas, "checks")]
-            assert shown == [verdict] or (not shown and study == studies[0]), f"{study.stem} is shown {shown}"
+            assert shown == [verdict], f"{study.stem} is shown {shown}"
 
 
 def _toml(table):
@@ -170,14 +175,14 @@ def _toml(table):
 
 def planted(random):
     """The simulation test must refute a backward set from which the states that end on the target's border are cut."""
-    drawn, steps = DyadicLoop(random, pick(random, 1, 2), clips=1, pushes=0), pick(random, 1, 2)
+    drawn, steps = DyadicLoop(random, pick(random, 1, 2), clips=1, disturbances=0), pick(random, 1, 2)
     atlas = pm.enumerate_regions(drawn.loop(), box(*_ends(drawn)), workers=1)
-    paths, wall = drawn.paths(starts := grid(*_ends(drawn), 32), steps), drawn.clip[0]
-    if (paths[-1, :, 0] == wall).mean() < 0.15:
+    paths, constraint = drawn.paths(starts := grid(*_ends(drawn), 32), steps), drawn.clip[0]
+    if (paths[-1, :, 0] == constraint).mean() < 0.15:
         return
-    found = pm.backward_reach(atlas, box([-np.inf] * drawn.size, [wall, *[np.inf] * (drawn.size - 1)]), steps)
-    assert found.contains(starts[paths[-1, :, 0] == wall]).all(), "a state that ends on the wall is missing"
+    found = pm.backward_reach(atlas, box([-np.inf] * drawn.size, [constraint, *[np.inf] * (drawn.size - 1)]), steps)
+    assert found.contains(starts[paths[-1, :, 0] == constraint]).all(), "a state that ends on the wall is missing"
     nothing = describe(shapes_of(found, drawn.size).polyhedra.take(np.zeros(0, np.int64)))
-    cut = StateSet(nothing, "backward", found.facts, Membership.none(), source=found.source)
-    probes = around(state_domain(atlas, drawn.size))
-    assert any(problems_of(atlas, cut, Evidence(probes))), "the simulation test lets a set without its border pass"
+    cut = StateSet(nothing, found.claim, source=found.source)
+    probes = around(atlas.loop.space.states(drawn.size))
+    assert any(contradictions(atlas.loop, cut, Hints(probes))), "the simulation test lets a set without its border pass"

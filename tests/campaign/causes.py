@@ -5,15 +5,16 @@ from unittest.mock import patch
 
 import numpy as np
 
-from graphstore import results
-from pipeline.analysis.attraction import round_seed
 from pipeline.geometry import membership
 from pipeline.geometry.inequalities import Inequality
 from pipeline.geometry.membership import ExactSet
+from pipeline.methods.enclosing import seed
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
-from pipeline.sets.checker import claims
-from pipeline.sets.checker.probing import beyond
+from pipeline.sets.claims.reach import Backward
+from pipeline.sets.simulation.probing import beyond
+from pipeline.sets.simulation.simulator import CLEARLY
+from pipeline.system import closed_loop
 
 _uncovered = membership._uncovered
 
@@ -30,9 +31,9 @@ def _nearly_contains(states, points):
     return beyond(states.rounded, points, np.ones(states.dimension)) <= tolerance.SET
 
 
-def _arrives_clearly(claim, starts, controls, target):
-    ends, worst = claim._follow(starts, controls)
-    return (worst <= tolerance.ROUNDING) & (beyond(target, ends, target.scale) < -claims._CLEAR)
+def _arrives_clearly(claim, simulator, starts, signals, target):
+    ends, stayed = simulator.ends(starts, signals)
+    return stayed & (beyond(target, ends, target.scale) < -CLEARLY)
 
 
 CAUSES = {
@@ -40,9 +41,9 @@ CAUSES = {
     "open-pieces": ("unions", [(membership, "_uncovered", _open_pieces)]),
     "tolerant-witness": ("ties", [(ExactSet, "contains", _nearly_contains)]),
     "rounded-loop": ("ties", [(Network, "unfolded", property(lambda same: same)), (Network, "is_rounded", False)]),
-    "verdict-of-another": ("owners", [(results, "_is_own", lambda *_: True)]),
-    "box-of-another": ("offsets", [(round_seed, "_require_own", lambda *_: None)]),
-    "generic-simulation": ("planted", [(claims.Claim, "_arrives", _arrives_clearly)]),
+    "verdict-of-another": ("owners", [(closed_loop, "system_id", lambda atlas, loop: f"s{atlas[1:]}")]),
+    "box-of-another": ("offsets", [(seed, "_require_own", lambda *_: None)]),
+    "generic-simulation": ("planted", [(Backward, "_arrives", _arrives_clearly)]),
 }
 """For each, the family that should notice it, and what to replace."""
 

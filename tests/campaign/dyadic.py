@@ -18,7 +18,7 @@ def pick(random, *choices):
 class DyadicLoop:
     """x⁺ = clip(A x + B clip(controller(x)) + c + w), with formulas wherever the state is clipped."""
 
-    def __init__(self, random, size, *, limits=(0.25, 0.5, 1.0), clips=0.5, pushes=0.25):
+    def __init__(self, random, size, *, limits=(0.25, 0.5, 1.0), clips=0.5, disturbances=0.25):
         self.size = size
         self.A = np.diag(random.choice([0, 0.5, 0.5, 1, 1, -0.5], size))
         self.A[0, -1] += pick(random, 0, 0, 0.25) * (size > 1)
@@ -29,7 +29,7 @@ class DyadicLoop:
         self.clip = (pick(random, 0, -0.5, -1), pick(random, 0.5, 1)) if random.random() < clips else None
         self.is_formula = self.clip is not None or random.random() < 0.2
         bounds = pick(random, (-0.125, 0.125), (0.125, 0.25), (-0.25, -0.25), (0, 0.125))
-        self.pushes = bounds if random.random() < pushes else None
+        self.disturbances = bounds if random.random() < disturbances else None
         self._is_given_apart = random.random() < 0.5
 
     def plant_keys(self):
@@ -43,7 +43,11 @@ class DyadicLoop:
 
     def disturbance(self):
         matrix = np.eye(self.size)[:, :1].tolist()
-        return self.pushes and {"matrix": matrix, "lower": [self.pushes[0]], "upper": [self.pushes[1]]}
+        return self.disturbances and {
+            "matrix": matrix,
+            "lower": [self.disturbances[0]],
+            "upper": [self.disturbances[1]],
+        }
 
     def controller(self):
         return pm.Network([self.hidden, self.last])
@@ -53,19 +57,19 @@ class DyadicLoop:
             return pm.Loop(self.controller(), pm.Plant(**self.plant_keys()), self.disturbance())
         return pm.closed_loop(self.controller(), pm.Plant(**self.plant_keys(), disturbance=self.disturbance()))
 
-    def step(self, states, pushes):
+    def step(self, states, disturbances):
         """In rational numbers, for rows of states and one disturbance each."""
         active = np.maximum(states @ rational(self.hidden[0]).T + rational(self.hidden[1]), 0)
         controls = active @ rational(self.last[0]).T + rational(self.last[1])
         controls = controls.clip(*map(Fraction, self.limits)) if self.limits else controls
         states = states @ rational(self.A).T + controls @ rational(self.B).T + rational(self.c)
         states = states.clip(*map(Fraction, self.clip)) if self.clip else states
-        states[:, 0] += pushes
+        states[:, 0] += disturbances
         return states
 
     def paths(self, starts, steps):
         """By step, trajectory and state: from each start, with the disturbance held at each bound, and switching."""
-        low, high = map(Fraction, self.pushes or (0, 0))
+        low, high = map(Fraction, self.disturbances or (0, 0))
         signals = list(dict.fromkeys([(low, low), (high, high), (low, high), (high, low)]))
         path = [np.repeat(rational(starts), len(signals), axis=0)]
         for step in range(steps):

@@ -272,13 +272,13 @@ def invariance(random):
         200 if size < 3 else 12,
         150,
     )
-    parts, walls = (
+    parts, boundary = (
         drawn.exported(found),
         (drawn.rows[0][: -2 if controlled else None, :size], drawn.rows[1][: -2 if controlled else None]),
     )
     starts = points_near(random, size, drawn.reach * random.choice([1, 3]))
     inside = distance(parts, starts)
-    assert (outside(walls, starts[inside < 0]) <= CLEAR).all(), "it is not within the domain"
+    assert (outside(boundary, starts[inside < 0]) <= CLEAR).all(), "it is not within the domain"
     if not controlled:
         _, worst, _ = fates(drawn, starts)
         assert not found.invariant or (worst[inside < -CLEAR] <= CLEAR).all(), "a state leaves"

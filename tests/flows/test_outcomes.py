@@ -49,7 +49,7 @@ def test_a_verdict_outlasts_a_tube_that_is_stopped(monkeypatch, caplog):
         raise StoppedError("max-seconds")
 
     with monkeypatch.context() as stopping, caplog.at_level("INFO", "polymarch"):
-        stopping.setattr("pipeline.analysis.checks.tubes.whole_tube", stop)
+        stopping.setattr("pipeline.methods.checks.tubes.whole_tube", stop)
         summary = pm.run(scalar_study("unstable", 3.0), "store", report=False)
     assert summary["checks"]["stays"]["verdict"] == "violated"
     assert "violated" in polymarch("query", "unstable.toml", "checks", "--store", "store").stdout

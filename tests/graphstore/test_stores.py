@@ -10,8 +10,8 @@ import polymarch as pm
 from graphstore.atlas import StoredAtlas
 from graphstore.opening import open_store
 from graphstore.store import StoreError
+from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import RegionBatch
-from pipeline.marching.terrain import Terrain
 from tests.support.commands import contents, cypher_session, polymarch, polymarch_json, tamper, write_study
 from tests.support.networks import contraction, cube, linear, random_network
 
@@ -63,7 +63,7 @@ def test_large_atlases_are_read_in_pages(store, monkeypatch):
 def test_a_batch_is_stored_whole_or_not_at_all(store):
     batch = RegionBatch.join(list(pm.march(NETWORK, cube(2))))
     with open_store(store, create=True) as opened, opened.writing("test"):
-        atlas = StoredAtlas.open_or_create(opened, Terrain(NETWORK, cube(2)), "test")
+        atlas = StoredAtlas.open_or_create(opened, PartitionProblem(NETWORK, cube(2)), "test")
         atlas.append(RegionBatch(batch.regions.take(np.array([len(batch) - 1])), batch.edges.take(np.zeros(0, int))))
         with pytest.raises(StoreError):
             atlas.append(batch)

@@ -6,8 +6,8 @@ import polymarch as pm
 from graphstore.atlas import StoredAtlas
 from graphstore.embedded import EmbeddedStore
 from graphstore.opening import open_store
+from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import RegionBatch
-from pipeline.marching.terrain import Terrain
 from tests.support.commands import contents, write_study
 from tests.support.networks import contraction, cube
 
@@ -39,7 +39,10 @@ def test_a_batch_may_be_cut_anywhere(store, cuts):
     for part in parts:
         known |= set(part.ids)
         assert all(set(edge) <= known and set(edge) & set(part.ids) for edge in part.edges)
-    with open_store(store, create=True) as opened, opened.writing((terrain := Terrain(NETWORK, cube(2, 2))).id):
-        atlas = StoredAtlas.open_or_create(opened, terrain, "cut")
+    with (
+        open_store(store, create=True) as opened,
+        opened.writing((partition := PartitionProblem(NETWORK, cube(2, 2))).id),
+    ):
+        atlas = StoredAtlas.open_or_create(opened, partition, "cut")
         atlas.append(*parts)
         assert contents(atlas) == contents(pm.enumerate_regions(NETWORK, cube(2, 2)))

@@ -3,8 +3,8 @@ import pytest
 
 import polymarch as pm
 from flows.study.study import Study
-from pipeline.analysis.equilibria.lyapunov import find_contraction
-from pipeline.analysis.equilibria.stability import star_at
+from pipeline.methods.exact.lyapunov import find_contraction
+from pipeline.methods.exact.stability import star_at
 from tests.support.networks import conewise, contraction, cube, linear, random_network
 
 box = pm.Polyhedron.box
@@ -98,8 +98,8 @@ def test_a_map_that_is_not_square_is_refused():
 
 @pytest.mark.parametrize("name", ["triple-integrator-no-bias", "cartpole-no-bias"])
 def test_a_controller_without_biases_gets_a_verdict(shared, name):
-    terrain = Study(shared / "plants" / "linear" / f"{name}.toml").terrain
-    (fixed,) = found(terrain.network, terrain.domain)
+    partition = Study(shared / "plants" / "linear" / f"{name}.toml").loop.partition
+    (fixed,) = found(partition.network, partition.domain)
     assert (fixed.stability, len(fixed.regions) > 400) == ("stable", True)
 
 
@@ -111,7 +111,7 @@ def test_a_quadratic_function_that_is_claimed_does_shrink(seed):
     network = pm.Network(
         [hidden, (np.hstack([0.01 * seed * random.normal(size=(size, 8)), turn, -turn]), np.zeros(size))]
     )
-    star = star_at(pm.enumerate_regions(network, cube(size)).terrain, np.zeros(size), 1e-11)
+    star = star_at(pm.enumerate_regions(network, cube(size)).partition, np.zeros(size), 1e-11)
     contraction, states = find_contraction(star.cones, star.matrices), random.normal(size=(100_000, size))
     assert contraction or seed > 2
     if contraction:

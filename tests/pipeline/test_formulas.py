@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import polymarch as pm
+from pipeline.enclosure.flowpipe import flowpipes
 from pipeline.network.network import Layer
-from pipeline.plant.following import follow
 from tests.campaign.plants import simulator
 from tests.support.plants import loop_of
 
@@ -65,7 +65,7 @@ def test_enclosures_hold_what_arb_gives(formula, monkeypatch):
     centers[::3] = random.integers(-8, 9, (len(centers[::3]), 2)) * random.choice([np.pi / 2, 0.25])
     halves = random.choice([0, 1e-15, 1e-8, 1e-3, 0.25, 1, 5], (count, 2))
     lower, upper = centers - halves, centers + halves
-    found = follow(loop_of(formula, "y"), lower, upper, 1, np.ones(2), with_ends=True)
+    found = flowpipes(loop_of(formula, "y"), lower, upper, 1, np.ones(2), with_ends=True)
     assert (found.flags == 0).sum() > count / 5
     for box in np.flatnonzero(found.flags == 0):
         (low, high, centre, rest, *generators), middle = found.ends[box, 0], lower[box] / 2 + upper[box] / 2
@@ -87,7 +87,7 @@ def test_enclosures_hold_what_arb_gives(formula, monkeypatch):
     "formula", ["log(x)", "sqrt(x)", "1 / x", "0 * log(x)", "sin(1 / x)", "tan(x + pi / 2)", "log(x)^0"]
 )
 def test_what_may_be_undefined_is_flagged(formula):
-    assert follow(loop_of(formula), np.array([[-0.1]]), np.array([[0.1]]), 1, np.ones(1)).flags[0]
+    assert flowpipes(loop_of(formula), np.array([[-0.1]]), np.array([[0.1]]), 1, np.ones(1)).flags[0]
 
 
 def test_a_period_holds_what_a_solver_gives():
@@ -98,7 +98,7 @@ def test_a_period_holds_what_a_solver_gives():
         if not (drawn := simulator(random, size)).period:
             continue
         center, half = random.uniform(-1, 1, size), random.choice([0, 1e-6, 0.01, 0.2], size)
-        found = follow(
+        found = flowpipes(
             drawn.loop(),
             (center - half)[None],
             (center + half)[None],
@@ -124,9 +124,11 @@ def test_a_period_is_sharp_where_the_solution_is_known():
         ("-200 * x + 1", 1.0, 0.005),
         ("-abs(x) - 1", 1.0, 1 - np.exp(1 - np.log(2))),
     ):
-        low, high = follow(loop_of(rate, key="rate", period=period), one, one, 1, one[0], with_ends=True).ends[0, 0, :2]
+        low, high = flowpipes(loop_of(rate, key="rate", period=period), one, one, 1, one[0], with_ends=True).ends[
+            0, 0, :2
+        ]
         assert low <= exact <= high < low + 1e-4
-    assert follow(loop_of("x^2", key="rate", period=1.5), one, one, 1, one[0]).flags[0]
+    assert flowpipes(loop_of("x^2", key="rate", period=1.5), one, one, 1, one[0]).flags[0]
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -143,7 +145,7 @@ def test_a_network_is_enclosed_whatever_its_leaks_width_and_units(seed):
     ]
     network = pm.Network(layers).normalized(0, units, 0, units)
     centers, halves = random.normal(size=(30, size)) * units, random.choice([0, 1e-9, 0.01, 1], (30, size)) * units
-    found = follow(pm.Loop(network), centers - halves, centers + halves, 12, units, with_tubes=True, symbols=0)
+    found = flowpipes(pm.Loop(network), centers - halves, centers + halves, 12, units, with_tubes=True, symbols=0)
     states = (centers + halves * random.uniform(-2, 2, (50, 30, size)).clip(-1, 1)).clip(
         centers - halves, centers + halves
     )

@@ -32,8 +32,8 @@ def test_the_pendulum(published, shared, count):
 def plain_recursion(A, B):
     """The textbook recursion for a convex set, on Qhull."""
     size = len(A)
-    walls = np.column_stack([np.vstack([np.eye(size + 1), -np.eye(size + 1)]), -np.ones(2 * size + 2)])
-    halfspaces, volume = walls, np.inf
+    boundary = np.column_stack([np.vstack([np.eye(size + 1), -np.eye(size + 1)]), -np.ones(2 * size + 2)])
+    halfspaces, volume = boundary, np.inf
     while True:
         hull = scipy.spatial.ConvexHull(
             scipy.spatial.HalfspaceIntersection(halfspaces, np.zeros(size + 1)).intersections[:, :size]
@@ -41,7 +41,7 @@ def plain_recursion(A, B):
         if hull.volume > volume * (1 - 1e-12):
             return hull
         rows, volume = np.unique(hull.equations.round(12), axis=0), hull.volume
-        halfspaces = np.vstack([walls, np.column_stack([rows[:, :-1] @ np.hstack([A, B]), rows[:, -1]])])
+        halfspaces = np.vstack([boundary, np.column_stack([rows[:, :-1] @ np.hstack([A, B]), rows[:, -1]])])
 
 
 @pytest.mark.parametrize("split", [False, True])

@@ -9,8 +9,8 @@ import scipy.optimize
 
 import polymarch as pm
 from pipeline.marching import frontier, walk
+from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import RegionBatch
-from pipeline.marching.terrain import Terrain
 from pipeline.marching.tiling import march_tile, split_domain
 from pipeline.network.circuit import Circuit
 from tests.support.commands import contents
@@ -35,12 +35,12 @@ def test_published_counts(published, name, expected):
 
 
 def test_taxinet_on_the_smaller_box(published):
-    assert counts(pm.enumerate_regions(published.terrain("taxinet").network, box([-5, -15], [5, 15])))[0] == 94_709
+    assert counts(pm.enumerate_regions(published.partition("taxinet").network, box([-5, -15], [5, 15])))[0] == 94_709
 
 
 def test_composed_counts(published):
-    terrain = published.terrain("vanderpol")
-    found = [counts(pm.enumerate_regions(terrain.network.repeat(steps), terrain.domain)) for steps in (5, 10, 15)]
+    partition = published.partition("vanderpol")
+    found = [counts(pm.enumerate_regions(partition.network.repeat(steps), partition.domain)) for steps in (5, 10, 15)]
     assert found[:2] == [(7_362, 14_495), (33_946, 67_348)]
     assert found[2][0] == 85_217
 
@@ -61,7 +61,7 @@ def test_acas_counts(published, name, expected):
 
 @pytest.mark.parametrize("engine", ["vertex", pytest.param("lp", marks=pytest.mark.slow)])
 def test_unbounded_and_flat_published_domains(published, engine):
-    network = published.terrain("vanderpol").network
+    network = published.partition("vanderpol").network
     atlas = pm.enumerate_regions(network, engine=engine)
     assert counts(atlas) == (724, 1406)
     assert not atlas.regions.on_boundary.any()
@@ -73,7 +73,7 @@ def test_unbounded_and_flat_published_domains(published, engine):
 
 @pytest.mark.parametrize("half", [1e6, 1e12])
 def test_a_huge_box_has_the_regions_of_the_plane(published, half):
-    assert counts(pm.enumerate_regions(published.terrain("vanderpol").network, cube(2, half))) == (724, 1406)
+    assert counts(pm.enumerate_regions(published.partition("vanderpol").network, cube(2, half))) == (724, 1406)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -179,17 +179,19 @@ def test_a_sweep_that_is_cut_short_anywhere_equals_a_walk_breadth_first(kind, mo
     random = np.random.default_rng(len(kind))
     for draw in range(12):
         inputs = 1 + draw % 4
-        terrain = Terrain(pm.Network(degenerate_layers(random, kind, inputs)), cube(inputs, 2) if draw % 3 else None)
-        expected = marched(walk.Walk(terrain, keep=lambda regions: np.ones(len(regions), bool)))
+        partition = PartitionProblem(
+            pm.Network(degenerate_layers(random, kind, inputs)), cube(inputs, 2) if draw % 3 else None
+        )
+        expected = marched(walk.Walk(partition, keep=lambda regions: np.ones(len(regions), bool)))
         monkeypatch.setattr(frontier, "_CHUNK_REGIONS", int(random.integers(1, 40)))
-        assert marched(walk.Walk(terrain, workers=1 + draw % 2)) == expected
+        assert marched(walk.Walk(partition, workers=1 + draw % 2)) == expected
 
 
 def test_regions_that_a_sweep_misses_are_still_found(monkeypatch):
-    terrain = Terrain(random_network(0, 2, 12, 12, 2), cube(2, 3))
-    expected = marched(walk.Walk(terrain))
+    partition = PartitionProblem(random_network(0, 2, 12, 12, 2), cube(2, 3))
+    expected = marched(walk.Walk(partition))
     monkeypatch.setattr(walk.Walk, "_follow_leads", lambda *_: None)
-    assert marched(walk.Walk(terrain)) == expected
+    assert marched(walk.Walk(partition)) == expected
 
 
 def test_a_region_of_many_facets_outgrows_its_room():
@@ -218,8 +220,8 @@ def test_an_edge_names_the_neuron_that_switches():
 @pytest.mark.parametrize("domain", [cube(3), None, cube(3) & pm.Polyhedron([[1, 1, 1]], [-1])])
 def test_tiles_share_out_all_regions(domain):
     network = random_network(2, 3, 9, 6, 1)
-    terrain, whole = Terrain(network, domain), pm.enumerate_regions(network, domain)
-    found = RegionBatch.join([batch for tile in split_domain(terrain, 7) for batch in march_tile(terrain, tile)])
+    partition, whole = PartitionProblem(network, domain), pm.enumerate_regions(network, domain)
+    found = RegionBatch.join([batch for tile in split_domain(partition, 7) for batch in march_tile(partition, tile)])
     assert sorted(found.ids) == sorted(region.id for region in whole)
     assert set(found.edges) < set(whole.edges)
 
@@ -286,7 +288,7 @@ def test_a_slice_of_a_wide_network_is_marched_in_its_own_dimension():
 
 def test_many_free_inputs_go_to_the_lp_engine():
     atlas = pm.enumerate_regions(pm.Network([(np.eye(4, 30), np.zeros(4)), (np.ones((1, 4)), [0])]), cube(30))
-    assert type(atlas.terrain.engine).__name__ == "LinearProgramEngine"
+    assert type(atlas.partition.engine).__name__ == "LinearProgramEngine"
     assert counts(atlas) == (16, 32)
 
 

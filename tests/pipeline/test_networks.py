@@ -59,11 +59,11 @@ def test_the_double_integrator(published, shared):
     controller = pm.load_network(shared / "published/double_integrator/double_integrator.h5")
     assert (np.abs(controller(POINTS)) > 1).any()
     expected = POINTS @ np.array([[1, 1], [0, 1]]).T + np.clip(controller(POINTS), -1, 1) * [0.5, 1]
-    np.testing.assert_allclose(published.terrain("double_integrator").network(POINTS), expected, atol=1e-12)
+    np.testing.assert_allclose(published.partition("double_integrator").network(POINTS), expected, atol=1e-12)
 
 
 def test_taxinet_from_its_parts(published, shared):
-    parts, whole = Study(shared / "published/taxinet/from_parts.toml").terrain, published.atlas("taxinet")
+    parts, whole = Study(shared / "published/taxinet/from_parts.toml").loop.partition, published.atlas("taxinet")
     states = np.random.default_rng(0).uniform([-10, -25], [10, 25], (5000, 2))
     np.testing.assert_allclose(parts.network(states), whole.network(states), rtol=0, atol=1e-9)
     atlas = pm.enumerate_regions(parts.network, parts.domain)

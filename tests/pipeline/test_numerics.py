@@ -86,7 +86,7 @@ def test_sets_do_not_depend_on_how_the_work_is_shared(monkeypatch):
 
     expected = basins()
     monkeypatch.setattr("pipeline.geometry.shapes._PAIRS_AT_ONCE", 20)
-    monkeypatch.setattr("pipeline.sets.labelling._CELLS_AT_ONCE", 7)
-    monkeypatch.setattr("pipeline.analysis.transitions._CELLS_AT_ONCE", 11)
+    monkeypatch.setattr("pipeline.methods.exact.labelling._CELLS_AT_ONCE", 7)
+    monkeypatch.setattr("pipeline.methods.exact.transitions._CELLS_AT_ONCE", 11)
     with working_with(3):
         assert basins() == expected

@@ -7,12 +7,12 @@ import pytest
 import scipy.optimize
 
 import polymarch as pm
-from pipeline.analysis.attraction.fitting import fit_layer
+from pipeline.enclosure.flowpipe import flowpipes
+from pipeline.enclosure.layers import ERROR, FIRST, VALUE
+from pipeline.methods.enclosing.affine_enclosure import enclose_layer
 from pipeline.network.network import Layer
 from pipeline.network.squash import TANH, Squash
-from pipeline.plant.following import follow
-from pipeline.plant.layers import ERROR, FIRST, VALUE
-from pipeline.plant.loop import Loop
+from pipeline.system.loop import Loop
 from tests.support.networks import cube, linear
 from tests.support.plants import Simulator, assert_labels_hold, loop_of
 
@@ -59,9 +59,9 @@ def test_a_fitted_layer_holds_all_its_values_and_little_more(seed):
     network = pm.closed_loop(controller, A=np.eye(size) / 2, B=units[:, None], **limits)
     box = pm.Polyhedron.box((middle - 1) * units, (middle + 1) * units)
     domain = box & pm.Polyhedron([1 / units], [middle.sum() + 0.5])
-    fits = fit_layer(pm.enumerate_regions(network, domain), Loop(network), (middle * units)[None])
-    assert fits.layer == 1 and len(fits.boxes) == 4
-    for (lower, upper), table in zip(fits.boxes, fits.tables, strict=True):
+    enclosures = enclose_layer(pm.enumerate_regions(network, domain), Loop(network), (middle * units)[None])
+    assert enclosures.layer == 1 and len(enclosures.boxes) == 4
+    for (lower, upper), table in zip(enclosures.boxes, enclosures.tables, strict=True):
         states = (
             (middle + random.uniform(-1.5, 1.5, (20_000, size)) * 0.5 ** random.integers(4, size=(20_000, 1))).clip(
                 middle - 1, middle + 1
@@ -81,7 +81,7 @@ def test_merged_symbols_keep_a_long_disturbed_run_tight():
     matrix = 0.995 * np.array([[np.cos(0.03), np.sin(0.03)], [-np.sin(0.03), np.cos(0.03)]])
     loop, point = pm.disturbed(linear(matrix), [[0.0], [1.0]], [-1.0], [1.0]), np.zeros((1, 2))
     exact = sum(np.abs(np.linalg.matrix_power(matrix, step)[:, 1]) for step in range(1000))
-    found = follow(loop, point, point, 1000, np.ones(2), with_tubes=True).tubes[0, -1, 1]
+    found = flowpipes(loop, point, point, 1000, np.ones(2), with_tubes=True).tubes[0, -1, 1]
     assert (exact <= found).all() and (found < 1.1 * exact).all()
 
 

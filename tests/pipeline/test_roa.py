@@ -25,7 +25,7 @@ def fates(atlas, states, steps):
 
 
 def assert_labels_hold(atlas, sets, count):
-    lower, upper = atlas.terrain.frame.bounds()
+    lower, upper = atlas.partition.frame.bounds()
     states = qmc.scale(qmc.Halton(len(lower), seed=1).random(count), lower, upper)
     ends, labels = fates(atlas, states, 3000), np.zeros(count, int)
     for labelled in sets.values():

@@ -36,7 +36,7 @@ class Simulator:
     def loop(self):
         return pm.closed_loop(self.controller, pm.Plant(**self.plant, disturbance=self.disturbance))
 
-    def pushes(self, random, count, step=0):
+    def disturbances(self, random, count, step=0):
         """A quarter each: held low, held high, switching between the bounds, and anywhere."""
         if self.disturbance is None:
             return np.zeros((count, 0))
@@ -61,7 +61,7 @@ class Simulator:
         controls = self.controller(seen).clip(plant.get("control_lower", -np.inf), plant.get("control_upper", np.inf))
         path = [states]
         for _ in range(parts if self.period else 1):
-            held = np.hstack([controls, pushes := self.pushes(random, len(states))])
+            held = np.hstack([controls, disturbances := self.disturbances(random, len(states))])
             if "A" in plant:
                 path.append(states @ np.transpose(plant["A"]) + controls @ np.transpose(plant["B"]))
             elif not self.period:
@@ -76,7 +76,7 @@ class Simulator:
                 assert solved.success
                 path.append(solved.y[:, -1].reshape(states.shape))
         if "matrix" in (self.disturbance or ()):
-            path[-1] = path[-1] + pushes @ np.transpose(self.disturbance["matrix"])
+            path[-1] = path[-1] + disturbances @ np.transpose(self.disturbance["matrix"])
         return path[1:]
 
     def _stepped(self, states, held, length):

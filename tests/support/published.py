@@ -17,15 +17,15 @@ class Published:
     def study(self, name):
         return SHARED / "published" / name / "study.toml"
 
-    def terrain(self, name):
+    def partition(self, name):
         from flows.study.study import Study
 
-        return Study(self.study(name)).terrain
+        return Study(self.study(name)).loop.partition
 
     @functools.cache  # noqa: B019 (there is one instance, for the whole session)
     def atlas(self, name):
-        terrain = self.terrain(name)
-        return pm.enumerate_regions(terrain.network, terrain.domain)
+        partition = self.partition(name)
+        return pm.enumerate_regions(partition.network, partition.domain)
 
     def seed(self, name):
         return pm.Polyhedron(**json.loads((SHARED / "published" / name / "seed.json").read_text()))

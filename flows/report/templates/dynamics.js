@@ -17,21 +17,22 @@ function evaluate(network, state, slopes = []) {
   return vectors;
 }
 
-// In the order of expressions.py, after inputs and numbers.
-const OPERATIONS = [() => Math.PI, (a, b) => a + b, (a, b) => a * b, Math.max, a => -a, Math.abs, a => Number(a > 0), a => a * a,
-  a => 1 / a, Math.sqrt, Math.exp, Math.log, Math.sin, Math.cos, Math.tan, Math.atan, Math.tanh];
+const OPERATIONS = [
+{% for operation in operations %}
+  (a, b, c) => {{ operation.javascript | safe }},
+{% endfor %}
+];
 
-function compute({ steps, outputs }, inputs) {
-  const values = [...inputs];
-  for (const [node, operation, one, other, number] of steps) {
-    if (operation) values[node] = operation === 1 ? number : OPERATIONS[operation - 2](values[one], values[other]);
-  }
+function compute({ steps, numbers, outputs }, inputs) {
+  const values = Object.assign([...inputs], numbers);
+  for (const [node, code, operands] of steps) values[node] = OPERATIONS[code](...operands.map(operand => values[operand]));
   return outputs.map(node => values[node]);
 }
 
-// The undisturbed next state of a plant from formulas; in continuous time by Runge and Kutta's method.
-function advance(loop, state) {
-  const [outputs] = evaluate(loop.network, compute(loop.observed, state));
+// The undisturbed next state; in continuous time by Runge and Kutta's method.
+function advance({ loop, network }, state) {
+  const [outputs] = evaluate(loop.network ?? network, loop.observed ? compute(loop.observed, state) : state);
+  if (!loop.results) return outputs;
   const held = [...compute(loop.commands, [...state, ...loop.commands.outputs, ...loop.nominal, ...outputs]), ...loop.nominal];
   const result = at => compute(loop.results, [...at, ...held]), length = loop.period / 32;
   if (!loop.period) return result(state);
@@ -70,7 +71,7 @@ function follow(scene, start) {
   for (let step = 0; step < 500; step++) {
     const state = states[step];
     if (!inDomain(scene.domain, state)) return { states, fate: `leaves the domain after ${step} steps` };
-    const next = scene.loop ? advance(scene.loop, state) : evaluate(scene.network, state)[0];
+    const next = advance(scene, state);
     if (next.some(Number.isNaN)) return { states, fate: `meets an undefined formula after ${step} steps` };
     if (!next.every(value => Math.abs(value) < 1e30)) return { states, fate: "diverges" };
     if (next.every((value, i) => Math.abs(value - state[i]) <= 1e-8 * (Math.abs(value) + Math.abs(start[i])))) {

@@ -1,19 +1,18 @@
 """Re-checking an atlas by other means than those that made it: plain NumPy, HiGHS, Qhull, simulation and rationals."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 
 from pipeline.analysis.audit import exact, tessellation
-from pipeline.analysis.audit.sets import contradictions
 from pipeline.marching.atlas import Atlas
-from pipeline.sets.state_set import StateSet
 
 _NAMED_AT_MOST = 20
 
 
 @dataclass(frozen=True)
 class Check:
+    """One line of an audit: what was tested, and what was found wrong."""
+
     name: str
     passed: bool
     failures: int
@@ -23,35 +22,32 @@ class Check:
     """What passing does not mean: a sound tube, for one, may be that of a specification that is violated."""
 
 
+Tests = dict[str, Callable[[], Iterable[str]]]
+"""By name, functions that give what they find wrong."""
+
+
 def audit_atlas(
     atlas: Atlas,
-    sets: Mapping[str, StateSet] | None = None,
-    views: Mapping[str, Atlas] | None = None,
+    more: Tests | None = None,
     *,
     rational: bool = False,
     starting: Callable[[str], None] = lambda name: None,
 ) -> list[Check]:
-    """`views` gives the atlas with the loop that each set is of."""
+    """Test the atlas's regions, if it has any, and then run some `more` tests."""
     if rational:
         exact.require_cdd()
-    tiles = tessellation.Tessellation(atlas)
-    checks: dict[str, Callable[[], Iterable[str]]] = {
-        "complete": lambda: [] if atlas.complete else ["the atlas is not marked complete"],
-        "maps equal the network": tiles.wrong_maps,
-        "no row is redundant": tiles.redundant_rows,
-        "facets are matched from both sides": tiles.unmatched_facets,
-    }
-    if atlas.terrain.frame.bounded and 0 < atlas.terrain.frame.dimension <= 3:
-        checks["volumes add up"] = tiles.wrong_volumes
-    for name, states in (sets or {}).items():
-        checks[f"{name} agrees with simulation"] = partial(
-            contradictions, (views or {}).get(name, atlas), name, states, sets or {}
-        )
-    if rational:
-        checks["facets equal those of rational arithmetic"] = lambda: exact.wrong_facets(atlas)
+    tests: Tests = {"complete": lambda: [] if atlas.complete else ["the atlas is not marked complete"]}
+    if not atlas.partition.is_empty:
+        tiles, frame = tessellation.Tessellation(atlas), atlas.partition.frame
+        tests["maps equal the network"], tests["no row is redundant"] = tiles.wrong_maps, tiles.redundant_rows
+        tests["facets are matched from both sides"] = tiles.unmatched_facets
+        tests |= {"volumes add up": tiles.wrong_volumes} if frame.bounded and 0 < frame.dimension <= 3 else {}
+    tests |= more or {}
+    if rational and len(atlas):
+        tests["facets equal those of rational arithmetic"] = lambda: exact.wrong_facets(atlas)
     results = []
-    for name, check in checks.items():
+    for name, test in tests.items():
         starting(name)
-        problems = list(check())
+        problems = list(test())
         results.append(Check(name, not problems, len(problems), problems[:_NAMED_AT_MOST]))
     return results

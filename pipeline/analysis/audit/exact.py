@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.analysis.verification.rational import rational
 from pipeline.errors import InputError
 from pipeline.marching.atlas import Atlas
+from pipeline.methods.verification.rational import rational
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, unit_length
@@ -25,7 +25,7 @@ def require_cdd() -> Any:
 
 
 def wrong_facets(atlas: Atlas) -> Iterator[str]:
-    cdd, network, frame, regions = require_cdd(), atlas.network, atlas.terrain.frame, atlas.regions
+    cdd, network, frame, regions = require_cdd(), atlas.network, atlas.partition.frame, atlas.regions
     layers = [(rational(layer.weights), rational(layer.bias), layer.neurons) for layer in network.layers[:-1]]
     domain = rational(np.column_stack([atlas.domain.b, -atlas.domain.A]))
     embedding = np.block([[np.ones((1, 1)), np.zeros((1, frame.dimension))], [frame.origin[:, None], frame.basis]])

@@ -21,7 +21,7 @@ class Tessellation:
     """Each method yields what is wrong. Rows are taken in the frame's coordinates, where the domain is solid."""
 
     def __init__(self, atlas: Atlas) -> None:
-        self._atlas, self._regions, frame = atlas, atlas.regions, atlas.terrain.frame
+        self._atlas, self._regions, frame = atlas, atlas.regions, atlas.partition.frame
         self._rows = self._regions.polyhedra.substituted(frame.basis, frame.origin, np.ones(frame.dimension))
         self._centers = frame.coordinates(self._regions.center)
         self._slack = self._rows.offsets - np.einsum("ij,ij->i", self._rows.normals, self._centers[self._rows.owners])
@@ -29,7 +29,7 @@ class Tessellation:
 
     def wrong_maps(self) -> Iterator[str]:
         """A stored map must be that of its pattern, and agree with the network at the region's centre."""
-        network, terrain, frame = self._atlas.network, self._atlas.terrain, self._atlas.terrain.frame
+        network, partition, frame = self._atlas.network, self._atlas.partition, self._atlas.partition.frame
         for start in range(0, len(self._regions), _AT_ONCE):
             regions = self._regions.take(np.arange(start, min(start + _AT_ONCE, len(self._regions))))
             expected = network.affine_maps(regions.patterns, np.column_stack([frame.basis, frame.origin]))
@@ -42,7 +42,7 @@ class Tessellation:
                 np.abs(at_centers - network.before_squash(regions.center)) <= room
             )
             yield from self._named(start + np.flatnonzero(~right.all(axis=1)), "its map is not the network's")
-            misnamed = ids_of(keys_of(terrain.padded(regions.patterns), terrain.seeds)) != regions.ids
+            misnamed = ids_of(keys_of(partition.padded(regions.patterns), partition.seeds)) != regions.ids
             yield from self._named(start + np.flatnonzero(misnamed), "its id is not that of its pattern")
 
     def redundant_rows(self) -> Iterator[str]:
@@ -51,7 +51,7 @@ class Tessellation:
         yield from self._named(np.unique(self._rows.owners[redundant]), "it has a redundant row")
 
     def unmatched_facets(self) -> Iterator[str]:
-        """Each facet must lie on a wall, or be the opposite of a neighbour's, with its middle in that neighbour."""
+        """Each facet must lie on the domain's boundary, or be opposite a neighbour's, with its middle in that one."""
         edges, ids, rows = self._atlas.edges, self._regions.ids, self._rows
         ones = positions(ids, np.concatenate([edges.sources, edges.targets]))
         others = np.roll(ones, len(edges))
@@ -63,23 +63,23 @@ class Tessellation:
             np.add.at(matches, facets[fits], 1)
             for one, neighbor in zip(own[~fits], other[~fits], strict=True):
                 yield f"region {ids[one].decode()}: it shares no facet with its neighbour {ids[neighbor].decode()}"
-        walls = np.bincount(rows.owners[(matches == 0) & self._on_wall()], minlength=len(ids))
+        boundary = np.bincount(rows.owners[(matches == 0) & self._on_boundary()], minlength=len(ids))
         inner = np.bincount(rows.owners[matches == 1], minlength=len(ids))
-        for index in np.flatnonzero((inner != self._regions.degree) | (inner + walls != rows.counts)):
+        for index in np.flatnonzero((inner != self._regions.degree) | (inner + boundary != rows.counts)):
             lost = "".join(f" (region {name} should be there)" for name in self._absent_neighbors(int(index))[:3])
             yield f"region {ids[index].decode()}: a facet has no neighbour, or more than one{lost}"
 
     def wrong_volumes(self) -> Iterator[str]:
-        terrain, stored = self._atlas.terrain, self._regions.volume
+        partition, stored = self._atlas.partition, self._regions.volume
         volumes = np.full(len(stored), np.nan)
         for members, rows in self._groups():
             volumes[members] = _volumes(self._charts[1][rows]) * np.abs(np.linalg.det(self._charts[0][members]))
-        volumes *= terrain.frame.stretch
+        volumes *= partition.frame.stretch
         # A row is known only to its rounding error, which is a large share of a sliver.
         blur = reduce_each(np.add, self._noise / np.abs(self._slack), self._rows.starts, 0.0)
         wrong = ~(np.abs(volumes - stored) <= (np.sqrt(tolerance.VOLUME) + blur) * stored)
         yield from self._named(np.flatnonzero(wrong), "its volume is not that of its rows")
-        if defect := terrain.volume_defect(float(np.nansum(volumes))):
+        if defect := partition.volume_defect(float(np.nansum(volumes))):
             yield defect
 
     def _named(self, indices: Integers, problem: str) -> Iterator[str]:
@@ -141,21 +141,21 @@ class Tessellation:
     def _unit_rows(self) -> Floats:
         return unit_length(np.column_stack([self._rows.normals, -self._rows.offsets]))
 
-    def _on_wall(self) -> Flags:
-        frame, found = self._atlas.terrain.frame, np.zeros(len(self._slack), bool)
-        for wall in unit_length(frame.pull(frame.walls.A, -frame.walls.b)[0]):
-            found |= _mismatch(self._unit_rows, wall) <= tolerance.DOUBT
+    def _on_boundary(self) -> Flags:
+        frame, found = self._atlas.partition.frame, np.zeros(len(self._slack), bool)
+        for constraint in unit_length(frame.pull(frame.boundary.A, -frame.boundary.b)[0]):
+            found |= _mismatch(self._unit_rows, constraint) <= tolerance.DOUBT
         return found
 
     def _absent_neighbors(self, index: int) -> list[str]:
         """The ids of the patterns just beyond a region's facets that the atlas lacks."""
-        terrain, rows = self._atlas.terrain, slice(*self._rows.starts[index : index + 2])
+        partition, rows = self._atlas.partition, slice(*self._rows.starts[index : index + 2])
         beyond = self._centers[index] + (self._facet_points[0][rows] - self._centers[index]) * (
             1 + 1 / tolerance.STRETCH
         )
-        states = terrain.frame.inputs_at(beyond)
-        patterns = terrain.network.patterns_at(states[terrain.domain.contains(states)])
-        ids = np.unique(ids_of(keys_of(terrain.padded(patterns), terrain.seeds)))
+        states = partition.frame.inputs_at(beyond)
+        patterns = partition.network.patterns_at(states[partition.domain.contains(states)])
+        ids = np.unique(ids_of(keys_of(partition.padded(patterns), partition.seeds)))
         return list(ids[positions(self._regions.ids, ids) < 0].astype(str))
 
 

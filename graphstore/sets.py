@@ -1,0 +1,139 @@
+"""Stored sets: a node with its summary, edges from the regions that it meets, and its polyhedra as a payload."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from graphstore import tables
+from graphstore.atlas import delete_set
+from graphstore.catalogue import Catalogue
+from graphstore.findings import REVISION, warn_of_earlier
+from graphstore.records import SETS
+from graphstore.store import Record
+from graphstore.system import StoredSystem
+from pipeline.analysis.invariance import ControlInvariantSet
+from pipeline.errors import InputError, nearest_hint
+from pipeline.geometry.polyhedra import Polyhedra, pack_polyhedra, unpack_polyhedra
+from pipeline.geometry.shapes import describe
+from pipeline.numerics.arrays import Array, fingerprint
+from pipeline.numerics.plain import plain
+from pipeline.sets.claims.claim import Claim
+from pipeline.sets.claims.invariance import Viable
+from pipeline.sets.claims.tube import Tube
+from pipeline.sets.state_set import Membership, StateSet
+from pipeline.sets.union import shapes_of
+
+Summaries = dict[str, dict[str, Any]]
+"""What a run's summary says of some sets, by their names."""
+_MEMBERS = pa.schema({"id": pa.string(), "step": pa.int64(), "whole": pa.bool_()})
+_SOURCE = "source_"
+_MEASURES = {"kind", "volume", "infinite_volume", "volume_estimate", "volume_error", "polyhedra", "components"}
+_MEASURES |= {"lower", "upper"}
+
+
+def reuse_sets(system: StoredSystem, recipe: str) -> Summaries:
+    """The sets from that recipe that are stored whole. Their names then stand for them."""
+    rows = [row for row in Catalogue(system, SETS).records if row["recipe"] == recipe]
+    found = {row["name"]: row for row in rows if system.store.has_arrays(system.atlas.id, row["id"])}
+    name_sets(system, {name: row["id"] for name, row in found.items()})
+    return {name: row["summary"] for name, row in found.items()}
+
+
+def name_sets(system: StoredSystem, ids: Mapping[str, str | None]) -> None:
+    """Let names stand for stored sets, or for none. Sets that no name stands for any more are deleted."""
+    for record in Catalogue(system, SETS).assign(ids) if ids else ():
+        delete_set(system.store, system.atlas.id, record["id"])
+        system.store.delete_payload(system.atlas.id, record["id"])
+        system.atlas.derived.pop(("set", record["id"]), None)
+
+
+def save_set(system: StoredSystem, name: str, recipe: str, states: StateSet) -> dict[str, Any]:
+    """Returns the set's summary."""
+    store, atlas, loop = system.store, system.atlas, system.loop.loop_sha256
+    measures = {"volume": states.volume, "polyhedra": len(states), "components": states.count_components()}
+    measures |= {"infinite_volume": True} if states.volume == np.inf else {}
+    if states.volume is None:
+        measures |= dict(zip(("volume_estimate", "volume_error"), states.volume_estimate, strict=True))
+    states.facts |= {"revision": REVISION} | ({"loop": loop} if loop else {})
+    summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
+    delete_set(store, atlas.id, identity := f"{atlas.id}-s{fingerprint(name, recipe)[:16]}")
+    ids, step, whole = states.membership
+    is_large = len(ids) > store.batch_edges
+    size = {"volume": pa.scalar(states.volume, pa.float64()), "polyhedra": len(states)}
+    texts = {"recipe": "" if is_large else recipe, "summary": json.dumps(summary), "side": states.side}
+    node = tables.one_row(
+        id=identity, atlas=atlas.id, name=name, kind=states.kind, **size, **texts, system=system.loop.id
+    )
+    edges = pa.table(
+        {"source": tables.texts(ids), "target": pa.repeat(identity, len(ids)), "step": step, "whole": whole}
+    )
+    arrays = pack_polyhedra(shapes_of(states, states.dimension).polyhedra) | {"disjoint": np.array(states.is_disjoint)}
+    store.save_arrays(
+        atlas.id, identity, arrays | ({} if states.source is None else pack_polyhedra(states.source, _SOURCE))
+    )
+    store.insert({"StateSet": node} | ({} if is_large else {"IN_SET": edges}))
+    if is_large:
+        atlas.insert_edges("IN_SET", edges)
+        store.write("set-recipe", id=identity, recipe=recipe)
+    name_sets(system, {name: identity})
+    atlas.derived["set", identity], states.recipe = states, recipe
+    return summary
+
+
+def doubtful(sets: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """The sets that a release may have got wrong: all of format 1, and some kinds of format 2."""
+    return [
+        name
+        for name, summary in sets.items()
+        if "side" not in summary or ("revision" not in summary and ("loop" in summary or summary["kind"] == Tube.kind))
+    ]
+
+
+def named_records(system: StoredSystem, names: Iterable[str] | None = None) -> dict[str, Record]:
+    """Those of the named sets, or of all that are seen, with a warning for any that may be wrong."""
+    records = Catalogue(system, SETS).by_name()
+    for name in (names := list(records if names is None else names)):
+        if name not in records:
+            raise InputError(f"atlas {system.atlas.id} has no set {name!r}{nearest_hint(name, records)}")
+    warn_of_earlier(doubtful({name: records[name]["summary"] for name in names}))
+    return {name: records[name] for name in names}
+
+
+def load_sets(system: StoredSystem, names: Iterable[str] | None = None) -> dict[str, StateSet]:
+    """The named sets, or all."""
+    return {name: load_set(system, record) for name, record in named_records(system, names).items()}
+
+
+def load_polyhedra(system: StoredSystem, record: Record) -> Polyhedra:
+    """A set's rows alone, which is quicker than the whole set."""
+    if ("rows", record["id"]) not in (derived := system.atlas.derived):
+        derived["rows", record["id"]] = unpack_polyhedra(_payload(system, record))
+    return derived["rows", record["id"]]
+
+
+def load_set(system: StoredSystem, record: Record) -> StateSet:
+    atlas, summary = system.atlas, record["summary"]
+    if ("set", record["id"]) in atlas.derived:
+        return atlas.derived["set", record["id"]]
+    arrays, membership = _payload(system, record), Membership.none()
+    if len(atlas):
+        members = system.store.table("members", _MEMBERS, id=record["id"])
+        membership = Membership(tables.read_ids(members["id"]), members["step"].to_numpy(), members["whole"].to_numpy())
+    source = unpack_polyhedra(arrays, _SOURCE) if f"{_SOURCE}scale" in arrays else None
+    shapes, is_disjoint = describe(unpack_polyhedra(arrays)), bool(arrays["disjoint"])
+    states = StateSet(shapes, Claim.of(summary), membership, is_disjoint=is_disjoint, source=source)
+    states.facts = {key: value for key, value in summary.items() if key not in _MEASURES}
+    states.kind, states.recipe, states.has_known_source = summary["kind"], record["recipe"], "side" in summary
+    if states.dimension > 3 and not summary.get("infinite_volume"):  # it was dear, or was known from the cells
+        states.volume = summary["volume"]
+    if isinstance(states.claim, Viable):
+        states = ControlInvariantSet(states, system.owner_of(record), atlas)
+    atlas.derived["set", record["id"]] = states
+    return states
+
+
+def _payload(system: StoredSystem, record: Record) -> dict[str, Array]:
+    return system.store.require_arrays(system.atlas.id, record["id"], f"the polyhedra of set {record['name']!r}")

@@ -1,1 +1,0 @@
-"""Which states converge to a fixed point."""

@@ -1,1 +1,0 @@
-"""Whether a closed loop meets a specification from a set of starting states."""

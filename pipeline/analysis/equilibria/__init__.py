@@ -1,1 +1,0 @@
-"""Where the state rests, and whether it returns there."""

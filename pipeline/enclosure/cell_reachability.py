@@ -1,0 +1,238 @@
+"""Carrying a cell forward until it lies in what is labelled already, so that it can take that label.
+
+This is cell mapping (Hsu, 1987) made rigorous by enclosures, with as many steps for each cell as it needs. Where the
+cell straddles a constraint of the domain on the way, the crossing is nearly linear in the starting state. So a plane,
+give or take the enclosure's error, parts the states that stay from those that leave.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.enclosure.flowpipe import add_split_scores
+from pipeline.enclosure.forms import CENTRE, REMAINDER, SUMMING, along, radius, size
+from pipeline.enclosure.instructions import HIGH, LOW
+from pipeline.enclosure.paving import INNER, MAX_DEPTH, MEMBER, OPEN, OUT, OUTER, Tree
+from pipeline.enclosure.stepping import period
+from pipeline.enclosure.symbols import start
+from pipeline.enclosure.tape import Tape
+from pipeline.enclosure.workspace import FLAGS, SYMBOLS, Workspace
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.compiled import inlined, kernel, step
+from pipeline.numerics.records import record
+
+_MOST_VISITS, _MOST_CROSSINGS = 400, 256
+_LEAST_SLOPE = 2.0**-7
+_MARGIN = 2.0**-38
+"""The share of a row's terms that covers the rounding of tests against it."""
+_REMAINDERS, _CENTRES = -2, -1
+"""The parts of a zonotope that are counted before its symbols."""
+
+
+@record
+class Destinations(NamedTuple):
+    """Where a trajectory's fate is known: outside the domain, and in the seed of each basin."""
+
+    normals: Floats
+    offsets: Floats
+    """The domain's constraints."""
+    seed_lower: Floats
+    seed_upper: Floats
+    seed_transforms: Floats
+    """A seed is the states of its box with |transform @ (x - the box's middle)| ≤ 1."""
+
+
+@record
+class Scratch(NamedTuple):
+    """The arrays that one thread needs beside its workspace."""
+
+    stack: Integers
+    crossings: Floats
+    """Slopes along the cell's axes, then the values up to which a state surely stays, and beyond which it leaves."""
+    centre: Floats
+
+    @classmethod
+    def new(cls, states: int) -> "Scratch":
+        return cls(np.zeros(MAX_DEPTH, np.int64), np.zeros((_MOST_CROSSINGS + 1, states + 2)), np.zeros(states))
+
+
+@record
+class CellFates(NamedTuple):
+    """What became of some cells. Each array has one entry for each cell."""
+
+    labels: Integers
+    """Where the states go that do not leave on the way."""
+    taken: Integers
+    """On entry, the most steps to take."""
+    steps: Integers
+    """How many steps the proof of the label looks ahead, with those of the cells that it ends in."""
+    flags: Integers
+    cuts: Floats
+    split_scores: Floats
+
+
+@step
+def _reach(destinations: Destinations, seed: int, workspace: Workspace) -> float:
+    """A bound on |transform @ (x - the seed's middle)| for the present states, by the triangle inequality."""
+    transform, lower, upper = destinations.seed_transforms[seed], destinations.seed_lower, destinations.seed_upper
+    forms, reach = workspace.forms, 0.0
+    for symbol in range(_REMAINDERS, workspace.status[SYMBOLS]):
+        square = 0.0
+        for row in range(len(transform)):
+            value = 0.0
+            for axis in range(len(transform)):
+                if symbol == _REMAINDERS:
+                    value += abs(transform[row, axis]) * forms[axis, REMAINDER]
+                elif symbol == _CENTRES:
+                    value += transform[row, axis] * (forms[axis, CENTRE] - (lower[seed, axis] + upper[seed, axis]) / 2)
+                else:
+                    value += transform[row, axis] * workspace.generators[axis, symbol]
+            square += value * value
+        reach += math.sqrt(square)
+    return reach
+
+
+@step
+def _look_up(tree: Tree, destinations: Destinations, workspace: Workspace, stack: Integers) -> tuple[int, int]:
+    """The one label of all present states that are in the paving's box, or OPEN; and the steps that it needs."""
+    forms, states = workspace.forms, tree.lower.shape[1]
+    for seed in range(len(destinations.seed_lower)):
+        is_inside = True
+        for axis in range(states):
+            is_inside &= (
+                destinations.seed_lower[seed, axis] <= forms[axis, LOW]
+                and forms[axis, HIGH] <= destinations.seed_upper[seed, axis]
+            )
+        if is_inside and _reach(destinations, seed, workspace) <= 1.0:
+            return MEMBER + seed, 0
+    stack[0], depth, common, steps = 0, 1, OPEN, 0
+    for _ in range(_MOST_VISITS):
+        if depth == 0:
+            return common, steps
+        depth -= 1
+        node = stack[depth]
+        while tree.labels[node] == OPEN and tree.children[node]:
+            axis, middle, node = tree.axes[node], tree.middles[node], tree.children[node]
+            is_above = forms[axis, CENTRE] > middle
+            if forms[axis, LOW] <= middle < forms[axis, HIGH]:
+                stack[depth], depth, node = node + 1 - is_above, depth + 1, node + is_above
+            else:
+                node += forms[axis, LOW] > middle
+        label = tree.labels[node]
+        if label == OPEN and (tree.parts[node] != OPEN or tree.cuts[node, OUTER] < math.inf):
+            low, high = along(workspace.generators, forms, workspace.status[SYMBOLS], tree.cuts[node, :states])
+            label = (
+                tree.parts[node] if high <= tree.cuts[node, INNER] else OUT if low >= tree.cuts[node, OUTER] else OPEN
+            )
+        if label == OPEN or (common != OPEN and label != common):
+            return OPEN, 0
+        common, steps = label, max(steps, tree.steps[node])
+    return OPEN, 0
+
+
+@inlined
+def _cross(destinations: Destinations, workspace: Workspace, crossings: Floats, count: int) -> int:
+    """Note the domain's constraints that the present states straddle.
+
+    Returns the new count, or -1 if all are beyond one.
+    """
+    generators, forms, states = workspace.generators, workspace.forms, destinations.normals.shape[1]
+    for constraint in range(len(destinations.offsets)):
+        normal, offset, high, terms = destinations.normals[constraint], destinations.offsets[constraint], 0.0, 0.0
+        for axis in range(states):
+            high += max(normal[axis] * forms[axis, LOW], normal[axis] * forms[axis, HIGH])
+            terms += abs(normal[axis]) * size(forms, axis)
+        if high < offset - _MARGIN * terms:
+            continue
+        low, high = along(generators, forms, workspace.status[SYMBOLS], normal)
+        if low > offset + _MARGIN * terms:
+            return -1
+        if high <= offset:
+            continue
+        row, error = crossings[min(count, _MOST_CROSSINGS)], _MARGIN * (terms + abs(offset))
+        for axis in range(states):
+            offset, error = (
+                offset - normal[axis] * forms[axis, CENTRE],
+                error + abs(normal[axis]) * forms[axis, REMAINDER],
+            )
+        for symbol in range(workspace.status[SYMBOLS]):
+            slope = 0.0
+            for axis in range(states):
+                slope += normal[axis] * generators[axis, symbol]
+            if symbol < states:
+                row[symbol] = slope
+            else:
+                error += abs(slope)
+        row[INNER], row[OUTER], count = offset - error * SUMMING, offset + error * SUMMING, count + 1
+    return count
+
+
+@step
+def _cut(crossings: Floats, count: int, lower: Floats, upper: Floats, cut: Floats) -> None:
+    """One direction d for all crossings g. On the cell, g·ε is within |g - λd|₁ of λ d·ε, for any λ > 0."""
+    states, deepest, least = len(lower), 0, math.inf
+    for crossing in range(min(count, _MOST_CROSSINGS)):
+        length = 0.0
+        for axis in range(states):
+            length += abs(crossings[crossing, axis])
+        if length > 0.0 and (crossings[crossing, INNER] + crossings[crossing, OUTER]) / length < least:
+            deepest, least = crossing, (crossings[crossing, INNER] + crossings[crossing, OUTER]) / length
+    steepest = 0.0
+    for axis in range(states):
+        steepest = max(steepest, abs(crossings[deepest, axis]))
+    for axis in range(states):  # a tiny slope would make the volumes on either side ill-conditioned
+        slope = crossings[deepest, axis]
+        cut[axis] = slope / steepest if abs(slope) > _LEAST_SLOPE * steepest else 0.0
+    inner, outer = -math.inf if count > _MOST_CROSSINGS else math.inf, math.inf
+    for crossing in range(min(count, _MOST_CROSSINGS)):
+        row, best = crossings[crossing], -math.inf
+        for pivot in range(states):
+            if row[pivot] * cut[pivot] > 0.0:
+                factor, gap = row[pivot] / cut[pivot], 0.0
+                for axis in range(states):
+                    gap += abs(row[axis] - factor * cut[axis]) + _MARGIN * (abs(row[axis]) + factor)
+                best, outer = max(best, (row[INNER] - gap) / factor), min(outer, (row[OUTER] + gap) / factor)
+        inner = min(inner, best)
+    shift, terms = 0.0, 0.0
+    for axis in range(states):
+        cut[axis] /= (upper[axis] - lower[axis]) / 2
+        shift += cut[axis] * (lower[axis] / 2 + upper[axis] / 2)
+        terms += abs(cut[axis]) * (abs(lower[axis]) + abs(upper[axis]))
+    cut[INNER], cut[OUTER] = inner + shift - _MARGIN * terms, outer + shift + _MARGIN * terms
+
+
+@kernel
+def reach_from_cells(
+    tape: Tape, workspace: Workspace, scratch: Scratch, tree: Tree, destinations: Destinations, lower: Floats,
+    upper: Floats, is_proof: bool, items: Integers, out: CellFates,
+) -> None:  # fmt: skip
+    """Given cells and a paving whose labels are proved: follow each cell until all its states have one label.
+
+    The cell's states that stay in the domain until then have that label too, since the enclosure holds them all. Its
+    entry of `cuts` says which surely stay and which surely leave. Unless it `is_proof`, only the centres are simulated.
+    """
+    states = lower.shape[1]
+    for item in items:
+        if is_proof:
+            start(workspace, lower[item], upper[item], True)
+        else:
+            for axis in range(states):
+                scratch.centre[axis] = lower[item, axis] / 2 + upper[item, axis] / 2
+            start(workspace, scratch.centre, scratch.centre, False)
+        label, steps, count, done = OPEN, 0, 0, 0
+        while True:
+            if is_proof:
+                add_split_scores(tape, workspace, out.split_scores[item])
+            count = _cross(destinations, workspace, scratch.crossings, count)
+            label, steps = (OUT, 0) if count < 0 else _look_up(tree, destinations, workspace, scratch.stack)
+            is_going = label == OPEN and done < out.taken[item] and period(tape, workspace)
+            for axis in range(states):
+                is_going &= radius(workspace.forms, axis) < tape.units[axis]
+            if not is_going:
+                break
+            done += 1
+        out.labels[item], out.steps[item], out.flags[item] = label, done + steps, workspace.status[FLAGS]
+        out.taken[item], out.cuts[item, INNER], out.cuts[item, OUTER] = done, math.inf, math.inf
+        if is_proof and count > 0 and label != OUT:
+            _cut(scratch.crossings, count, lower[item], upper[item], out.cuts[item])

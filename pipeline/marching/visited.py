@@ -1,0 +1,112 @@
+"""Which regions a walk has met, and whether every facet between them was matched from both sides.
+
+This is a hash table of keys. A region's balance sums the keys of the neighbours that it named before they were
+reached; each takes its key off again when it names the region in turn. A finished walk has no balance left.
+"""
+
+import numpy as np
+
+from pipeline.numerics.arrays import Array, Flags, Integers
+from pipeline.numerics.compiled import kernel, step
+
+_HIGH, _LOW, _BALANCE = range(3)
+# A key leaves the low half of its second word free, and the region's status lives there.
+_UNUSED, _WAITING, _DONE = np.uint64(0), np.uint64(1), np.uint64(2)
+_STATUS = np.uint64(3)
+# What `VisitedSet.enter` says of a neighbour.
+NEW, KNOWN, EDGE = range(3)
+
+
+class VisitedSet:
+    def __init__(self) -> None:
+        self._table = np.zeros((1024, 3), np.uint64)
+        self._used = self._done = 0
+
+    @property
+    def waiting(self) -> int:
+        return self._used - self._done
+
+    def meet(self, keys: Array) -> Flags:
+        """Note regions as waiting. True for those that are not done."""
+        return self.enter(np.zeros((1, 2), np.uint64), np.array([len(keys)]), keys, record=False) != EDGE
+
+    def enter(self, keys: Array, degrees: Integers, neighbors: Array, *, record: bool = True) -> Array:
+        """Note regions as done, each with so many of `neighbors`, and say of each neighbour NEW, KNOWN or EDGE.
+
+        EDGE means that it was done earlier, so each edge is reported once, with its later end.
+        """
+        self._reserve(len(keys) + len(neighbors))
+        verdicts = np.empty(len(neighbors), np.int64)
+        self._used += _enter(self._table, keys, degrees, neighbors, verdicts, record)
+        self._done += len(keys) if record else 0
+        return verdicts
+
+    def restore(self, keys: Array) -> None:
+        """Note regions that an earlier walk did."""
+        self.enter(keys, np.zeros(len(keys), np.int64), keys[:0])
+
+    def expect(self, keys: Array, neighbors: Array) -> None:
+        """Note that each of some restored regions has named a neighbour that is still to come."""
+        _expect(self._table, keys, neighbors)
+
+    def unmatched(self) -> Array:
+        """The keys of the regions that have a facet which the other side has not confirmed."""
+        rows = self._table[self._table[:, _BALANCE] != 0]
+        return np.column_stack([rows[:, _HIGH], rows[:, _LOW] & ~_STATUS])
+
+    def _reserve(self, more: int) -> None:
+        size = len(self._table)
+        while 3 * (self._used + more) > 2 * size:
+            size *= 2
+        if size > len(self._table):
+            table = np.zeros((size, 3), np.uint64)
+            _move(self._table, table)
+            self._table = table
+
+
+@step
+def _find(table: Array, high: np.uint64, low: np.uint64) -> int:
+    """The row that holds a key, or else the free row where it belongs."""
+    mask = len(table) - 1
+    row = np.int64(high >> np.uint64(1)) & mask
+    while table[row, _LOW] != _UNUSED and (table[row, _HIGH] != high or table[row, _LOW] & ~_STATUS != low):
+        row = (row + 1) & mask
+    return row  # type: ignore[return-value]
+
+
+@kernel
+def _move(old: Array, new: Array) -> None:
+    for source in range(len(old)):
+        if old[source, _LOW] != _UNUSED:
+            row = _find(new, old[source, _HIGH], old[source, _LOW] & ~_STATUS)
+            for column in range(3):
+                new[row, column] = old[source, column]
+
+
+@kernel
+def _enter(table: Array, keys: Array, degrees: Integers, neighbors: Array, verdicts: Integers, record: bool) -> int:
+    added, end = 0, 0
+    for region in range(len(keys)):
+        own = _find(table, keys[region, 0], keys[region, 1])
+        if record:
+            added += table[own, _LOW] == _UNUSED
+            table[own, _HIGH], table[own, _LOW] = keys[region, 0], keys[region, 1] | _DONE
+        for facet in range(end, end + degrees[region]):
+            row = _find(table, neighbors[facet, 0], neighbors[facet, 1])
+            status = table[row, _LOW] & _STATUS
+            verdicts[facet] = EDGE if status == _DONE else KNOWN if status == _WAITING else NEW
+            if status == _UNUSED:
+                table[row, _HIGH], table[row, _LOW] = neighbors[facet, 0], neighbors[facet, 1] | _WAITING
+                added += 1
+            if record and status == _DONE:
+                table[row, _BALANCE] -= keys[region, 0]
+            elif record:
+                table[own, _BALANCE] += neighbors[facet, 0]
+        end += degrees[region]
+    return added
+
+
+@kernel
+def _expect(table: Array, keys: Array, neighbors: Array) -> None:
+    for facet in range(len(keys)):
+        table[_find(table, keys[facet, 0], keys[facet, 1]), _BALANCE] += neighbors[facet, 0]

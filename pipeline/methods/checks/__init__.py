@@ -1,0 +1,1 @@
+"""Deciding whether a loop meets a specification."""

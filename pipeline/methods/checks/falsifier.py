@@ -1,0 +1,164 @@
+"""Looking for one trajectory that violates a specification. It counts only once its own enclosure shows that."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pipeline.enclosure.constraints import CAUGHT, CLEAR, MARGIN
+from pipeline.enclosure.flowpipe import Flowpipes, flowpipes
+from pipeline.enclosure.instructions import HIGH, LOW
+from pipeline.methods.checks.specification import Specification
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, Integers
+from pipeline.sets.simulation.probing import around
+
+_SAMPLES, _CLIMBS, _MOST_SLOPES = 96, 4, 400
+_ROUGH_LEVEL, _FINE_LEVEL = 2, 7
+
+
+@dataclass(frozen=True)
+class Witness:
+    """A trajectory that is proved to violate a specification, by its start and its disturbances."""
+
+    state: list[float]
+    time: float
+    """In the units of `period`, or in steps for discrete time."""
+    disturbances: list[list[float]]
+    """One for each step until then, held throughout it."""
+    failure: str
+
+    def summary(self) -> dict[str, Any]:
+        return {"state": self.state, "time": self.time, "disturbances": self.disturbances}
+
+
+def unmet_premises(goal: Specification, witness: Witness) -> Iterator[str]:
+    """What keeps a witness from being a trajectory that the specification is about."""
+    if not goal.start.contains(np.array([witness.state]))[0]:
+        yield f"the witness's state {witness.state} is not in `from`"
+    bounds = goal.loop.disturbance
+    for step, held in enumerate(witness.disturbances):
+        if not ((bounds.lower <= held) & (held <= bounds.upper)).all():
+            yield f"the witness's disturbance in step {step + 1} is out of bounds"
+
+
+class Falsifier:
+    """Samples trajectories, and climbs from the one that comes closest to a violation."""
+
+    def __init__(self, specification: Specification) -> None:
+        self._goal, self._loop, self._random = specification, specification.loop, np.random.default_rng(0)
+        self.units = np.maximum(np.abs(specification.lower), np.abs(specification.upper)).max(axis=0)
+        self.units = np.where(self.units > 0, self.units, self.units.max() or 1.0)
+        """The range of each state over the sampled trajectories, once they are known."""
+        self._best = np.inf, np.zeros(0), self._loop.disturbance.drawn(self._random, specification.steps)
+
+    def sample(self) -> Witness | None:
+        goal = self._goal
+        middles = goal.shapes.center if len(goal.shapes) else goal.lower / 2 + goal.upper / 2
+        states = np.vstack([middles[:_SAMPLES], around(goal.shapes)(self._random, _SAMPLES // 3)])
+        states = self._within(states.clip(goal.lower.min(axis=0), goal.upper.max(axis=0)))
+        if not len(states):
+            return None
+        disturbances = self._loop.disturbance.drawn(self._random, len(states), goal.steps)
+        disturbances[::2] = disturbances[::2, :1]
+        tubes = flowpipes(
+            self._loop,
+            states[::4],
+            states[::4],
+            goal.steps,
+            self.units,
+            disturbances=disturbances[::4],
+            with_tubes=True,
+            symbols=0,
+        ).tubes
+        if len(self._loop.disturbance):  # random signals seldom go as far as the worst
+            pushed = flowpipes(self._loop, states[:1], states[:1], goal.steps, self.units, with_tubes=True, symbols=64)
+            tubes = np.vstack([tubes, pushed.tubes[pushed.flags == 0]])
+        low, high = np.nanmin(tubes[:, :, LOW], axis=(0, 1)), np.nanmax(tubes[:, :, HIGH], axis=(0, 1))
+        ranges = np.maximum(high - low, (goal.upper - goal.lower).max(axis=0)).clip(
+            None, tolerance.WIDE * self.units.max()
+        )
+        self.units = np.maximum(ranges, self.units / tolerance.WIDE)
+        return self._try(states, disturbances) or self._climb()
+
+    def try_states(self, states: Floats) -> Witness | None:
+        """Under the worst disturbances so far."""
+        states, before = self._within(states), self._best[0]
+        found = self._try(states, np.broadcast_to(self._best[2], (len(states), *self._best[2].shape)))
+        return found or (self._climb() if self._best[0] < before and len(self._loop.disturbance) else None)
+
+    def has_tie(self) -> bool:
+        """Whether the closest starting state cannot be proved under all disturbances, so that no box can."""
+        goal, state = self._goal, self._best[1][None]
+        if not state.size:
+            return False
+        found = flowpipes(self._loop, state, state, goal.steps, self.units, goal.table, levels=_FINE_LEVEL, symbols=64)
+        return bool(found.verdicts[0] != CLEAR)
+
+    def _within(self, states: Floats) -> Floats:
+        """Those that are starting states, to the last bit, with stand-ins for those that miss by rounding."""
+        goal, inside = self._goal, self._goal.start.contains(states)
+        near = [state for state in states[~inside] if goal.rows.holding(state, tolerance.POINT).any()]
+        return np.vstack([states[inside], *(goal.starts_near(state)[:1] for state in near)])
+
+    def _run(self, states: Floats, disturbances: Floats, level: Integers | int) -> Flowpipes:
+        goal, floor = self._goal, 2.0**-32 if np.max(level) == _FINE_LEVEL else 2.0**-20
+        return flowpipes(
+            self._loop,
+            states,
+            states,
+            goal.steps,
+            self.units,
+            goal.table,
+            disturbances=disturbances,
+            levels=level,
+            floor=floor,
+            symbols=8,
+        )
+
+    def _try(self, states: Floats, disturbances: Floats) -> Witness | None:
+        """The closest is followed again in finer substeps, as it may miss only between them."""
+        if not len(states):
+            return None
+        found = self._run(states, disturbances, _ROUGH_LEVEL)
+        best = int(np.lexsort((found.margins[:, MARGIN], found.verdicts != CAUGHT))[0])
+        if found.margins[best, MARGIN] < self._best[0] or not self._best[1].size:
+            self._best = found.margins[best, MARGIN], states[best], disturbances[best]
+        elif found.verdicts[best] != CAUGHT:
+            return None
+        return self.confirmed(states[best], disturbances[best])
+
+    def confirmed(self, state: Floats, disturbances: Floats) -> Witness | None:
+        for level in (_FINE_LEVEL, _ROUGH_LEVEL) if self._loop.period else (0,):
+            found = self._run(state[None], disturbances[None], level)
+            if found.verdicts[0] == CAUGHT:
+                _, steps, broken = found.margins[0]
+                used = disturbances[: int(np.ceil(steps))].tolist() if disturbances.size else []
+                time = float(steps * (self._loop.period or 1))
+                return Witness(state.tolist(), time, used, self._goal.failure(int(broken)))
+        return None
+
+    def _climb(self) -> Witness | None:
+        """Follow the margin's slope by the starting state and by the disturbances, which goes to their bounds."""
+        goal, disturbance, size = self._goal, self._loop.disturbance, self._loop.inputs
+        low = np.append(goal.lower.min(axis=0), np.tile(disturbance.lower, goal.steps))
+        high = np.append(goal.upper.max(axis=0), np.tile(disturbance.upper, goal.steps))
+        for _ in range(_CLIMBS if np.isfinite(self._best[0]) else 0):
+            margin, point = self._best[0], np.append(*self._best[1:])
+            free = self._random.permutation(np.flatnonzero(low < high))[:_MOST_SLOPES]
+            inward = np.where(point < (low + high) / 2, high - low, low - high)
+            nudged = np.tile(point, (len(free) + 1, 1))
+            nudged[np.arange(len(free)), free] += inward[free] / 256
+            shape = (-1, goal.steps, len(disturbance))
+            margins = self._run(
+                nudged[:, :size], nudged[:, size:].reshape(len(nudged), *shape[1:]), _ROUGH_LEVEL
+            ).margins[:, MARGIN]
+            direction = np.zeros(len(point))
+            direction[free] = np.sign(np.nan_to_num(margins[-1] - margins[:-1])) * inward[free]
+            moved = (point + np.outer(0.5 ** np.arange(7), direction)).clip(low, high)
+            moved[~goal.start.contains(moved[:, :size]), :size] = point[:size]
+            found = self._try(moved[:, :size], moved[:, size:].reshape(len(moved), *shape[1:]))
+            if found or not self._best[0] < margin:
+                return found
+        return None

@@ -1,0 +1,65 @@
+"""A check's tube: boxes that hold every state on the way, for each instant or period."""
+
+import numpy as np
+
+from pipeline.enclosure.instructions import HIGH, LOW
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.shapes import describe
+from pipeline.methods.checks.refinement import Refinement
+from pipeline.methods.checks.specification import Specification
+from pipeline.numerics import tolerance
+from pipeline.numerics.arrays import Floats, power_of_two
+from pipeline.sets.claims.tube import Tube
+from pipeline.sets.simulation.tubes import TimedBoxes
+from pipeline.sets.state_set import StateSet
+from pipeline.sets.union import OUTER
+
+FEW_BOXES = 4_000
+_MOST_CORNERS = 2**21
+
+
+def whole_tube(goal: Specification, boxes: Refinement) -> TimedBoxes | None:
+    """Also of the starting states that are not proved, whatever they meet. None if no enclosure lasts to the end."""
+    rest = Refinement(goal, None, boxes.units, None)
+    if len(boxes.unproved.lower) < FEW_BOXES:
+        rest.open, rest.tubes = boxes.unproved, boxes.tubes.copy()
+    for _ in range(3 if not boxes.tried else 0):
+        rest.halve_all()
+    while len(rest.open.lower) and rest.tried < 8 * FEW_BOXES and not len(rest.stuck.lower):
+        rest.advance()
+    return None if len(rest.unproved.lower) else _by_time(goal, rest.tubes)
+
+
+def _by_time(goal: Specification, tubes: Floats) -> TimedBoxes:
+    """A box for each group of starting states. Groups and then times are joined where the corners would be too many."""
+    tubes = tubes[~np.isnan(tubes[:, 0, 0, 0]), 1 if goal.loop.period else 0 :: 2]
+    if len(tubes) * tubes.shape[1] << goal.loop.inputs > _MOST_CORNERS // 8:
+        tubes = np.stack([tubes[:, :, LOW].min(axis=0), tubes[:, :, HIGH].max(axis=0)], axis=1)[None]
+    stride = -(-(tubes.shape[1] << goal.loop.inputs) // _MOST_CORNERS)
+    lower, upper = (
+        extreme.reduceat(tubes[:, :, side], range(0, tubes.shape[1], stride), axis=1).swapaxes(0, 1)
+        for side, extreme in enumerate((np.minimum, np.maximum))
+    )
+    return TimedBoxes(lower, upper, goal.steps, stride)
+
+
+def as_rows(lower: Floats, upper: Floats, share: float) -> Polyhedra:
+    sizes = np.maximum(np.abs(lower), np.abs(upper))
+    scale = power_of_two(np.median(sizes, axis=0))
+    return Polyhedra.boxes(lower - share * np.maximum(sizes, scale), upper + share * np.maximum(sizes, scale), scale)
+
+
+def as_set(goal: Specification, tube: TimedBoxes) -> StateSet:
+    size = goal.loop.inputs
+    rows = as_rows(tube.lower.reshape(-1, size), tube.upper.reshape(-1, size), 16 * tolerance.SET)
+    claim = Tube(
+        side=OUTER,
+        steps=goal.steps,
+        period=goal.loop.period,
+        boxes_each=tube.lower.shape[1],
+        steps_each=tube.steps_each,
+    )
+    states = StateSet(describe(rows), claim, source=goal.rows)
+    if size > 2:  # cutting so many overlapping boxes apart would take longer than the check
+        states.volume = None
+    return states

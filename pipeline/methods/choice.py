@@ -1,0 +1,52 @@
+"""The one place that looks at what kind of loop there is, and chooses how a question about it is answered."""
+
+from pipeline.errors import InputError
+from pipeline.marching.atlas import Atlas
+from pipeline.methods.checks.endgame import Endgame, OpenEndgame
+from pipeline.methods.checks.ties import ExactEndgame
+from pipeline.methods.enclosing.method import MAX_BASIN_STATES, EnclosingMethod
+from pipeline.methods.exact.basins import basins_if_few
+from pipeline.methods.exact.method import ExactMethod
+from pipeline.methods.method import Method
+from pipeline.methods.results import FixedPoint
+from pipeline.numerics.journal import Journal
+from pipeline.sets.state_set import StateSet
+from pipeline.system.closed_loop import ClosedLoop
+from pipeline.system.loop import Loop
+
+
+def method_for(loop: ClosedLoop) -> Method:
+    """For equilibria, reachable sets and invariant sets: the exact method wherever it applies."""
+    return ExactMethod(loop) if is_exact(loop) else EnclosingMethod(loop)
+
+
+def method_for_attraction(loop: ClosedLoop) -> Method:
+    """Under a disturbance no state comes to rest, and only enclosures show where it settles."""
+    if not is_exact(loop) or len(loop.disturbance):
+        return EnclosingMethod(loop)
+    return _ExactWhileFew(loop) if 2 < loop.space.dimension <= MAX_BASIN_STATES else ExactMethod(loop)
+
+
+def endgame_for(step: Loop) -> Endgame:
+    """For a check that enclosures leave open."""
+    return ExactEndgame() if step.is_affine else OpenEndgame()
+
+
+def is_exact(loop: ClosedLoop) -> bool:
+    """Whether the maps of the atlas's regions are the loop's own, so that questions about those maps have a meaning."""
+    return loop.regularity in ExactMethod.regularities
+
+
+def require_exact(loop: ClosedLoop, what: str, *, may_be_disturbed: bool = False) -> None:
+    if not is_exact(loop) or (len(loop.disturbance) and not may_be_disturbed):
+        raise InputError(f"{what} needs a piecewise affine loop{'' if may_be_disturbed else ' without a disturbance'}")
+
+
+class _ExactWhileFew(ExactMethod):
+    """Exact preimages multiply with the dimension, so basins go over to enclosures once those are too many."""
+
+    def basins(
+        self, atlas: Atlas, points: dict[int, FixedPoint], tolerance: float, journal: Journal
+    ) -> dict[str, StateSet]:
+        given = atlas, points, tolerance, journal
+        return basins_if_few(*given) or EnclosingMethod(self.loop).basins(*given)

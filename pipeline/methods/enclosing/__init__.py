@@ -1,0 +1,1 @@
+"""The method for any continuous loop: cells of the domain are carried forward as enclosures."""

@@ -1,0 +1,113 @@
+"""The labelled cells of a paving as a set of states, with the regions of the atlas that it meets."""
+
+import numpy as np
+
+from pipeline.enclosure.paving import INNER, MAX_DEPTH, OPEN, OUT, OUTER, Paving, Tree
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.geometry.shapes import describe
+from pipeline.marching.atlas import Atlas
+from pipeline.numerics.arrays import Array, Flags, Integers, kernel_array, power_of_two
+from pipeline.numerics.compiled import kernel
+from pipeline.numerics.deadline import paced
+from pipeline.sets.claims.claim import Claim
+from pipeline.sets.pieces import all_regions
+from pipeline.sets.state_set import Membership, StateSet
+
+_BELOW, _WITHIN, _ABOVE = range(3)
+"""The parts of a cell that has a slab."""
+
+
+def paved_set(paving: Paving, atlas: Atlas, label: int, claim: Claim, source: Polyhedra | None = None) -> StateSet:
+    """The states of the atlas's domain that have a label."""
+    rows, volume = paving.pieces(
+        label, power_of_two(np.maximum(np.abs(paving.tree.lower[0]), np.abs(paving.tree.upper[0])))
+    )
+    slanted = np.count_nonzero(atlas.domain.A, axis=1) > 1
+    shapes = describe(rows.within(Polyhedron(atlas.domain.A[slanted], atlas.domain.b[slanted])))
+    shapes = shapes.take(solid) if not (solid := shapes.dimension == rows.dimension).all() else shapes
+    states = StateSet(shapes, claim, _membership(paving, atlas, label), is_disjoint=True, source=source)
+    if not slanted.any():
+        states.volume = volume
+    return states
+
+
+def _membership(paving: Paving, atlas: Atlas, label: int) -> Membership:
+    """A region counts as met unless its bounds or one of its rows part it from each cell."""
+    if not len(atlas):
+        return Membership.none()
+    tree, cells, leaves = paving.tree, all_regions(atlas), paving.open_cells()
+    steps, rows = np.empty((2, len(cells)), np.int64), cells.shapes.polyhedra
+    regions = tuple(
+        map(kernel_array, (rows.normals, rows.offsets, rows.starts, cells.shapes.lower, cells.shapes.upper))
+    )
+    for is_wanted, found in zip((True, False), steps, strict=True):
+        sides = np.zeros((len(paving), 3), bool)  # below, within and above a slab
+        sides[tree.labels != OPEN] = ((tree.labels[tree.labels != OPEN] == label) == is_wanted)[:, None]
+        sides[leaves] = (np.column_stack(np.broadcast_arrays(tree.parts[leaves], OPEN, OUT)) == label) == is_wanted
+        sides[leaves, ::2] &= np.isfinite(tree.cuts[leaves, INNER:])
+        holds, stack = np.asarray(sides.any(axis=1)), np.zeros(MAX_DEPTH, np.int64)
+        _mark_ancestors(tree.parents, holds)
+        for some in paced(len(cells)):
+            _first_met(tree, sides, holds, regions, some.start, some.stop, stack, found)
+    met = steps[0] >= 0
+    return Membership(cells.ids[met], steps[0, met], steps[1, met] < 0)
+
+
+@kernel
+def _mark_ancestors(parents: Integers, holds: Flags) -> None:
+    for node in range(len(holds) - 1, 0, -1):
+        holds[parents[node]] |= holds[node]
+
+
+@kernel
+def _first_met(
+    tree: Tree,
+    sides: Flags,
+    holds: Flags,
+    regions: tuple[Array, ...],
+    first: int,
+    last: int,
+    stack: Integers,
+    found: Integers,
+) -> None:
+    """For each region, the steps of some wanted cell that it may meet, or -1."""
+    normals, offsets, starts, lower, upper = regions
+    size = lower.shape[1]
+    for region in range(first, last):
+        stack[0], depth, found[region] = 0, 1, -1
+        while depth > 0 and found[region] < 0:
+            depth -= 1
+            node = stack[depth]
+            is_near = holds[node]
+            for row in range(starts[region], starts[region + 1] * is_near):
+                least, terms = -offsets[row], abs(offsets[row])
+                for axis in range(size):
+                    low, high = (
+                        max(tree.lower[node, axis], lower[region, axis]),
+                        min(tree.upper[node, axis], upper[region, axis]),
+                    )
+                    term = min(normals[row, axis] * low, normals[row, axis] * high)
+                    least, terms = least + term, terms + abs(term)
+                if least > 1e-9 * terms:
+                    is_near = False
+                    break
+            if is_near and tree.labels[node] == OPEN and tree.children[node]:
+                axis, child = tree.axes[node], tree.children[node]
+                stack[depth] = child + 1
+                depth += upper[region, axis] > tree.middles[node]
+                stack[depth] = child
+                depth += lower[region, axis] < tree.middles[node]
+            elif is_near:
+                least = most = 0.0
+                for axis in range(size):
+                    low, high = (
+                        max(tree.lower[node, axis], lower[region, axis]),
+                        min(tree.upper[node, axis], upper[region, axis]),
+                    )
+                    low, high = tree.cuts[node, axis] * low, tree.cuts[node, axis] * high
+                    least, most = least + min(low, high), most + max(low, high)
+                inner, outer = tree.cuts[node, INNER], tree.cuts[node, OUTER]
+                is_met = (sides[node, _BELOW] and least <= inner) or (sides[node, _ABOVE] and most >= outer)
+                if is_met or (sides[node, _WITHIN] and most >= inner and least <= outer) or tree.labels[node] != OPEN:
+                    found[region] = tree.steps[node]

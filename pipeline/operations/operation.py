@@ -1,0 +1,51 @@
+"""All that polymarch must know of a function in order to simulate it, enclose it and differentiate it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from pipeline.operations.intervals import LinearBound, Operand, Range
+
+MOST_OPERANDS = 3
+
+
+class Expressions(Protocol):
+    """A graph of expressions, in which derivatives are built. Each expression is the number of its node."""
+
+    zero: int
+    one: int
+
+    def number(self, value: float) -> int: ...
+    def apply(self, operation: "Operation", *operands: int) -> int: ...
+    def sum(self, terms: Iterable[int]) -> int: ...
+    def product(self, *factors: int) -> int: ...
+    def difference(self, one: int, other: int) -> int: ...
+    def linear(self, factors: Iterable[float], nodes: Iterable[int], shift: float = 0.0) -> int: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Operation:
+    """A function of up to three numbers.
+
+    Its two kernels always take three operands, and ignore those beyond its own.
+    """
+
+    name: str
+    operands: int
+    value: Callable[..., Any]
+    """On NumPy arrays, with NaN where it is undefined."""
+    interval: Callable[[Operand, Operand, Operand], Range]
+    """A kernel whose result holds the true value, whatever the rounding, for all operands in their intervals."""
+    linear_bound: Callable[[Operand, Operand, Operand], LinearBound]
+    """A kernel with the same promise. Whoever evaluates the bound allows for the rounding of doing so."""
+    derivative: Callable[..., Sequence[int]]
+    """Given a graph, the node of the result and those of the operands: the derivative by each operand."""
+    javascript: str
+    """Its value as an expression in a, b and c, with which the report simulates."""
+    exact: Callable[..., Any] | None = None
+    """On fractions, if its values are rational."""
+    taylor_coefficient: Callable[..., int] | None = None
+    """Given a graph, a degree and the operands' series: that coefficient. By default the chain rule gives it."""
+
+    def __repr__(self) -> str:
+        return self.name

@@ -1,0 +1,115 @@
+"""Powers, roots, the exponential and the logarithm."""
+
+import math
+
+import numpy as np
+
+from pipeline.numerics.deferred import inlined
+from pipeline.operations.arithmetic import NEGATE
+from pipeline.operations.chords import between, chord
+from pipeline.operations.intervals import NOWHERE_DEFINED, TINY, UNDEFINED, LinearBound, Operand, Range
+from pipeline.operations.operation import Operation
+
+
+@inlined
+def _square_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    low, high = between(x, x.low * x.low, x.high * x.high)
+    return Range(0.0 if x.low <= 0.0 <= x.high else max(low, 0.0), high + TINY, 0)
+
+
+@inlined
+def _square_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    return chord(x, x.low * x.low, x.high * x.high, 2.0, 2.0, _square_interval(x, y, z))
+
+
+SQUARE = Operation(
+    "square",
+    1,
+    np.square,
+    _square_interval,
+    _square_bound,
+    derivative=lambda graph, result, x: [graph.product(graph.number(2), x)],
+    javascript="a * a",
+    exact=lambda x: x * x,
+)
+
+
+@inlined
+def _reciprocal_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    if x.low <= 0.0 <= x.high:
+        return Range(-math.inf, math.inf, UNDEFINED)
+    low, high = between(x, 1.0 / x.low, 1.0 / x.high)
+    return Range(low, high, 0)
+
+
+@inlined
+def _reciprocal_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    values = _reciprocal_interval(x, y, z)
+    return chord(x, 1.0 / x.low, 1.0 / x.high, 2 * values.low**3, 2 * values.high**3, values)
+
+
+RECIPROCAL = Operation(
+    "reciprocal",
+    1,
+    np.reciprocal,
+    _reciprocal_interval,
+    _reciprocal_bound,
+    derivative=lambda graph, result, x: [graph.apply(NEGATE, graph.apply(SQUARE, result))],
+    javascript="1 / a",
+    exact=lambda x: 1 / x,
+)
+
+
+@inlined
+def _sqrt_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    low, high = between(x, math.sqrt(max(x.low, 0.0)), math.sqrt(max(x.high, 0.0)))
+    return Range(max(low, 0.0), high + TINY, UNDEFINED * (x.low < 0.0) | NOWHERE_DEFINED * (x.high < 0.0))
+
+
+@inlined
+def _sqrt_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    values = _sqrt_interval(x, y, z)
+    return chord(x, math.sqrt(max(x.low, 0.0)), math.sqrt(max(x.high, 0.0)), -0.25 / values.low**3, 0.0, values)
+
+
+SQRT = Operation(
+    "sqrt",
+    1,
+    np.sqrt,
+    _sqrt_interval,
+    _sqrt_bound,
+    derivative=lambda graph, result, x: [graph.product(graph.number(0.5), graph.apply(RECIPROCAL, result))],
+    javascript="Math.sqrt(a)",
+)
+
+
+@inlined
+def _exp_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    low, high = between(x, math.exp(x.low), math.exp(x.high))
+    return Range(max(low, 0.0), high + TINY, 0)
+
+
+@inlined
+def _exp_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    values = _exp_interval(x, y, z)
+    return chord(x, math.exp(x.low), math.exp(x.high), values.low, values.high, values)
+
+
+EXP = Operation("exp", 1, np.exp, _exp_interval, _exp_bound, lambda graph, result, x: [result], "Math.exp(a)")
+
+
+@inlined
+def _log_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    low, high = between(x, math.log(max(x.low, 0.0)), math.log(max(x.high, 0.0)))
+    return Range(low, high, UNDEFINED * (x.low <= 0.0) | NOWHERE_DEFINED * (x.high <= 0.0))
+
+
+@inlined
+def _log_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    first, last = math.log(max(x.low, 0.0)), math.log(max(x.high, 0.0))
+    return chord(x, first, last, -1.0 / x.low**2, 0.0, _log_interval(x, y, z))
+
+
+LOG = Operation(
+    "log", 1, np.log, _log_interval, _log_bound, lambda graph, result, x: [graph.apply(RECIPROCAL, x)], "Math.log(a)"
+)

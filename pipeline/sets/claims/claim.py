@@ -1,0 +1,49 @@
+"""What is claimed of a set. Each kind of set has a subclass, whose fields are the facts that go with it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pipeline.sets.claims.wording import OPEN, Extent, Statement
+from pipeline.sets.simulation.simulator import Simulator
+from pipeline.sets.union import UNKNOWN
+
+_KINDS: dict[str, type["Claim"]] = {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Claim:
+    """The property that a set's states have, and on which `side` the set may differ from all states that have it."""
+
+    kind: ClassVar[str] = "set"
+    """Its name in summaries and in the graph."""
+    depth: ClassVar[int] = 0
+    """In a picture, deeper sets are drawn first. Those of depth 0 let the others show through."""
+    side: str = UNKNOWN
+
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls.kind] = cls
+
+    @staticmethod
+    def of(summary: Mapping[str, Any]) -> "Claim":
+        """That of a stored set. A kind that is not known here claims nothing but its side."""
+        kind = _KINDS.get(summary["kind"], Claim)
+        return kind(**{field.name: summary[field.name] for field in fields(kind) if field.name in summary})
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """Its fields, but for those that do not apply."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def describe(self, name: str, extent: Extent) -> Statement | None:
+        return Statement(OPEN, f"“{name}” is {'empty' if extent.is_empty else extent.share}.")
+
+    def wrong_bounds(self, simulator: Simulator) -> Iterable[str]:
+        """What is wrong with how far the set reaches. This is asked once."""
+        return simulator.outside_domain()
+
+    def contradictions(self, simulator: Simulator, random: np.random.Generator, count: int) -> Iterable[str]:
+        """Simulate about so many states, and name those whose trajectories contradict the claim."""
+        return ()

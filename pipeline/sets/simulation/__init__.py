@@ -1,0 +1,1 @@
+"""The simulation test, which looks for a trajectory that contradicts a set."""

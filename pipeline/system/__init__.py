@@ -1,0 +1,1 @@
+"""The closed loop, its state space, the formulas of its plant, and plain simulation."""

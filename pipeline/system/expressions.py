@@ -1,0 +1,151 @@
+"""A graph of arithmetic in which equal expressions are one node, with its derivatives and Taylor coefficients."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from fractions import Fraction
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.operations.arithmetic import ADD, MULTIPLY, NEGATE
+from pipeline.operations.operation import Operation
+from pipeline.operations.piecewise import MAXIMUM
+from pipeline.operations.powers import RECIPROCAL, SQUARE
+
+MAX_NODES = 200_000
+
+
+class Node(NamedTuple):
+    """An operation on earlier nodes. An input or a number has neither operation nor operands."""
+
+    operation: Operation | None = None
+    operands: tuple[int, ...] = ()
+
+
+class Graph:
+    """Expressions that share their parts. Each is the number of a node, and the first nodes are the inputs."""
+
+    def __init__(self, inputs: int) -> None:
+        self.nodes = [Node()] * inputs
+        self.numbers: dict[int, float] = {}
+        """The value of each node that is a number."""
+        self._known: dict[Node | float, int] = {}
+        self.zero, self.one = self.number(0.0), self.number(1.0)
+
+    def number(self, value: float) -> int:
+        if (value := float(value)) not in self._known:
+            node = self._known[value] = self._append(Node())
+            self.numbers[node] = value
+        return self._known[value]
+
+    def apply(self, operation: Operation, *operands: int) -> int:
+        """Numbers are combined only where that rounds nothing."""
+        if operation.exact is not None and all(operand in self.numbers for operand in operands):
+            with suppress(ZeroDivisionError):
+                exact = operation.exact(*(Fraction(self.numbers[operand]) for operand in operands))
+                if abs(exact) < 2**1000 and float(exact) == exact:
+                    return self.number(float(exact))
+        if operation in (ADD, MULTIPLY):
+            if (neutral := self.zero if operation is ADD else self.one) in operands:
+                return sum(operands) - neutral
+            if operation is MULTIPLY and operands[0] == operands[1]:
+                return self.apply(SQUARE, operands[0])
+            operands = tuple(sorted(operands))
+        if (node := Node(operation, operands)) not in self._known:
+            self._known[node] = self._append(node)
+        return self._known[node]
+
+    def _append(self, node: Node) -> int:
+        if len(self.nodes) >= MAX_NODES:
+            raise InputError(f"the formulas and their derivatives have more than the limit of {MAX_NODES:,} operations")
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+    def sum(self, terms: Iterable[int]) -> int:
+        return reduce(lambda one, other: self.apply(ADD, one, other), terms, self.zero)
+
+    def product(self, *factors: int) -> int:
+        """A factor of zero hides the others, so this is not for what a user wrote, which may be undefined."""
+        return self.zero if self.zero in factors else reduce(lambda a, b: self.apply(MULTIPLY, a, b), factors)
+
+    def difference(self, one: int, other: int) -> int:
+        return self.apply(ADD, one, self.apply(NEGATE, other))
+
+    def maximum(self, one: int, other: int) -> int:
+        if one == other or (one in self.numbers and other in self.numbers):
+            return max(one, other, key=lambda node: self.numbers.get(node, 0.0))
+        one, other = sorted((one, other), key=lambda node: (node in self.numbers, node))
+        return self.apply(MAXIMUM, one, other, self.difference(one, other))
+
+    def minimum(self, one: int, other: int) -> int:
+        return self.apply(NEGATE, self.maximum(self.apply(NEGATE, one), self.apply(NEGATE, other)))
+
+    def linear(self, factors: Iterable[float], nodes: Iterable[int], shift: float = 0.0) -> int:
+        terms = [self.product(self.number(factor), node) for factor, node in zip(factors, nodes, strict=True)]
+        return self.sum([*terms, self.number(shift)])
+
+    def ancestors(self, nodes: Iterable[int]) -> list[int]:
+        """All that some nodes need, themselves included, in order."""
+        found, waiting = set(), list(nodes)
+        while waiting:
+            if (node := waiting.pop()) not in found:
+                found.add(node)
+                waiting += self.nodes[node].operands
+        return sorted(found)
+
+    def evaluate(self, outputs: Sequence[int], inputs: Mapping[int, Any], order: list[int] | None = None) -> list[Any]:
+        """In plain NumPy, with NaN where a formula is undefined. `order` may give the outputs' ancestors."""
+        values: dict[int, Any] = {**self.numbers, **inputs}
+        with np.errstate(all="ignore"):
+            for node in order or self.ancestors(outputs):
+                operation, operands = self.nodes[node]
+                if operation is not None:
+                    values[node] = operation.value(*map(values.__getitem__, operands))
+        return [values[node] for node in outputs]
+
+    def derivatives(self, outputs: Sequence[int], variable: int) -> list[int]:
+        """By forward-mode automatic differentiation. At a kink, STEP stands for all slopes between the two."""
+        series = {node: [node] for node in self.ancestors(outputs)}
+        self._extend(series, {variable: self.one}, 1)
+        return [series[node][1] for node in outputs]
+
+    def taylor(self, states: Sequence[int], rates: Sequence[int], order: int) -> list[list[int]]:
+        """Coefficients 1 to `order` of the solution of states' = rates, with all other inputs held.
+
+        This is Taylor-mode automatic differentiation (Griewank and Walther, *Evaluating Derivatives*, chapter 13).
+        """
+        nodes = self.ancestors(rates)
+        while len(more := self.ancestors([*nodes, *(s for node in nodes for s in self._slopes(node))])) > len(nodes):
+            nodes = more
+        series, coefficients = {node: [node] for node in nodes}, [list(rates)]
+        for degree in range(1, order):
+            self._extend(series, dict(zip(states, coefficients[-1], strict=True)), degree)
+            share = self.apply(RECIPROCAL, self.number(degree + 1))
+            coefficients.append([self.product(share, series[rate][degree]) for rate in rates])
+        return coefficients
+
+    def _extend(self, series: dict[int, list[int]], inputs: dict[int, int], degree: int) -> None:
+        """Add the coefficient of one more degree to each node's series, given those of the inputs."""
+        for node, own in series.items():
+            operation, operands = self.nodes[node]
+            given = [series[operand] for operand in operands]
+            if operation is None or all(term == self.zero for terms in given for term in terms[1:]):
+                own.append(inputs.get(node, self.zero))
+            elif operation.taylor_coefficient is not None:
+                own.append(operation.taylor_coefficient(self, degree, *given))
+            else:  # from f' = Σ slope · operand'
+                terms = [
+                    self.product(self.number(j), operand[j], series.get(slope, [slope])[degree - j])
+                    for slope, operand in zip(self._slopes(node), given, strict=True)
+                    for j in range(1, degree + 1)
+                ]
+                own.append(self.product(self.apply(RECIPROCAL, self.number(degree)), self.sum(terms)))
+
+    def _slopes(self, node: int) -> Sequence[int]:
+        """The derivatives by its operands, for a node whose series comes from the chain rule."""
+        operation, operands = self.nodes[node]
+        if operation is None or operation.taylor_coefficient is not None:
+            return []
+        return operation.derivative(self, node, *operands)

@@ -1,2 +1,0 @@
-MATCH (p:FixedPoint) WHERE p.atlas = $atlas
-DETACH DELETE p

@@ -1,2 +1,0 @@
-MATCH (f:Finding {id: $id})
-RETURN f.recipe AS recipe, f.summary AS summary
