@@ -108,7 +108,7 @@ class _Run:
                 return
             started = time.monotonic()
             try:
-                with self._study.blaming(analysis):
+                with self._study.naming_errors(analysis):
                     found = self._call(self._stage(analysis), analysis.key.replace("_", "-"))
             except KeyboardInterrupt:
                 found = {"summary": None, "sets": {}, "unknown": {}, "stopped": INTERRUPTED}

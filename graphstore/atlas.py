@@ -138,7 +138,7 @@ class StoredAtlas(Atlas):
         edges = Edges.join([Edges.none(), *map(tables.read_edges, parts)])
         return edges.take(np.unique(edges.pairs(), return_index=True)[1])
 
-    def fitting(self, rows: int) -> int:
+    def rows_that_fit(self, rows: int) -> int:
         """That many regions, or as many fewer as fit the bytes of one transaction."""
         network, boundary = self.partition.network, len(self.partition.domain.b)
         facets = 2 * self.totals["edges"] / max(len(self), 1) + min(boundary, 2 * self.partition.frame.dimension)
@@ -154,12 +154,12 @@ class StoredAtlas(Atlas):
     def most_at_once(self) -> int:
         """The regions of one transaction: no fewer than it rewrites, and a whole group if that at most doubles them."""
         rewritten = min(len(self), self.store.rewritten_rows, self.store.batch_rows)
-        regions = max(self.growth * self.fitting(self.store.batch_rows), rewritten)
+        regions = max(self.growth * self.rows_that_fit(self.store.batch_rows), rewritten)
         return self.store.group_rows if regions < self.store.group_rows <= 2 * regions else regions
 
     def pages(self, rows: int | None = None, at_once: int = 1, least: int = 1) -> Iterator[dict[str, str]]:
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
-        count = max(1, -(-len(self) // self.fitting(rows or self.store.page_rows)))
+        count = max(1, -(-len(self) // self.rows_that_fit(rows or self.store.page_rows)))
         count = max(min(count, least), -(-count // at_once))
         return iter(()) if self.partition.is_empty else _pages(self.id, count)
 
@@ -256,7 +256,7 @@ class StoredAtlas(Atlas):
         return tables.read_regions(table, self.partition)
 
     def _in_parts(self, ids: Array) -> Iterator[list[str]]:
-        wanted, size = np.unique(ids).astype(str).tolist(), self.fitting(self.store.page_rows)
+        wanted, size = np.unique(ids).astype(str).tolist(), self.rows_that_fit(self.store.page_rows)
         return (wanted[start : start + size] for start in range(0, len(wanted), size))
 
 

@@ -22,6 +22,8 @@ _PROBE_BYTES, _LITTLE_BYTES = 2**16, 2**22
 
 
 class StoreFolder:
+    """The files of an embedded store, and what can be told from them without opening the database."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.database = path, path / DATABASE
         if path.exists() and not path.is_dir():

@@ -21,6 +21,8 @@ _WAITING = "Waiting for another run to finish with atlas %s."
 
 
 class AtlasLock:
+    """The right to write to one atlas on Neo4j. An open transaction holds it, so it ends with its process."""
+
     def __init__(self, atlas: str, session: Callable[[], neo4j.Session]) -> None:
         self._atlas, self._session, self._mark = atlas, session, secrets.token_hex(8)
         self._held, self._busy, self._has_marked = ExitStack(), threading.Lock(), False

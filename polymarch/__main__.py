@@ -1,3 +1,5 @@
+"""`python -m polymarch`."""
+
 from polymarch.cli import main
 
 if __name__ == "__main__":

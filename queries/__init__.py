@@ -18,6 +18,8 @@ _PARAMETER = re.compile(r"// \$(\w+): (text|integer)(?: = (\S+))?, (.+)")
 
 @dataclass(frozen=True)
 class Parameter:
+    """A value that a named query takes, as its heading declares it."""
+
     name: str
     type: str
     default: str | None
@@ -26,6 +28,8 @@ class Parameter:
 
 @dataclass(frozen=True)
 class NamedQuery:
+    """A query of the library, in the dialect of one database."""
+
     name: str
     purpose: str
     parameters: tuple[Parameter, ...]

@@ -112,7 +112,7 @@ def _view(view: View, numbers: Integers) -> dict[str, Any]:
     return {
         "title": view.title,
         **{key: getattr(plane, key) for key in ("labels", "lower", "upper", "origin", "basis")},
-        "chart": np.linalg.pinv(plane.basis),
+        "projection": np.linalg.pinv(plane.basis),
         "graph": plane.is_graph,
         "dynamic": view.is_dynamic,
         "x": _integers(corners[:, 0]),

@@ -29,6 +29,8 @@ MAX_PIECES = 500_000
 
 @dataclass(frozen=True)
 class Layer:
+    """One set, as the polygons that are drawn for it."""
+
     name: str
     color: str
     polygons: Polygons
@@ -39,6 +41,8 @@ class Layer:
 
 @dataclass(frozen=True)
 class View:
+    """One picture: what lies in a plane of the state space, or is projected onto it."""
+
     title: str
     plane: Plane
     regions: Polygons | None

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from pipeline.errors import InputError, nearest_hint
-from pipeline.network.reading import DECIMAL_COMMA, blaming, check_nesting, read_text
+from pipeline.network.reading import DECIMAL_COMMA, check_nesting, naming_errors, read_text
 
 Model = TypeVar("Model", bound=BaseModel)
 MAX_STUDY_BYTES = 2**22
@@ -29,7 +29,7 @@ _WANTED = {
 def read_toml(path: Path, schema_for: Callable[[dict[str, Any]], type[Model]]) -> tuple[Model, str]:
     """The checked contents, and the text."""
     text = read_text(path, comment="#", limit=MAX_STUDY_BYTES)
-    with blaming(path, "TOML"):
+    with naming_errors(path, "TOML"):
         check_nesting(re.sub("#.*", "", text))
         try:
             # Text pasted from a page is indented with no-break spaces.
@@ -43,7 +43,7 @@ def read_toml(path: Path, schema_for: Callable[[dict[str, Any]], type[Model]]) -
 
 def read_json(path: Path, schema: type[Model]) -> Model:
     text = read_text(path)
-    with blaming(path, "JSON"):
+    with naming_errors(path, "JSON"):
         check_nesting(text)
         try:
             return validated(json.loads(text), schema, text)

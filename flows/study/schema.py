@@ -25,6 +25,8 @@ Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
 class Table(BaseModel):
+    """A table of a study file. Keys that it does not know are refused, and no value is converted."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
@@ -39,11 +41,15 @@ class ModelFile(Table):
 
 
 class NetworkTable(ModelFile):
+    """`[network]`: the controller, or the whole loop."""
+
     path: str
     steps: Steps = 1
 
 
 class PlantTable(ModelFile):
+    """`[plant]`: matrices, formulas or a learned model, and how the controls reach it."""
+
     A: Matrix | None = None
     B: Matrix | None = None
     c: Vector | None = None
@@ -72,6 +78,8 @@ class PlantTable(ModelFile):
 
 
 class DisturbanceTable(Table):
+    """`[disturbance]`: its bounds, and how it enters."""
+
     names: list[Name] | None = None
     matrix: Matrix | None = None
     lower: Vector
@@ -79,6 +87,8 @@ class DisturbanceTable(Table):
 
 
 class ConvexTable(Table):
+    """A polyhedron, by bounds, inequalities or vertices."""
+
     lower: Vector | None = None
     upper: Vector | None = None
     A: Matrix | None = None
@@ -88,6 +98,8 @@ class ConvexTable(Table):
 
 
 class SetTable(ConvexTable):
+    """A polyhedron, or a union of several."""
+
     polyhedra: list[ConvexTable] | None = None
 
 
@@ -95,11 +107,15 @@ SetEntry = Annotated[SetTable | str, Field(union_mode="left_to_right")]
 
 
 class DomainTable(ConvexTable):
+    """`[domain]`: a polyhedron whose axes have names."""
+
     names: list[Name] | None = None
     controls: Annotated[int, BeforeValidator(whole), Field(ge=0)] = 0
 
 
 class RequireTable(Table):
+    """`[require]`: what must be true for a run to pass."""
+
     homeomorphism: bool | None = None
     min_volume: dict[str, Annotated[float, Field(allow_inf_nan=False)]] = {}
     empty: list[str] = []

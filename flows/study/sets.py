@@ -10,7 +10,7 @@ from flows.study.schema import ConvexTable, SetTable
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.network.reading import DECIMAL_COMMA, blaming
+from pipeline.network.reading import DECIMAL_COMMA, naming_errors
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import as_floats
 
@@ -20,7 +20,7 @@ SetSource = str | dict[str, Any]
 def read_set(source: SetSource, dimension: int) -> list[Polyhedron]:
     if not isinstance(source, str):
         return polyhedra_in(validated(source, SetTable), dimension)
-    with blaming(Path(source)):
+    with naming_errors(Path(source)):
         return polyhedra_in(read_json(Path(source), SetTable), dimension)
 
 

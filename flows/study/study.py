@@ -22,7 +22,7 @@ from pipeline.errors import InputError, nearest_hint
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
-from pipeline.network.reading import blaming
+from pipeline.network.reading import naming_errors
 from pipeline.system.closed_loop import ClosedLoop
 from pipeline.system.loop import Loop
 from pipeline.system.plant import Plant
@@ -67,7 +67,7 @@ class Study:
         self.path = find_study(study)
         self.file, self._text = read_toml(self.path, schema_for)
         self.key, self.name = study_key(self.path), self.file.name or self.path.stem
-        with blaming(self.path):
+        with naming_errors(self.path):
             check_names(self.file)
         tables, domain = tables_in(self.file), self.file.domain
         self.has_domain = (
@@ -95,11 +95,11 @@ class Study:
         """Whether a run can give a set of that name."""
         return any(analysis.may_make(name) for analysis in self.analyses)
 
-    def blaming(self, analysis: Analysis) -> AbstractContextManager[None]:
+    def naming_errors(self, analysis: Analysis) -> AbstractContextManager[None]:
         """Some settings can be refused only once there is an atlas, but the message still says where they stand."""
         if analysis.is_automatic:
             return nullcontext()
-        return blaming(self._files[analysis]) if analysis in self._files else self._at(analysis.key)
+        return naming_errors(self._files[analysis]) if analysis in self._files else self._at(analysis.key)
 
     @contextmanager
     def _at(self, *keys: str) -> Iterator[None]:

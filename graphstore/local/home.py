@@ -24,6 +24,8 @@ _START_SECONDS, _STOP_SECONDS, _RELEASE_SECONDS = 300, 90, 15
 
 @dataclass(frozen=True)
 class Server:
+    """A server that `polymarch up` has started. It may have ended since."""
+
     address: str
     pid: int
     mark: str

@@ -22,6 +22,8 @@ LEVELS = 256
 
 
 class Coloring(NamedTuple):
+    """A colour for each region, as a level in a palette."""
+
     levels: Bytes
     palette: Floats
     """An RGB colour for each level."""

@@ -137,6 +137,12 @@ def _flowpipes(
     tape: Tape, workspace: Workspace, constraints: Constraints, lower: Floats, upper: Floats, disturbances: Floats,
     levels: Integers, items: Integers, steps: int, stops_in_doubt: bool, gaps: Floats, out: Flowpipes,
 ) -> None:  # fmt: skip
+    """Given boxes of starting states: carry each forward as a zonotope, and judge it after every substep.
+
+    `advance` keeps all trajectories from the box within the zonotope, and `judge` covers the time between substeps. So
+    a box that ends CLEAR has no trajectory that breaks a constraint. This is the reachability of sampled-data loops
+    with zonotopes (Girard, HSCC 2005; Althoff et al., CDC 2008).
+    """
     size, status = lower.shape[1], workspace.status
     for box in items:
         status[LEAST_LEVEL], out.margins[box, MARGIN], done, verdict = levels[box], math.inf, 0, CLEAR

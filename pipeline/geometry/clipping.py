@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.geometry import cone as cones
 from pipeline.geometry.cone import BLUR, CUT, EMPTY, END, FIRST, FLAT, FULL, KEPT, LINES, SLOTS, STATE_SIZE, Cone
-from pipeline.geometry.faces import find_extent, find_facets, is_equation, volume_of
+from pipeline.geometry.faces import INNER_POINT, LOWER, UPPER, find_extent, find_facets, is_equation, volume_of
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers
 from pipeline.numerics.compiled import inlined, kernel, step
@@ -16,12 +16,14 @@ from pipeline.numerics.simd import count_bits
 OUT_OF_ROOM, NO_POINT = -1, -2
 # Entries of the cursor: pairs done, and results, rows and generators written.
 PAIRS, RESULTS, ROWS, GENERATORS = range(4)
-# Columns of `Found.facts`.
+# Columns of `Found.properties`.
 PAIR, ROW_COUNT, GENERATOR_COUNT, DIMENSION, WAS_CUT, TIED = range(6)
 
 
 @record
 class Operand(NamedTuple):
+    """Polyhedra as kernels take them: polyhedron k is normals @ x ≤ offsets, in rows starts[k] to starts[k + 1]."""
+
     normals: Floats
     offsets: Floats
     starts: Integers
@@ -30,6 +32,8 @@ class Operand(NamedTuple):
 
 @record
 class Pairs(NamedTuple):
+    """Which first polyhedron is to be cut by the preimage of which second one, and how."""
+
     firsts: Integers
     seconds: Integers
     matrix: Floats
@@ -48,7 +52,7 @@ class Pairs(NamedTuple):
 class Found(NamedTuple):
     """Results, in coordinates divided by the first operand's scale."""
 
-    facts: Integers
+    properties: Integers
     extents: Floats
     volumes: Floats
     rows: Floats
@@ -157,14 +161,14 @@ def _write(cone: Cone, facets: Integers, out: Found, cursor: Integers, most_rows
     result, width, lines = cursor[RESULTS], cone.points.shape[1], cone.state[LINES]
     generators = cone.state[END] - cone.state[FIRST] + lines
     if (
-        result == len(out.facts)
+        result == len(out.properties)
         or cursor[ROWS] + most_rows > len(out.rows)
         or cursor[GENERATORS] + generators > len(out.generators)
     ):
         return OUT_OF_ROOM
     if not find_extent(cone, out.extents[result]):
         return NO_POINT
-    out.facts[result, DIMENSION] = _dimension(cone, facets)
+    out.properties[result, DIMENSION] = _dimension(cone, facets)
     count, before = find_facets(cone, facets), cursor[ROWS]
     out.volumes[result] = 0.0 if cone.state[FLAT] else volume_of(cone, facets, count, out.extents[result])
     for slot in facets[:count]:
@@ -179,7 +183,7 @@ def _write(cone: Cone, facets: Integers, out: Found, cursor: Integers, most_rows
             out.generators[cursor[GENERATORS] + index, axis] = sign * cone.points[generator, axis]
         if cones.lies_on(cone, generator, 0):
             out.generators[cursor[GENERATORS] + index, width - 1] = 0.0
-    out.facts[result, ROW_COUNT], out.facts[result, GENERATOR_COUNT] = cursor[ROWS] - before, generators
+    out.properties[result, ROW_COUNT], out.properties[result, GENERATOR_COUNT] = cursor[ROWS] - before, generators
     cursor[GENERATORS] += generators
     cursor[RESULTS] += 1
     return count
@@ -190,12 +194,12 @@ def _is_thin(cone: Cone, facets: Integers, extent: Floats) -> bool:
     """Whether a cut has grazed the polyhedron, or a facet passes very close to its middle for its length."""
     last, span = cone.rows.shape[1] - 1, 0.0
     for axis in range(last):
-        if extent[1, axis] - extent[0, axis] < np.inf:
-            span = max(span, extent[1, axis] - extent[0, axis])
+        if extent[UPPER, axis] - extent[LOWER, axis] < np.inf:
+            span = max(span, extent[UPPER, axis] - extent[LOWER, axis])
     for facet in facets:
         depth, slope = cone.rows[facet, last], 0.0
         for axis in range(last):
-            depth += cone.rows[facet, axis] * extent[2, axis]
+            depth += cone.rows[facet, axis] * extent[INNER_POINT, axis]
             slope += abs(cone.rows[facet, axis])
         if depth < tolerance.THIN * slope * span and not is_equation(cone, facet):
             return True
@@ -218,7 +222,7 @@ def _write_guard(cone: Cone, facets: Integers, owner: int, out: Found, cursor: I
         for axis in range(last + 1):
             out.rows[cursor[ROWS], axis] = cone.rows[slot, axis]
         out.sources[cursor[ROWS]] = -1
-        out.facts[cursor[RESULTS] - 1, ROW_COUNT] += 1
+        out.properties[cursor[RESULTS] - 1, ROW_COUNT] += 1
         cursor[ROWS] += 1
 
 
@@ -226,7 +230,10 @@ def _write_guard(cone: Cone, facets: Integers, owner: int, out: Found, cursor: I
 def _write_guards(
     cone: Cone, facets: Integers, first: Operand, second: Operand, pairs: Pairs, pair: int, out: Found, cursor: Integers
 ) -> None:
-    """Rounding moves a needle's tip far, even to infinity, unless the rows that it only just clears are kept too."""
+    """Let a very long, thin polytope keep its redundant constraints.
+
+    Without them, rounding would move its far vertices a long way, even to infinity.
+    """
     for row in range(first.starts[pairs.firsts[pair]], first.starts[pairs.firsts[pair] + 1]):
         _load_plain(cone, first, row, first.scale)
         _write_guard(cone, facets, -2 - row, out, cursor)
@@ -351,7 +358,13 @@ def clip_pairs(
     cone: Cone, facets: Integers, saved: Integers, first: Operand, second: Operand, pairs: Pairs, out: Found,
     cursor: Integers,
 ) -> int:  # fmt: skip
-    """Go on from the cursor until all pairs are done (KEPT), the cone is FULL, or `out` is OUT_OF_ROOM."""
+    """Given pairs of polyhedra P and Q, with a map f: write {x in P : f(x) in Q} for each pair that leaves anything.
+
+    Each result comes with its facets and its generators, by the double description method. A vertex counts as lying on
+    a row only if the rounding of the rows that meet there can explain its distance, so a result is exact for rows
+    within that rounding. It goes on from the cursor until all pairs are done (KEPT), the cone is FULL, or `out` is
+    OUT_OF_ROOM.
+    """
     built, state, is_distant = -1, KEPT, False
     for pair in range(cursor[PAIRS], len(pairs.firsts)):
         cursor[PAIRS] = pair
@@ -376,9 +389,9 @@ def clip_pairs(
         if outcome == EMPTY:
             continue
         if pairs.only_asks:
-            if cursor[RESULTS] == len(out.facts):
+            if cursor[RESULTS] == len(out.properties):
                 return OUT_OF_ROOM
-            out.facts[cursor[RESULTS], PAIR] = pair
+            out.properties[cursor[RESULTS], PAIR] = pair
             cursor[RESULTS] += _has_vertex_below(cone, np.inf)
             continue
         own, other = first.starts[built : built + 2], second.starts[pairs.seconds[pair] : pairs.seconds[pair] + 2]
@@ -388,14 +401,17 @@ def clip_pairs(
         if count != NO_POINT:
             if _is_thin(cone, facets[:count], out.extents[cursor[RESULTS] - 1]):
                 _write_guards(cone, facets[:count], first, second, pairs, pair, out, cursor)
-            facts = out.facts[cursor[RESULTS] - 1]
-            facts[PAIR], facts[WAS_CUT], facts[TIED] = pair, outcome == CUT, tied
+            properties = out.properties[cursor[RESULTS] - 1]
+            properties[PAIR], properties[WAS_CUT], properties[TIED] = pair, outcome == CUT, tied
     return KEPT
 
 
 @step
 def _touches_a_vertex(cone: Cone, face: int) -> bool:
-    """A face of a hull that does not is the one at infinity, which rounding would turn into a distant wall."""
+    """The one face of a hull that touches no vertex is that at infinity.
+
+    Rounding would turn it into a distant facet.
+    """
     for slot in range(cone.state[SLOTS]):
         if cone.rows[slot, cone.rows.shape[1] - 1] > 0.0 and cones.lies_on(cone, face, slot):
             return True

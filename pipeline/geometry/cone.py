@@ -341,7 +341,13 @@ def _spans_edge(cone: Cone, one: int, other: int, needed: int) -> bool:
 
 @step
 def split(cone: Cone, size: float) -> int:
-    """Cut by the pending row, whose terms have about the given `size`. A row that removes nothing is not kept."""
+    """Given the pending row's settled value at each generator: cut the cone by that row.
+
+    The new generators span exactly the part of the cone inside the row, since they are the old ones inside or on it,
+    and one more on each edge that crosses it. Edges are found by the combinatorial test, which takes no arithmetic.
+    This is one step of the double description method (Motzkin et al., 1953; Fukuda and Prodon, 1996). `size` is about
+    that of the row's terms. A row that removes nothing is not kept.
+    """
     first, end, lines = cone.state[FIRST], cone.state[END], cone.state[LINES]
     capacity, incidence = len(cone.points), cone.incidence
     if 2 * end - first > capacity or cone.state[SLOTS] + 1 >= len(cone.rows):

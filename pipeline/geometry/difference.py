@@ -50,7 +50,7 @@ def _subtract_in_rounds(first: Shapes, second: Shapes, groups: Integers | None =
 
 
 def _sizes(shapes: Shapes) -> Floats:
-    """Volumes, or where there are none, a stand-in that orders shapes much as they would."""
+    """Volumes, or where there are none, a measure that orders shapes much as they would."""
     return np.where(shapes.volume > 0, shapes.volume, ((shapes.upper - shapes.lower) / shapes.scale).sum(axis=1))
 
 

@@ -13,7 +13,7 @@ from pipeline.numerics.arrays import Flags, Floats
 def eroded(shapes: Shapes, share: float, domain: Shapes, moving: Flags, expected: float = 0.0) -> Shapes:
     """A union within a convex domain, with its border moved in by about a share of the coordinates' size.
 
-    Borders between its pieces stay, and so do those on the domain's walls that are not `moving`. Nothing is proved of
+    Borders between its pieces stay, and so do those on the domain's facets that are not `moving`. Nothing is proved of
     the result. In the plane Shapely is tried first, and believed if it leaves nearly the `expected` area.
     """
     if len(shapes) > 1 and is_planar(shapes) and moving.all():

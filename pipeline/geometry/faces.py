@@ -7,6 +7,9 @@ from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import step
 from pipeline.numerics.simd import lowest_bit
 
+LOWER, UPPER, INNER_POINT = range(3)
+"""The rows of an extent."""
+
 
 @step
 def _has(cone: Cone, row: int, slot: int) -> bool:
@@ -15,7 +18,12 @@ def _has(cone: Cone, row: int, slot: int) -> bool:
 
 @step
 def find_facets(cone: Cone, facets: Integers) -> int:
-    """List the slots that the cone needs: one for each facet, and those that hold with equality throughout."""
+    """Given a finished cone: list one slot for each facet, and those of the rows that hold with equality throughout.
+
+    No other row is needed, since a row is a facet precisely if the set of generators on it is maximal (Fukuda and
+    Prodon, 1996). Only incidences are compared, so rounding cannot make the answer inconsistent. Returns how many there
+    are.
+    """
     slots, meets = cone.state[SLOTS], cone.meets
     words = (slots + 63) >> 6
     everywhere, somewhere = slots, len(cone.rows)  # two bit sets, kept in spare room of `meets` and `facets`
@@ -72,7 +80,7 @@ def find_extent(cone: Cone, extent: Floats) -> bool:
     """Write the lower bounds, the upper bounds and an inner point as three rows. False if there is no point."""
     last = cone.points.shape[1] - 1
     for axis in range(last):
-        extent[0, axis], extent[1, axis], extent[2, axis] = np.inf, -np.inf, 0.0
+        extent[LOWER, axis], extent[UPPER, axis], extent[INNER_POINT, axis] = np.inf, -np.inf, 0.0
     weight = 0.0
     for generator in range(cone.state[FIRST], cone.state[END]):
         is_line = generator < cone.state[FIRST] + cone.state[LINES]
@@ -81,17 +89,17 @@ def find_extent(cone: Cone, extent: Floats) -> bool:
         for axis in range(last):
             value = cone.points[generator, axis]
             if not is_line:
-                extent[2, axis] += value
+                extent[INNER_POINT, axis] += value
             if height > 0.0:
-                extent[0, axis] = min(extent[0, axis], value / height)
-                extent[1, axis] = max(extent[1, axis], value / height)
+                extent[LOWER, axis] = min(extent[LOWER, axis], value / height)
+                extent[UPPER, axis] = max(extent[UPPER, axis], value / height)
             elif value != 0.0:
                 if is_line or value < 0.0:
-                    extent[0, axis] = -np.inf
+                    extent[LOWER, axis] = -np.inf
                 if is_line or value > 0.0:
-                    extent[1, axis] = np.inf
+                    extent[UPPER, axis] = np.inf
     for axis in range(last):
-        extent[2, axis] /= weight
+        extent[INNER_POINT, axis] /= weight
     return weight > 0.0
 
 
@@ -125,10 +133,10 @@ def _cone_over(cone: Cone, slot: int, corners: int, center: Floats) -> float:
 @step
 def volume_of(cone: Cone, facets: Integers, count: int, extent: Floats) -> float:
     """After `find_facets`: the volume of a solid, by simplices around its inner point. NaN above three dimensions."""
-    dimension, center = cone.points.shape[1] - 1, extent[2]
+    dimension, center = cone.points.shape[1] - 1, extent[INNER_POINT]
     box = 1.0
     for axis in range(dimension):
-        box *= extent[1, axis] - extent[0, axis]
+        box *= extent[UPPER, axis] - extent[LOWER, axis]
     if dimension <= 1 or box == np.inf:
         return box
     if dimension > 3:

@@ -19,6 +19,8 @@ _MAX_VERTEX_DIMENSION = 8
 
 
 class EmptyDomainError(InputError):
+    """No state meets all of the domain's constraints."""
+
     def __str__(self) -> str:
         return f"the domain is empty: {self.args[0]}"
 
@@ -30,7 +32,7 @@ class Frame:
     origin: Floats
     basis: Floats
     inverse: Floats
-    """The way back: u = chart @ (x - origin)."""
+    """The way back: u = inverse @ (x - origin)."""
     boundary: HalfSpaces
     """The domain's inequalities, in the user's units."""
     equalities: HalfSpaces
@@ -70,7 +72,7 @@ class Frame:
         return self.origin + np.einsum("...j,kj->...k", coordinates, self.basis)
 
     def local_boundary(self) -> tuple[Floats, Floats]:
-        """The walls as A u ≤ b, with rows of unit length."""
+        """The domain's constraints as A u ≤ b, with rows of unit length."""
         return unit_rows(self.boundary.A @ self.basis, self.boundary.b - self.boundary.A @ self.origin)
 
     def program(self) -> LinearProgram:

@@ -63,7 +63,7 @@ def _add_row(rows: Floats, row: int, across: float, up: float, corners: Floats, 
 
 @kernel
 def _chain(corners: Floats, starts: Integers, ring: Integers, rows: Floats, counts: Integers) -> None:
-    """Andrew's monotone chain, on sorted corners. A sliver gets its bounding box too, which holds its tips."""
+    """Andrew's monotone chain, on sorted corners. A sliver gets its bounding box too, against rounding."""
     row = 0
     for item in range(len(counts)):
         size, first_row, area, span = 0, row, 0.0, 0.0

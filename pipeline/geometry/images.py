@@ -62,7 +62,7 @@ def _image(shapes: Shapes, maps: Maps, scale: Floats, errors: Floats) -> tuple[S
     waiting, parts, places = np.arange(len(shapes)), [], []
     for share in _WIDENINGS:
         room, own = errors[waiting] + share * sizes[waiting], replace(rows.take(waiting), scale=scale)
-        if share > 0:  # the box holds the tips of a needle in place
+        if share > 0:  # without the box, rounding would move the far vertices of a long, thin polytope
             own = Polyhedra.boxes(lower[waiting], upper[waiting], scale).each_with(own)
         found, kept = describe_each(own.moved(np.einsum("ij,ij->i", np.abs(own.normals), room[own.owners])))
         items, room = waiting[kept], room[kept]

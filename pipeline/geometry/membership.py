@@ -126,7 +126,7 @@ def _without_redundant_rows(system: System) -> System:
 
 
 def floats_near(point: Floats, toward: Floats, sizes: Floats) -> Floats:
-    """Stand-ins for a point that misses a set by rounding, the nearest first.
+    """Substitutes for a point that misses a set by rounding, the nearest first.
 
     They lie a little `toward` another point, which helps at the border of a solid set, and on ever coarser binary grids
     of the given sizes, which helps on a slanted flat one.

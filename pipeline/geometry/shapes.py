@@ -128,18 +128,18 @@ def intersect(
 
 
 def _in_users_units(found: clipping.Found, scale: Floats, firsts: Integers, seconds: Integers) -> Overlaps:
-    facts, extents, volumes, rows, sources, points = found
+    properties, extents, volumes, rows, sources, points = found
     normals, offsets = unit_rows(0.0 - rows[:, :-1] / scale, rows[:, -1])
     points = points * np.append(scale, 1.0) / np.where(points[:, -1:] > 0, points[:, -1:], 1.0)
     lower, upper, center = (extents * scale).transpose(1, 0, 2)
     shapes = Shapes(
-        Polyhedra(normals, offsets, starts_of(facts[:, clipping.ROW_COUNT]), scale),
-        Generators(points, starts_of(facts[:, clipping.GENERATOR_COUNT])),
+        Polyhedra(normals, offsets, starts_of(properties[:, clipping.ROW_COUNT]), scale),
+        Generators(points, starts_of(properties[:, clipping.GENERATOR_COUNT])),
         lower, upper, center,
         volume=np.where(volumes == 0, 0.0, volumes * scale.prod()),
-        dimension=facts[:, clipping.DIMENSION].copy(),
+        dimension=properties[:, clipping.DIMENSION].copy(),
     )  # fmt: skip
-    done, flags = facts[:, clipping.PAIR], facts[:, [clipping.WAS_CUT, clipping.TIED]].T == 1
+    done, flags = properties[:, clipping.PAIR], properties[:, [clipping.WAS_CUT, clipping.TIED]].T == 1
     return Overlaps(shapes, firsts[done], seconds[done], flags[0], flags[1], sources)
 
 
@@ -214,7 +214,7 @@ def _shaken(operand: clipping.Operand, index: int, attempt: int) -> clipping.Ope
 def meets(first: Polyhedra, second: Polyhedra, firsts: Integers, seconds: Integers, maps: Maps | None = None) -> Flags:
     """For each pair, whether `intersect` would leave anything at all."""
     met = np.zeros(len(firsts), bool)
-    met[_clip(first, second, firsts, seconds, maps, keep_flat=True, only_asks=True).facts[:, clipping.PAIR]] = True
+    met[_clip(first, second, firsts, seconds, maps, keep_flat=True, only_asks=True).properties[:, clipping.PAIR]] = True
     return met
 
 
@@ -228,7 +228,8 @@ def literal_bounds(polyhedra: Polyhedra) -> tuple[Floats, Floats, Integers]:
     """The bounds of those that are not empty, and which those are. No scale enters: each entry counts as it stands."""
     unscaled = replace(polyhedra, scale=np.full(polyhedra.dimension, NO_SCALE))
     found = _clip(unscaled, *_with_space(unscaled), None, True, floor=NO_SCALE)
-    return found.extents[:, 0] * NO_SCALE, found.extents[:, 1] * NO_SCALE, found.facts[:, clipping.PAIR]
+    lower, upper, _ = found.extents.swapaxes(0, 1)
+    return lower * NO_SCALE, upper * NO_SCALE, found.properties[:, clipping.PAIR]
 
 
 def _with_space(polyhedra: Polyhedra) -> tuple[Polyhedra, Integers, Integers]:

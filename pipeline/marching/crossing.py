@@ -17,10 +17,10 @@ from pipeline.marching.forms import (
     is_on,
     layer_of,
     magnitude,
-    push_layer,
+    propagate_forms,
     weight_at,
 )
-from pipeline.marching.region import Trail, weigh
+from pipeline.marching.region import LastRegion, weigh
 from pipeline.numerics import simd, tolerance
 from pipeline.numerics.arrays import Bytes, Floats, Integers
 from pipeline.numerics.compiled import kernel, step
@@ -28,26 +28,26 @@ from pipeline.numerics.compiled import kernel, step
 
 @step
 def mark_vanishing(
-    net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, facets: Integers, count: int, marks: Bytes
+    net: PackedNetwork, forms: Forms, cone: Cone, previous: LastRegion, facets: Integers, count: int, marks: Bytes
 ) -> bool:
     """Give each facet a pattern of the neurons, other than its owner, that are zero on all of it.
 
     Silent neurons are left out. Returns False, and writes nothing, when no neuron can be zero on a facet.
     """
     touched = 0
-    for block in range(len(trail.touching)):
-        touched |= trail.touching[block]
+    for block in range(len(previous.touching)):
+        touched |= previous.touching[block]
     if touched == 0:
         return False
-    for block in range(len(trail.touching)):
+    for block in range(len(previous.touching)):
         for facet in range(count):
             marks[facet, block] = 0
-        remaining = np.int64(trail.touching[block])
+        remaining = np.int64(previous.touching[block])
         while remaining:
             lane = simd.lowest_bit(remaining)
             remaining &= remaining - 1
             unit = 8 * block + lane
-            weigh(net, forms, cone, trail.pattern, unit, magnitude(forms.table, cone.rows.shape[1], unit))
+            weigh(net, forms, cone, previous.pattern, unit, magnitude(forms.table, cone.rows.shape[1], unit))
             for facet in range(count):
                 vanishes = True
                 for generator in range(cone.state[FIRST], cone.state[END]):
@@ -58,14 +58,14 @@ def mark_vanishing(
 
 
 @step
-def wakes_silent(net: PackedNetwork, trail: Trail, owner: int, layer: int) -> bool:
+def wakes_silent(net: PackedNetwork, previous: LastRegion, owner: int, layer: int) -> bool:
     """Whether switching `owner`, a neuron of `layer`, may give a silent neuron an input: at once, or by a carrier."""
     start, stop = net.starts[layer + 1], net.starts[layer + 2]
     zero, later = simd.spread(0.0), 0
-    for block in range(stop >> 3, len(trail.silent)):
-        later |= trail.silent[block]
+    for block in range(stop >> 3, len(previous.silent)):
+        later |= previous.silent[block]
     for block in range(start >> 3, stop >> 3):
-        silent = np.int64(trail.silent[block]) | (255 - np.int64(net.neurons[block]) if later else 0)
+        silent = np.int64(previous.silent[block]) | (255 - np.int64(net.neurons[block]) if later else 0)
         place = weight_at(net, layer + 1, owner - net.starts[layer], 8 * block - start)
         if silent and silent & simd.exceeds(simd.absolute(simd.load(net.weights, place)), zero):
             return True
@@ -77,7 +77,7 @@ def cross(
     net: PackedNetwork,
     forms: Forms,
     spare: Forms,
-    trail: Trail,
+    previous: LastRegion,
     owner: int,
     marks: Bytes,
     result: Bytes,
@@ -85,20 +85,20 @@ def cross(
 ) -> None:
     """Decide anew, in `result`, each neuron that is marked or silent. `owner` has been switched in it already."""
     width, hidden, first = len(errors), len(net.starts) - 2, layer_of(net, owner)
-    outward = -1.0 if is_on(trail.pattern, owner) else 1.0
+    outward = -1.0 if is_on(previous.pattern, owner) else 1.0
     for row in range(width + 1):
         for place in range(row * forms.table.shape[1], row * forms.table.shape[1] + net.starts[first + 1], 8):
             simd.store(spare.table, place, simd.load(forms.table, place))
     last = len(marks) - 1
-    while last >= 0 and marks[last] | trail.silent[last] == 0:
+    while last >= 0 and marks[last] | previous.silent[last] == 0:
         last -= 1
     for layer in range(first, hidden):
         if net.starts[layer] > 8 * last:
             break
         if layer > first:
-            push_layer(net, spare, result, layer)
+            propagate_forms(net, spare, result, layer)
         for block in range(net.starts[layer] >> 3, net.starts[layer + 1] >> 3):
-            remaining = np.int64(marks[block] | trail.silent[block])
+            remaining = np.int64(marks[block] | previous.silent[block])
             while remaining:
                 lane = simd.lowest_bit(remaining)
                 remaining &= remaining - 1
@@ -135,7 +135,7 @@ def find_pattern(net: PackedNetwork, forms: Forms, probes: Floats, pattern: Byte
     """
     for layer in range(len(net.starts) - 2):
         if layer > 0:
-            push_layer(net, forms, pattern, layer)
+            propagate_forms(net, forms, pattern, layer)
         for unit in range(net.starts[layer], net.starts[layer + 1]):
             if is_on(net.neurons, unit) and _is_positive(net, forms, pattern, unit, probes, errors):
                 pattern[unit >> 3] |= 1 << (unit & 7)

@@ -23,7 +23,7 @@ class Expansion(NamedTuple):
     patterns: Bytes
     facet_counts: Integers
     degrees: Integers
-    """How many of its facets are no walls."""
+    """How many of its facets lie inside the domain."""
     maps: Floats
     extents: Floats
     """For each region its lower bounds, its upper bounds and an inner point."""
@@ -31,9 +31,9 @@ class Expansion(NamedTuple):
     rows: Floats
     """For each facet a row r with r·(u, 1) ≥ 0 inside."""
     owners: Integers
-    """For each facet the pattern bit of the first neuron that switches there, or -2 - k for the domain's wall k."""
+    """For each facet the pattern bit of the first neuron that switches there, or -2 - k for the domain's row k."""
     neighbors: Bytes
-    """For each facet that is no wall, the pattern across it."""
+    """For each facet inside the domain, the pattern across it."""
     switches: Integers
     """For each of those, its owner."""
     roles: Bytes
@@ -52,6 +52,8 @@ class Expansion(NamedTuple):
 
 
 class Progress(NamedTuple):
+    """What one call of an engine has done."""
+
     found: Expansion
     begun: int
     """How many of the given patterns were dealt with."""
@@ -68,7 +70,7 @@ class Engine(ABC):
         self.network, self.frame = network, frame
         self.pattern_size = int(network.pattern_starts[-1]) // 8 * 8 + 8
         self.boundary = np.stack(frame.pull(-frame.boundary.A, frame.boundary.b), axis=1)
-        """For each wall of the domain, its row and the sizes of that row's terms."""
+        """For each constraint of the domain, its row and the sizes of that row's terms."""
 
     @abstractmethod
     def expand(self, patterns: Bytes, floors: Integers, budget: int) -> Progress:

@@ -42,6 +42,8 @@ class PackedNetwork(NamedTuple):
 
 @record
 class Forms(NamedTuple):
+    """Each unit's affine function of the input, in `table`, and the room that working those out takes."""
+
     table: Floats
     active: Integers
     """For each unit that passes something on, where its weights are and where that is in `passed`."""
@@ -135,7 +137,7 @@ def _gather_active(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int)
 
 
 @step
-def push_layer(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int) -> None:
+def propagate_forms(net: PackedNetwork, forms: Forms, pattern: Bytes, layer: int) -> None:
     """Work out the forms of `layer` from those of the layer before it."""
     count = _gather_active(net, forms, pattern, layer - 1)
     table, passed, start, units = forms.table, forms.passed, net.starts[layer], forms.table.shape[1]

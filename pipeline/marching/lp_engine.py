@@ -37,6 +37,8 @@ class _Polytope(NamedTuple):
 
 
 class LinearProgramEngine(Engine):
+    """Finds the facets of a region by linear programs, which works in any dimension."""
+
     def expand(self, patterns: Bytes, floors: Integers, budget: int) -> Progress:
         parts = [self._expand_one(pattern) for pattern in patterns[:budget]]
         found = Expansion._make(np.concatenate(column) for column in zip(*parts, strict=True))
@@ -79,7 +81,7 @@ class LinearProgramEngine(Engine):
     def _expand_one(self, pattern: Bytes) -> Expansion:
         on = np.unpackbits(pattern, bitorder="little").astype(bool)
         forms = self._forms(lambda bits, rows, errors: on[bits])
-        # Algorithm 1: one half-space for each wall of the domain and each neuron.
+        # Algorithm 1: one half-space for each constraint of the domain and each neuron.
         varying = np.flatnonzero((np.abs(forms.rows) > forms.errors)[:, :-1].any(axis=1))
         rows = np.vstack([self.boundary[:, 0], (np.where(on, 1.0, -1.0)[:, None] * forms.rows)[varying]])
         errors = np.vstack([tolerance.ROUNDING * self.boundary[:, 1], forms.errors[varying]])

@@ -14,7 +14,7 @@ from pipeline.marching.forms import (
     is_on,
     layer_of,
     magnitude,
-    push_layer,
+    propagate_forms,
 )
 from pipeline.numerics import simd, tolerance
 from pipeline.numerics.arrays import Bytes, Floats, Integers
@@ -22,10 +22,12 @@ from pipeline.numerics.compiled import inlined, step
 from pipeline.numerics.records import record
 
 _LEAST_FLOAT = 5e-324
+_ROW, _TERMS = range(2)
+"""What `boundary` holds for each constraint of the domain: its row, and the sizes of that row's terms."""
 
 
 @record
-class Trail(NamedTuple):
+class LastRegion(NamedTuple):
     """What is left of the last region, so that the next can start at the first neuron where their patterns differ."""
 
     pattern: Bytes
@@ -41,45 +43,46 @@ class Trail(NamedTuple):
     """Neurons that may change sign on the cell which the layers before them leave."""
     signs: Bytes
     """Which of the others are on there."""
-    box: Floats
-    """The middle and the half-widths of a box around the cone's generators."""
+    middle: Floats
+    half_widths: Floats
+    """Of a box around the cone's generators."""
 
 
-def new_trail(net: PackedNetwork, cone: Cone) -> Trail:
+def new_last_region(net: PackedNetwork, cone: Cone) -> LastRegion:
     pattern, *masks = np.zeros((5, len(net.neurons)), np.uint8)
     states = np.zeros((len(cone.rows), STATE_SIZE), np.int64)
-    return Trail._make([pattern, np.full(1, -1), states, *masks, np.zeros((2, cone.rows.shape[1]))])
+    return LastRegion._make([pattern, np.full(1, -1), states, *masks, *np.zeros((2, cone.rows.shape[1]))])
 
 
 @inlined
-def _enclose(cone: Cone, box: Floats) -> None:
+def _enclose(cone: Cone, middle: Floats, half_widths: Floats) -> None:
     first, end = cone.state[FIRST], cone.state[END]
-    for axis in range(box.shape[1]):
+    for axis in range(len(middle)):
         low = high = cone.points[first, axis]
         for generator in range(first + 1, end):
             low, high = min(low, cone.points[generator, axis]), max(high, cone.points[generator, axis])
         if cone.state[LINES] > 0:
             low, high = -1.0, 1.0
-        box[0, axis], box[1, axis] = (high + low) / 2, (high - low) / 2
+        middle[axis], half_widths[axis] = (high + low) / 2, (high - low) / 2
 
 
 @step
-def _survey(net: PackedNetwork, table: Floats, cone: Cone, trail: Trail, layer: int) -> None:
+def _survey(net: PackedNetwork, table: Floats, cone: Cone, previous: LastRegion, layer: int) -> None:
     """Settle what a box around the cone can of a layer's neurons, once for all the regions in that cell."""
-    _enclose(cone, trail.box)
+    _enclose(cone, previous.middle, previous.half_widths)
     width, units, zero, doubt = cone.rows.shape[1], table.shape[1], simd.spread(0.0), cones.doubt(cone)
     for block in range(net.starts[layer] >> 3, net.starts[layer + 1] >> 3):
         middle, size = zero, simd.absolute(simd.load(table, width * units + 8 * block))
         reach = zero
         for axis in range(width):
             coefficient = simd.load(table, axis * units + 8 * block)
-            middle = simd.multiply_add(coefficient, simd.spread(trail.box[0, axis]), middle)
-            reach = simd.multiply_add(simd.absolute(coefficient), simd.spread(trail.box[1, axis]), reach)
+            middle = simd.multiply_add(coefficient, simd.spread(previous.middle[axis]), middle)
+            reach = simd.multiply_add(simd.absolute(coefficient), simd.spread(previous.half_widths[axis]), reach)
             size = simd.add(size, simd.absolute(coefficient))
         clear = simd.exceeds(simd.absolute(middle), simd.multiply_add(size, simd.spread(doubt), reach))
         silent = simd.exceeds(simd.spread(_LEAST_FLOAT), size)
-        trail.doubtful[block], trail.signs[block] = ~(clear | silent), simd.exceeds(middle, zero)
-        trail.touching[block], trail.silent[block] = 0, silent & np.int64(net.neurons[block])
+        previous.doubtful[block], previous.signs[block] = ~(clear | silent), simd.exceeds(middle, zero)
+        previous.touching[block], previous.silent[block] = 0, silent & np.int64(net.neurons[block])
 
 
 @inlined
@@ -127,8 +130,8 @@ def weigh(net: PackedNetwork, forms: Forms, cone: Cone, pattern: Bytes, unit: in
 
 
 @inlined
-def _clip_by_neuron(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, unit: int) -> int:
-    pattern, bit = trail.pattern, 1 << (unit & 7)
+def _clip_by_neuron(net: PackedNetwork, forms: Forms, cone: Cone, previous: LastRegion, unit: int) -> int:
+    pattern, bit = previous.pattern, 1 << (unit & 7)
     size = magnitude(forms.table, cone.rows.shape[1], unit)
     if size == 0.0:
         return EMPTY if is_on(pattern, unit) else KEPT
@@ -136,33 +139,35 @@ def _clip_by_neuron(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, 
     if found == 0:
         return KEPT
     if found & cones.UNCLEAR and drop_noise(net, forms, pattern, unit, cone.work[0, : cone.rows.shape[1]], False):
-        trail.touching[unit >> 3] |= bit
+        previous.touching[unit >> 3] |= bit
         return EMPTY if is_on(pattern, unit) else KEPT
     for entry in range(STATE_SIZE):
-        trail.states[cone.state[SLOTS], entry] = cone.state[entry]
+        previous.states[cone.state[SLOTS], entry] = cone.state[entry]
     outcome = cones.split(cone, size)
     if outcome == KEPT:
-        trail.touching[unit >> 3] |= bit
+        previous.touching[unit >> 3] |= bit
     return EMPTY if cone.state[FLAT] else outcome
 
 
 @inlined
-def _clip_by_units(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, start: int, stop: int) -> int:
+def _clip_by_units(net: PackedNetwork, forms: Forms, cone: Cone, previous: LastRegion, start: int, stop: int) -> int:
     """Clip by the neurons from `start` to the `stop` of their layer."""
     skipped = (1 << (start & 7)) - 1
-    trail.touching[start >> 3] &= skipped
+    previous.touching[start >> 3] &= skipped
     for block in range(start >> 3, stop >> 3):
-        bits, is_sifted = np.int64(trail.pattern[block]), False
-        candidates = (trail.doubtful[block] | (trail.signs[block] ^ bits)) & np.int64(net.neurons[block]) & ~skipped
+        bits, is_sifted = np.int64(previous.pattern[block]), False
+        candidates = (
+            (previous.doubtful[block] | (previous.signs[block] ^ bits)) & np.int64(net.neurons[block]) & ~skipped
+        )
         if block > start >> 3:
-            trail.touching[block] = 0
+            previous.touching[block] = 0
         skipped = 0
         while candidates:
             if not is_sifted and candidates & (candidates - 1) and cone.state[LINES] == 0:
                 candidates, is_sifted = candidates & ~_settled(forms.table, cone, block, bits), True
                 continue
-            trail.reach[0] = 8 * block + simd.lowest_bit(candidates)
-            outcome = _clip_by_neuron(net, forms, cone, trail, trail.reach[0])
+            previous.reach[0] = 8 * block + simd.lowest_bit(candidates)
+            outcome = _clip_by_neuron(net, forms, cone, previous, previous.reach[0])
             if outcome >= EMPTY:
                 return outcome
             candidates, is_sifted = candidates & (candidates - 1), is_sifted and outcome != CUT
@@ -171,14 +176,14 @@ def _clip_by_units(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, s
 
 @step
 def _clip_by_domain(cone: Cone, boundary: Floats) -> int:
-    """`boundary` holds each row of the domain, and under it the sizes of its terms. Wall k is owner -2 - k."""
+    """Start the cone afresh as the domain. Its constraint k gets the owner -2 - k."""
     cones.reset(cone)
     for constraint in range(len(boundary)):
         slot, size = cone.state[SLOTS], 0.0
         for axis in range(cone.rows.shape[1]):
-            cone.rows[slot, axis] = boundary[constraint, 0, axis]
-            cone.errors[slot, axis] = tolerance.ROUNDING * boundary[constraint, 1, axis]
-            size += boundary[constraint, 1, axis]
+            cone.rows[slot, axis] = boundary[constraint, _ROW, axis]
+            cone.errors[slot, axis] = tolerance.ROUNDING * boundary[constraint, _TERMS, axis]
+            size += boundary[constraint, _TERMS, axis]
         cone.owners[slot] = -2 - constraint
         outcome = cones.cut(cone, size)
         if outcome >= EMPTY:
@@ -196,29 +201,36 @@ def first_difference(one: Bytes, other: Bytes, limit: int) -> int:
 
 
 @step
-def find_region(net: PackedNetwork, forms: Forms, cone: Cone, trail: Trail, boundary: Floats, pattern: Bytes) -> int:
-    """Leave the region of `pattern` in the cone and its forms in the table. Returns KEPT, or else EMPTY or FULL."""
+def find_region(
+    net: PackedNetwork, forms: Forms, cone: Cone, previous: LastRegion, boundary: Floats, pattern: Bytes
+) -> int:
+    """Given a pattern: leave its region in the cone and its forms in the table. Returns KEPT, or else EMPTY or FULL.
+
+    Under a fixed pattern each neuron's input is affine, so the region is the domain cut by one half-space for each
+    neuron (Vincent and Schwager, *Reachable Polyhedral Marching*, Algorithm 1). A neuron is skipped only if it has its
+    sign at every generator, and so throughout. The cuts that the last region shares are not made again.
+    """
     hidden = len(net.starts) - 2
-    if trail.reach[0] < 0:
+    if previous.reach[0] < 0:
         outcome = _clip_by_domain(cone, boundary)
         if outcome != KEPT:
             return outcome
         if hidden:
-            _survey(net, forms.table, cone, trail, 0)
-        trail.reach[0] = 0
-    start, slot = first_difference(pattern, trail.pattern, trail.reach[0]), cone.state[SLOTS]
+            _survey(net, forms.table, cone, previous, 0)
+        previous.reach[0] = 0
+    start, slot = first_difference(pattern, previous.pattern, previous.reach[0]), cone.state[SLOTS]
     while cone.owners[slot - 1] >= start:
         slot -= 1
     for entry in range(STATE_SIZE if slot < cone.state[SLOTS] else 0):
-        cone.state[entry] = trail.states[slot, entry]
+        cone.state[entry] = previous.states[slot, entry]
     for block in range(start >> 3, net.starts[hidden] >> 3):
-        trail.pattern[block] = pattern[block]
+        previous.pattern[block] = pattern[block]
     for layer in range(layer_of(net, start), hidden):
-        outcome = _clip_by_units(net, forms, cone, trail, max(start, net.starts[layer]), net.starts[layer + 1])
+        outcome = _clip_by_units(net, forms, cone, previous, max(start, net.starts[layer]), net.starts[layer + 1])
         if outcome != KEPT:
             return outcome
-        push_layer(net, forms, pattern, layer + 1)
+        propagate_forms(net, forms, pattern, layer + 1)
         if layer + 1 < hidden:
-            _survey(net, forms.table, cone, trail, layer + 1)
-    trail.reach[0] = net.starts[hidden]
+            _survey(net, forms.table, cone, previous, layer + 1)
+    previous.reach[0] = net.starts[hidden]
     return KEPT

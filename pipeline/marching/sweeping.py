@@ -12,7 +12,7 @@ from pipeline.geometry.faces import find_extent, find_facets, volume_of
 from pipeline.marching.crossing import cross, mark_vanishing, wakes_silent
 from pipeline.marching.engine import CROSSED, LEAD, Expansion
 from pipeline.marching.forms import Forms, PackedNetwork, drop_noise, layer_of
-from pipeline.marching.region import Trail, find_region, first_difference
+from pipeline.marching.region import LastRegion, find_region, first_difference
 from pipeline.numerics.arrays import Bytes, Floats, Integers
 from pipeline.numerics.compiled import kernel, step
 from pipeline.numerics.records import record
@@ -24,13 +24,13 @@ OUT_OF_ROOM = -1
 
 
 @record
-class Workshop(NamedTuple):
+class Workspace(NamedTuple):
     """The working memory of one thread."""
 
     forms: Forms
     spare: Forms
     cone: Cone
-    trail: Trail
+    previous: LastRegion
     facets: Integers
     marks: Bytes
     no_marks: Bytes
@@ -40,22 +40,22 @@ class Workshop(NamedTuple):
 
 
 @step
-def _write_map(net: PackedNetwork, shop: Workshop, maps: Floats, region: int) -> None:
+def _write_map(net: PackedNetwork, workspace: Workspace, maps: Floats, region: int) -> None:
     for output in range(maps.shape[1]):
         unit = net.starts[len(net.starts) - 2] + output
-        drop_noise(net, shop.forms, shop.trail.pattern, unit, shop.errors, True)
+        drop_noise(net, workspace.forms, workspace.previous.pattern, unit, workspace.errors, True)
         for axis in range(maps.shape[2]):
-            maps[region, output, axis] = shop.forms.table[axis, unit]
+            maps[region, output, axis] = workspace.forms.table[axis, unit]
 
 
 @step
-def _write_facets(net: PackedNetwork, shop: Workshop, count: int, out: Expansion, cursor: Integers) -> None:
-    cone, trail, silent = shop.cone, shop.trail, 0
-    degenerate = mark_vanishing(net, shop.forms, cone, trail, shop.facets, count, shop.marks)
-    for block in range(len(trail.silent)):
-        silent |= trail.silent[block]
+def _write_facets(net: PackedNetwork, workspace: Workspace, count: int, out: Expansion, cursor: Integers) -> None:
+    cone, previous, silent = workspace.cone, workspace.previous, 0
+    degenerate = mark_vanishing(net, workspace.forms, cone, previous, workspace.facets, count, workspace.marks)
+    for block in range(len(previous.silent)):
+        silent |= previous.silent[block]
     for facet in range(count):
-        slot, row, neighbor = shop.facets[facet], cursor[FACETS], cursor[NEIGHBORS]
+        slot, row, neighbor = workspace.facets[facet], cursor[FACETS], cursor[NEIGHBORS]
         if slot == 0:  # the face at infinity
             continue
         owner = out.owners[row] = cone.owners[slot]
@@ -67,51 +67,53 @@ def _write_facets(net: PackedNetwork, shop: Workshop, count: int, out: Expansion
         copy_row(out.neighbors, neighbor, out.patterns, cursor[REGIONS])
         out.neighbors[neighbor, owner >> 3] ^= 1 << (owner & 7)
         out.switches[neighbor], cursor[NEIGHBORS] = owner, neighbor + 1
-        marks, marked = shop.marks[facet] if degenerate else shop.no_marks, 0
+        marks, marked = workspace.marks[facet] if degenerate else workspace.no_marks, 0
         for block in range(len(marks) if degenerate else 0):
             marked |= marks[block]
-        if marked or (silent and wakes_silent(net, trail, owner, layer_of(net, owner))):
+        if marked or (silent and wakes_silent(net, previous, owner, layer_of(net, owner))):
             pattern = out.neighbors[neighbor]
-            cross(net, shop.forms, shop.spare, trail, owner, marks, pattern, shop.errors)
-            if first_difference(pattern, trail.pattern, owner + 1) != owner:
+            cross(net, workspace.forms, workspace.spare, previous, owner, marks, pattern, workspace.errors)
+            if first_difference(pattern, previous.pattern, owner + 1) != owner:
                 continue
-        if shop.across[slot] < 0:
-            shop.across[slot] = neighbor
+        if workspace.across[slot] < 0:
+            workspace.across[slot] = neighbor
 
 
 @step
-def _visit(net: PackedNetwork, shop: Workshop, boundary: Floats, shared: int, out: Expansion, cursor: Integers) -> int:
+def _visit(
+    net: PackedNetwork, workspace: Workspace, boundary: Floats, shared: int, out: Expansion, cursor: Integers
+) -> int:
     """Write the region whose pattern is next in `out`. It has the first `shared` cuts in common with the last one."""
-    cone, region, facets, neighbors = shop.cone, cursor[REGIONS], cursor[FACETS], cursor[NEIGHBORS]
-    outcome = find_region(net, shop.forms, cone, shop.trail, boundary, out.patterns[region])
+    cone, region, facets, neighbors = workspace.cone, cursor[REGIONS], cursor[FACETS], cursor[NEIGHBORS]
+    outcome = find_region(net, workspace.forms, cone, workspace.previous, boundary, out.patterns[region])
     if outcome == FULL:
         return FULL
     for slot in range(shared, cone.state[SLOTS]):
-        shop.across[slot] = -1
+        workspace.across[slot] = -1
     extent = out.extents[region]
     if outcome == EMPTY or not find_extent(cone, extent):
         cursor[VOID] += 1
         return KEPT
-    count = find_facets(cone, shop.facets)
+    count = find_facets(cone, workspace.facets)
     if facets + count > len(out.rows):
         return OUT_OF_ROOM
-    out.volumes[region] = volume_of(cone, shop.facets, count, extent)
-    _write_map(net, shop, out.maps, region)
-    _write_facets(net, shop, count, out, cursor)
+    out.volumes[region] = volume_of(cone, workspace.facets, count, extent)
+    _write_map(net, workspace, out.maps, region)
+    _write_facets(net, workspace, count, out, cursor)
     out.facet_counts[region], out.degrees[region] = cursor[FACETS] - facets, cursor[NEIGHBORS] - neighbors
     cursor[REGIONS] += 1
     return KEPT
 
 
 @step
-def _next_cut(shop: Workshop, out: Expansion, floor: int) -> int:
+def _next_cut(workspace: Workspace, out: Expansion, floor: int) -> int:
     """The deepest slot that is still to be crossed, or 0. The deeper ones are done with, and lose their role."""
-    slot = shop.cone.state[SLOTS] - 1
-    while shop.cone.owners[slot] >= floor:
-        if shop.across[slot] >= 0:
-            if out.roles[shop.across[slot]] != CROSSED:
+    slot = workspace.cone.state[SLOTS] - 1
+    while workspace.cone.owners[slot] >= floor:
+        if workspace.across[slot] >= 0:
+            if out.roles[workspace.across[slot]] != CROSSED:
                 return slot
-            out.roles[shop.across[slot]] = 0
+            out.roles[workspace.across[slot]] = 0
         slot -= 1
     return 0
 
@@ -119,30 +121,35 @@ def _next_cut(shop: Workshop, out: Expansion, floor: int) -> int:
 @kernel
 def sweep(
     net: PackedNetwork,
-    shop: Workshop,
+    workspace: Workspace,
     boundary: Floats,
     patterns: Bytes,
     floors: Integers,
     out: Expansion,
     cursor: Integers,
 ) -> int:
-    """Sweep from each pattern until all are done (KEPT), the cone is FULL, or `out` is OUT_OF_ROOM."""
+    """Given some patterns: write the regions that agree with each in the bits below its floor, with their neighbours.
+
+    Every facet inside the domain is written with the pattern across it, whether the sweep crosses it or not. The
+    regions of a convex domain are connected through facets, so a walk that follows all of those misses none (Vincent
+    and Schwager, 2021). It goes on until all are done (KEPT), the cone is FULL, or `out` is OUT_OF_ROOM.
+    """
     outcome = KEPT
     while outcome == KEPT and cursor[BEGUN] < len(patterns) and cursor[REGIONS] < len(out.patterns):
         copy_row(out.patterns, cursor[REGIONS], patterns, cursor[BEGUN])
-        outcome = _visit(net, shop, boundary, 0, out, cursor)
+        outcome = _visit(net, workspace, boundary, 0, out, cursor)
         if outcome != KEPT:
             break
         floor = floors[cursor[BEGUN]]
         cursor[BEGUN] += 1
-        slot = _next_cut(shop, out, floor)
+        slot = _next_cut(workspace, out, floor)
         while slot and outcome == KEPT and cursor[REGIONS] < len(out.patterns):
-            copy_row(out.patterns, cursor[REGIONS], out.neighbors, shop.across[slot])
-            outcome = _visit(net, shop, boundary, slot + 1, out, cursor)
+            copy_row(out.patterns, cursor[REGIONS], out.neighbors, workspace.across[slot])
+            outcome = _visit(net, workspace, boundary, slot + 1, out, cursor)
             if outcome == KEPT:
-                out.roles[shop.across[slot]] = CROSSED
-                slot = _next_cut(shop, out, floor)
-        for left in range(slot + 1 if slot else shop.cone.state[SLOTS]):
-            if shop.across[left] >= 0 and (slot or shop.cone.owners[left] < floor):
-                out.roles[shop.across[left]] = max(out.roles[shop.across[left]], LEAD)
+                out.roles[workspace.across[slot]] = CROSSED
+                slot = _next_cut(workspace, out, floor)
+        for left in range(slot + 1 if slot else workspace.cone.state[SLOTS]):
+            if workspace.across[left] >= 0 and (slot or workspace.cone.owners[left] < floor):
+                out.roles[workspace.across[left]] = max(out.roles[workspace.across[left]], LEAD)
     return outcome

@@ -13,12 +13,12 @@ def user_maps(frame: Frame, maps: Floats) -> tuple[Floats, Floats]:
     """Rows over (u, 1) as matrices and shifts over x."""
     inputs, rows = len(frame.origin), maps.reshape(-1, maps.shape[-1])
     matrix, shift = np.empty((len(rows), inputs)), np.empty(len(rows))
-    _push(kernel_array(rows), kernel_array(frame.inverse.T), kernel_array(frame.origin), matrix, shift)
+    _to_user_units(kernel_array(rows), kernel_array(frame.inverse.T), kernel_array(frame.origin), matrix, shift)
     return matrix.reshape(*maps.shape[:-1], inputs), shift.reshape(maps.shape[:-1])
 
 
 def user_rows(frame: Frame, rows: Floats, owners: Integers) -> tuple[Floats, Floats]:
-    """Facets as A x ≤ b, with rows of length 1. Those on the domain's walls are the user's own."""
+    """Facets as A x ≤ b, with rows of length 1. Those on the domain's boundary are the user's own."""
     normals, offsets = user_maps(frame, rows)
     on_boundary = np.flatnonzero(owners < 0)
     normals[on_boundary], offsets[on_boundary] = (
@@ -30,7 +30,7 @@ def user_rows(frame: Frame, rows: Floats, owners: Integers) -> tuple[Floats, Flo
 
 
 @kernel
-def _push(rows: Floats, inverse: Floats, origin: Floats, matrix: Floats, shift: Floats) -> None:
+def _to_user_units(rows: Floats, inverse: Floats, origin: Floats, matrix: Floats, shift: Floats) -> None:
     inputs, dimension = inverse.shape
     for row in range(len(rows)):
         at_origin = 0.0

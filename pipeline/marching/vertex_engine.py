@@ -10,8 +10,8 @@ from pipeline.geometry.frame import Frame
 from pipeline.marching.crossing import find_pattern
 from pipeline.marching.engine import Engine, Progress
 from pipeline.marching.forms import new_forms, pack
-from pipeline.marching.region import new_trail
-from pipeline.marching.sweeping import CURSOR_SIZE, OUT_OF_ROOM, Workshop, sweep
+from pipeline.marching.region import new_last_region
+from pipeline.marching.sweeping import CURSOR_SIZE, OUT_OF_ROOM, Workspace, sweep
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Bytes, Floats, Integers
@@ -21,6 +21,8 @@ MAX_DIMENSION = 9
 
 
 class VertexEngine(Engine):
+    """Finds the facets of a region from its vertices, which is much faster in few dimensions."""
+
     can_sweep = True
 
     def __init__(self, network: Network, frame: Frame) -> None:
@@ -32,12 +34,12 @@ class VertexEngine(Engine):
     def expand(self, patterns: Bytes, floors: Integers, budget: int) -> Progress:
         if not hasattr(self._threads, "shop"):
             self._equip(new_cone(self.frame.dimension + 1, 1024, 63, tolerance.FLOOR))
-        shop, cursor = self._threads.shop, np.zeros(CURSOR_SIZE, np.int64)
-        out = self.new_expansion(budget, self._facets_each * budget + len(shop.cone.rows))
-        outcome = sweep(self._net, shop, self.boundary, patterns, floors, out, cursor)
+        workspace, cursor = self._threads.workspace, np.zeros(CURSOR_SIZE, np.int64)
+        out = self.new_expansion(budget, self._facets_each * budget + len(workspace.cone.rows))
+        outcome = sweep(self._net, workspace, self.boundary, patterns, floors, out, cursor)
         begun, regions, facets, neighbors, void = cursor.tolist()
         if outcome == FULL:
-            self._equip(enlarged(shop.cone))
+            self._equip(enlarged(workspace.cone))
         if outcome == OUT_OF_ROOM:
             self._facets_each = facets // regions + 2
         return Progress(out.trimmed(regions, facets, neighbors), begun, void)
@@ -50,11 +52,11 @@ class VertexEngine(Engine):
     def _equip(self, cone: Cone) -> None:
         slots, width = cone.rows.shape
         marks = np.zeros((slots + 1, len(self._net.neurons)), np.uint8)
-        self._threads.shop = Workshop(
+        self._threads.workspace = Workspace(
             new_forms(self._net, self._first),
             new_forms(self._net, self._first),
             cone,
-            new_trail(self._net, cone),
+            new_last_region(self._net, cone),
             new_facet_list(cone),
             marks[:-1],
             marks[-1],

@@ -18,6 +18,8 @@ NEW, KNOWN, EDGE = range(3)
 
 
 class VisitedSet:
+    """The regions that a walk has met, each either waiting or done."""
+
     def __init__(self) -> None:
         self._table = np.zeros((1024, 3), np.uint64)
         self._used = self._done = 0

@@ -45,6 +45,8 @@ def smooth_refusal(name: str, place: str) -> InputError:
 
 
 class Circuit:
+    """A network under construction: units in any acyclic wiring, which are put into layers at the end."""
+
     def __init__(self, inputs: int) -> None:
         check_size(inputs, 0)
         self.input = Signal.units(np.arange(inputs))

@@ -28,7 +28,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 @contextmanager
-def blaming(path: Path, kind: str | None = None) -> Iterator[None]:
+def naming_errors(path: Path, kind: str | None = None) -> Iterator[None]:
     """Put the file's name before any input error. With `kind`, whatever a parser raises means a damaged file."""
     try:
         yield
@@ -44,7 +44,7 @@ def blaming(path: Path, kind: str | None = None) -> Iterator[None]:
 
 
 def check_file(path: Path, limit: int = MAX_FILE_BYTES) -> None:
-    with blaming(path, "plain"):
+    with naming_errors(path, "plain"):
         if not path.exists():
             raise InputError("there is no such file")
         if not path.is_file():
@@ -58,7 +58,7 @@ def check_file(path: Path, limit: int = MAX_FILE_BYTES) -> None:
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     """A file's contents, unpacked if its name ends in .gz."""
     check_file(path, limit)
-    with blaming(path, "gzip"):
+    with naming_errors(path, "gzip"):
         data = path.read_bytes()
         if path.suffix.lower() != ".gz":
             return data
@@ -89,7 +89,7 @@ def read_text(path: Path, comment: str | None = None, limit: int = MAX_TEXT_BYTE
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    with blaming(path, f"{encoding.upper()} text"):
+    with naming_errors(path, f"{encoding.upper()} text"):
         text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii() and _UNDECODED.search(text):

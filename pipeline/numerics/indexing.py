@@ -58,6 +58,8 @@ class _Lower(lowering.Lower):
 
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
 class PlainIndexing(typed_passes.NativeLowering):
+    """The pass of Numba's that makes machine instructions, with cheaper indexing of arrays."""
+
     _name = "plain_indexing"
 
     @property

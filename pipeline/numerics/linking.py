@@ -52,6 +52,8 @@ class _Step(_Kernel):
 
 
 class KernelCompiler(compiler.Compiler):
+    """Compiles a function that Python calls."""
+
     library: type[_Kernel] = _Kernel
 
     def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
@@ -67,6 +69,8 @@ class KernelCompiler(compiler.Compiler):
 
 
 class StepCompiler(KernelCompiler):
+    """Compiles a function that only kernels call."""
+
     library = _Step
 
 

@@ -1,1 +1,1 @@
-"""Unions that know their side, their images and preimages over an atlas, and the checker of what is claimed."""
+"""Unions that know their side, their images and preimages over an atlas, and the simulation test of their claims."""

@@ -3,9 +3,10 @@
 import pytest
 
 import polymarch as pm
-from flows import precomputation, stages
+from flows import precomputation
 from flows.enumeration import enumerate_study
 from flows.progress import listening
+from pipeline.analysis import invertibility
 from tests.support.commands import write_study
 from tests.support.networks import contraction, cube
 
@@ -28,11 +29,11 @@ def test_the_stages_store_what_was_worked_out_ahead(store, analyses, monkeypatch
     assert "ahead" not in enumerate_study(study, "other")["seconds"]
     afterwards = pm.run(study, "other")
     with monkeypatch.context() as only_ahead:
-        for name in ("fixed_points", "homeomorphism"):
-            only_ahead.delattr(stages, name)
-        told = []
+        told, asked, decide = [], [], invertibility.homeomorphism
+        only_ahead.setattr(invertibility, "homeomorphism", lambda atlas: asked.append(type(atlas)) or decide(atlas))
         with listening(lambda stage, note: told.append((stage, note))):
             meanwhile = pm.run(study, store)
+    assert asked == [precomputation.MemoryAtlas]
     steps = [(stage, note) for stage, note in told if note.startswith("step")]
     assert steps and len(set(steps)) == len(steps) and meanwhile["seconds"]["ahead"] > 0
     assert results(meanwhile) == results(afterwards) == results(pm.run(study, store))

@@ -88,7 +88,7 @@ def test_the_next_run_mends_its_sets_and_keeps_all_else(summaries):
         volumes = [found.volume for found in pm.stored_sets(atlas).values()]
     np.testing.assert_allclose(volumes, [facts["volume"] for _, facts in sorted(summaries["right"]["sets"].items())])
     assert len(polymarch_json("history", "square.toml", "--store", "store", "--json")) == 2
-    assert json.loads(Path("store/format.json").read_text()) == {"format_version": 2}
+    assert json.loads(Path("store/format.json").read_text()) == {"format_version": 3}
 
 
 def test_a_false_proof_of_format_2_carries_a_warning_until_it_is_worked_out_again():

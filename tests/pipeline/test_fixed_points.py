@@ -116,7 +116,7 @@ def test_a_quadratic_function_that_is_claimed_does_shrink(seed):
     assert contraction or seed > 2
     if contraction:
         before, after = (
-            np.linalg.norm(x / star.reach @ contraction.chart.T, axis=1) for x in (states, network(states))
+            np.linalg.norm(x / star.reach @ contraction.transform.T, axis=1) for x in (states, network(states))
         )
         assert (after <= contraction.rate * before).all() and contraction.rate < 1
 

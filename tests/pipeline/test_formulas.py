@@ -8,6 +8,8 @@ import pytest
 
 import polymarch as pm
 from pipeline.enclosure.flowpipe import flowpipes
+from pipeline.enclosure.forms import CENTRE, REMAINDER
+from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.network.network import Layer
 from tests.campaign.plants import simulator
 from tests.support.plants import loop_of
@@ -68,7 +70,8 @@ def test_enclosures_hold_what_arb_gives(formula, monkeypatch):
     found = flowpipes(loop_of(formula, "y"), lower, upper, 1, np.ones(2), with_ends=True)
     assert (found.flags == 0).sum() > count / 5
     for box in np.flatnonzero(found.flags == 0):
-        (low, high, centre, rest, *generators), middle = found.ends[box, 0], lower[box] / 2 + upper[box] / 2
+        low, high, centre, rest = found.end_forms[box, 0, [LOW, HIGH, CENTRE, REMAINDER]]
+        generators, middle = found.end_generators[box, 0], lower[box] / 2 + upper[box] / 2
         for point in lower[box], upper[box], random.uniform(lower[box], upper[box]).clip(lower[box], upper[box]):
             x, y = map(flint.arb, point)
             value = eval(formula.replace("^", "**"), ARB | {"x": x, "y": y, "pi": flint.arb.pi()})
@@ -124,8 +127,8 @@ def test_a_period_is_sharp_where_the_solution_is_known():
         ("-200 * x + 1", 1.0, 0.005),
         ("-abs(x) - 1", 1.0, 1 - np.exp(1 - np.log(2))),
     ):
-        low, high = flowpipes(loop_of(rate, key="rate", period=period), one, one, 1, one[0], with_ends=True).ends[
-            0, 0, :2
+        low, high = flowpipes(loop_of(rate, key="rate", period=period), one, one, 1, one[0], with_ends=True).end_forms[
+            0, 0, [LOW, HIGH]
         ]
         assert low <= exact <= high < low + 1e-4
     assert flowpipes(loop_of("x^2", key="rate", period=1.5), one, one, 1, one[0]).flags[0]

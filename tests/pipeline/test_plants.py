@@ -12,7 +12,6 @@ from pipeline.enclosure.layers import ERROR, FIRST, VALUE
 from pipeline.methods.enclosing.affine_enclosure import enclose_layer
 from pipeline.network.network import Layer
 from pipeline.network.squash import TANH, Squash
-from pipeline.system.loop import Loop
 from tests.support.networks import cube, linear
 from tests.support.plants import Simulator, assert_labels_hold, loop_of
 
@@ -59,7 +58,8 @@ def test_a_fitted_layer_holds_all_its_values_and_little_more(seed):
     network = pm.closed_loop(controller, A=np.eye(size) / 2, B=units[:, None], **limits)
     box = pm.Polyhedron.box((middle - 1) * units, (middle + 1) * units)
     domain = box & pm.Polyhedron([1 / units], [middle.sum() + 0.5])
-    enclosures = enclose_layer(pm.enumerate_regions(network, domain), Loop(network), (middle * units)[None])
+    atlas = pm.enumerate_regions(network, domain)
+    enclosures = enclose_layer(atlas.loop, atlas, (middle * units)[None])
     assert enclosures.layer == 1 and len(enclosures.boxes) == 4
     for (lower, upper), table in zip(enclosures.boxes, enclosures.tables, strict=True):
         states = (

@@ -110,7 +110,7 @@ def test_locate(store):
 
         roa, region = pm.stored_sets(atlas)["roa-0"], atlas.locate([-0.5, 0.25])
         for state in np.random.default_rng(0).uniform(-2, 2, (40, 2)):
-            assert describe_state(atlas, state)["sets"] == ["roa-0"] * int(roa.contains(state))
+            assert describe_state(atlas.system, state)["sets"] == ["roa-0"] * int(roa.contains(state))
     answer = polymarch_json("locate", "study.toml", "--at", "-0.5,0.25", "--json", "--store", store)
     assert (answer["region"], answer["output"]) == (region.id, pytest.approx(NETWORK([-0.5, 0.25])))
     assert "outside the domain" in polymarch("locate", "study.toml", "--at", "5,0", "--store", store, status=2).stderr

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import polymarch as pm
-from flows.study.schema import StudyFile
+from flows.study.tables import schema_for
 from tests.support.commands import polymarch
 from tests.support.published import ROOT
 
@@ -35,7 +35,8 @@ def test_the_study_page_shows_valid_keys():
     import tomllib
 
     text = "\n".join(re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "study.md").read_text(), re.DOTALL))
-    assert StudyFile.model_validate(tomllib.loads(text)).model_fields_set == set(StudyFile.model_fields)
+    schema = schema_for(tables := tomllib.loads(text))
+    assert schema.model_validate(tables).model_fields_set == set(schema.model_fields)
 
 
 def test_every_command_and_public_name_is_in_the_manual():

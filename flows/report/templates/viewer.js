@@ -86,7 +86,7 @@ function launch(point) {
   const { scene, view } = plot;
   if (!view.dynamic || !scene.network || !isShown(point)) return;
   const { states, fate } = follow(scene, stateAt(point));
-  const places = states.map(state => view.chart.map(row => dot(row, state.map((value, axis) => value - view.origin[axis]))));
+  const places = states.map(state => view.projection.map(row => dot(row, state.map((value, axis) => value - view.origin[axis]))));
   plot.path = view.graph ? places.flatMap(([x], step) => step ? [[places[step - 1][0], x], [x, x]] : [[x, x]]) : places;
   byId("trajectory").textContent = `The clicked state ${fate}${states[0].length > 2 ? " (drawn as a projection)" : ""}.`;
   plot.draw();

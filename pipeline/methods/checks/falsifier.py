@@ -97,7 +97,7 @@ class Falsifier:
         return bool(found.verdicts[0] != CLEAR)
 
     def _within(self, states: Floats) -> Floats:
-        """Those that are starting states, to the last bit, with stand-ins for those that miss by rounding."""
+        """Those that are starting states, to the last bit, with substitutes for those that miss by rounding."""
         goal, inside = self._goal, self._goal.start.contains(states)
         near = [state for state in states[~inside] if goal.rows.holding(state, tolerance.POINT).any()]
         return np.vstack([states[inside], *(goal.starts_near(state)[:1] for state in near)])

@@ -24,6 +24,8 @@ _SYMBOLS, _LAST_LEVEL, _NUMBERS_AT_ONCE, _BOXES_EACH_TASK = 40, 9, 2**23, 512
 
 
 class Boxes(NamedTuple):
+    """Boxes of starting states that a check has still to decide. Each array has one entry for each."""
+
     lower: Floats
     upper: Floats
     owners: Integers

@@ -88,7 +88,7 @@ class Specification:
         return describe(self.rows)
 
     def starts_near(self, state: Floats) -> Floats:
-        """The state itself if it is a starting state, and those of its stand-ins that are."""
+        """The state itself if it is a starting state, and those of its substitutes that are."""
         middles = np.vstack([self.shapes.center, self.lower / 2 + self.upper / 2][: 1 if len(self.shapes) else 2])
         nearest = middles[np.abs(middles - state).max(axis=1).argmin()]
         near = floats_near(state, nearest, np.maximum(-self.lower, self.upper).max(axis=0))

@@ -16,7 +16,7 @@ from pipeline.methods.checks.specification import Specification
 from pipeline.numerics.deadline import seconds_left, time_limit
 from pipeline.numerics.journal import Journal
 from pipeline.numerics.plain import plain, rounded_down, spell
-from pipeline.sets.simulation.tubes import TimedBoxes, strays
+from pipeline.sets.simulation.tubes import TimedBoxes, states_outside
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet
 
@@ -128,5 +128,5 @@ def _decided(
 def _simulate(goal: Specification, tube: TimedBoxes) -> None:
     """The simulation test only adds to a proof, so a tube is given also if there is no time to finish that."""
     with suppress(StoppedError), time_limit(None if (left := seconds_left()) is None else left / 2):
-        for problem in strays(goal.loop, goal.rows, tube):
+        for problem in states_outside(goal.loop, goal.rows, tube):
             raise RefutedError(f"the tube that was found failed its check: {problem}")

@@ -147,7 +147,7 @@ class _Cells(Division):
         fates, before = self._try(stale, is_proof=False), notes["missing"][chosen]
         notes["arrival"][stale], notes["flags"][stale], notes["taken"][stale] = fates.steps, fates.flags, fates.taken
         notes["idle"][stale] = (notes["idle"][stale] + 1) * (fates.labels == OPEN)
-        self._prove(stale[fates.labels != OPEN])  # more has been labelled since their last trial
+        self._prove(stale[fates.labels != OPEN])  # more has been labelled since they were last tried
         chosen = chosen[notes["missing"][chosen] > before * 0.6]
         halves = self.paving.split(chosen, notes["axis"][chosen])
         self._notes = {name: np.concatenate([array, np.repeat(array[chosen], 2)]) for name, array in notes.items()}

@@ -70,7 +70,8 @@ def _candidates(loop: Loop, boundary: HalfSpaces, lower: Floats, upper: Floats, 
         parts = halves(lower[stuck], upper[stuck], ((upper - lower) / units)[stuck].argmax(axis=1))
         lower, upper = np.vstack([lower[going], parts[0]]), np.vstack([upper[going], parts[1]])
     # The last narrowing may have left a sliver that it has not tested.
-    least, most = _narrowed(loop, *(np.vstack(ends) for ends in zip(*done, strict=True)), units)
+    least, most = (np.vstack(ends) for ends in zip(*done, strict=True))
+    least, most = _narrowed(loop, least, most, units)
     is_left = (least <= most).all(axis=1)
     return np.vstack([lower, least[is_left]]), np.vstack([upper, most[is_left]])
 

@@ -70,7 +70,8 @@ def jacobians(loop: Loop, lower: Floats, upper: Floats, units: Floats) -> Spread
         )
         if way.flags[0]:
             return None
-        box[:size] = way.tubes[0, 1].T  # over the first period
+        ((_start, first_period, _end),) = way.tubes
+        box[:size] = first_period.T
     plant = slopes(equations.results, equations.states + equations.controls)
     if plant is None or ranges(graph, equations.results, box) is None:
         return None

@@ -50,8 +50,8 @@ def _membership(paving: Paving, atlas: Atlas, label: int) -> Membership:
         _mark_ancestors(tree.parents, holds)
         for some in paced(len(cells)):
             _first_met(tree, sides, holds, regions, some.start, some.stop, stack, found)
-    met = steps[0] >= 0
-    return Membership(cells.ids[met], steps[0, met], steps[1, met] < 0)
+    inside, outside = steps
+    return Membership(cells.ids[met := inside >= 0], inside[met], outside[met] < 0)
 
 
 @kernel

@@ -21,6 +21,8 @@ _LEAST_SCALE = 2.0**-300
 
 @dataclass(frozen=True)
 class Front:
+    """The states reached so far, as affine images of polyhedra, with an estimate of their rounding."""
+
     pieces: AffinePieces
     drift: Floats
     """For each piece, the sum of e eᵀ over the rounding errors e of its steps, each carried to the present."""

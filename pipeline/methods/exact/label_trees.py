@@ -14,7 +14,7 @@ from typing import NamedTuple
 from pipeline.geometry import cone as cones
 from pipeline.geometry.clipping import OUT_OF_ROOM, Operand, build, evaluate_row, finish_row, load_mapped
 from pipeline.geometry.cone import END, FIRST, FULL, KEPT, SLOTS, STATE_SIZE, Cone
-from pipeline.geometry.faces import find_extent, find_facets, volume_of
+from pipeline.geometry.faces import LOWER, UPPER, find_extent, find_facets, volume_of
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import inlined, kernel, step
@@ -22,11 +22,14 @@ from pipeline.numerics.records import record
 
 # A reference in a tree is a node's place within that tree, or a label, which is negative. Basin k is BASINS - k.
 UNDECIDED, ESCAPES, BASINS = -1, -2, -3
+# The columns of `Forest.children`.
+INSIDE, OUTSIDE = range(2)
 
 # A frame of the stack: what is left to decide for one cell, and the state of the cone that holds the cell.
-_STAGE, _ROW, _START, _STOP, _PHASE, _INSIDE, _CONE = range(7)
+_STAGE, _ROW, _START, _STOP, _PHASE, _FIRST_RESULT, _CONE = range(7)
 FRAME_SIZE = _CONE + STATE_SIZE
-# Stages: test wall ROW; test row ROW of the first of the candidates START to STOP; follow that one's tree from ROW.
+# The stages: test the domain's constraint ROW; test row ROW of the first of the candidates START to STOP; follow that
+# candidate's tree from node ROW.
 _BOUNDARY, _CHOOSING, _FOLLOWING = range(3)
 _FRESH, _IN_FIRST_HALF, _IN_SECOND_HALF = range(3)
 # Entries of the cursor: the source in hand, and how far its tree is. DEPTH is -1 if that has not been begun.
@@ -39,6 +42,8 @@ LEAST_VOLUME = 2.0**-300
 
 @record
 class Forest(NamedTuple):
+    """A binary space partition for each cell, whose leaves are labels."""
+
     roots: Integers
     planes: Operand
     """Each node's row; the rows of one tree stand together, as those of one polyhedron would."""
@@ -59,6 +64,8 @@ class Targets(NamedTuple):
 
 @record
 class Sources(NamedTuple):
+    """The cells that are to be labelled, each with its affine map."""
+
     cells: Operand
     matrix: Floats
     shift: Floats
@@ -70,7 +77,9 @@ class Sources(NamedTuple):
 
 
 @record
-class Memory(NamedTuple):
+class Workspace(NamedTuple):
+    """The arrays in which one thread builds one tree."""
+
     stack: Integers
     lists: Integers
     facets: Integers
@@ -78,14 +87,14 @@ class Memory(NamedTuple):
 
 
 @step
-def _volume(cone: Cone, memory: Memory) -> float:
+def _volume(cone: Cone, workspace: Workspace) -> float:
     """That of the bounding box above three dimensions."""
-    find_extent(cone, memory.extent)
-    if memory.extent.shape[1] <= 3:
-        return volume_of(cone, memory.facets, find_facets(cone, memory.facets), memory.extent)
+    find_extent(cone, workspace.extent)
+    if workspace.extent.shape[1] <= 3:
+        return volume_of(cone, workspace.facets, find_facets(cone, workspace.facets), workspace.extent)
     volume = 1.0
-    for axis in range(memory.extent.shape[1]):
-        volume *= memory.extent[1, axis] - memory.extent[0, axis]
+    for axis in range(workspace.extent.shape[1]):
+        volume *= workspace.extent[UPPER, axis] - workspace.extent[LOWER, axis]
     return volume
 
 
@@ -146,7 +155,8 @@ def _descend(targets: Targets, lists: Integers, frame: Integers, child: Integers
     if stage == _BOUNDARY and not inside:
         child[_STAGE], child[_ROW] = _FOLLOWING, ESCAPES
     elif stage == _FOLLOWING:
-        child[_ROW] = targets.forest.children[targets.forest.planes.starts[lists[start]] + row, 0 if inside else 1]
+        side = INSIDE if inside else OUTSIDE
+        child[_ROW] = targets.forest.children[targets.forest.planes.starts[lists[start]] + row, side]
     elif stage == _CHOOSING:
         end, plane = stop, targets.cells.starts[lists[start]] + row
         for place in range(start, stop):
@@ -199,17 +209,17 @@ def _write_node(cone: Cone, out: Forest, node: int, inside: int, outside: int) -
     for axis in range(len(scale)):
         out.planes.normals[node, axis] = -cone.rows[slot, axis] / (largest * scale[axis])
     out.planes.offsets[node] = cone.rows[slot, len(scale)] / largest
-    out.children[node, 0], out.children[node, 1] = inside, outside
+    out.children[node, INSIDE], out.children[node, OUTSIDE] = inside, outside
 
 
 @step
 def _grow_tree(
-    cone: Cone, memory: Memory, sources: Sources, targets: Targets, out: Forest, volumes: Floats, cursor: Integers,
-    turns: int,
+    cone: Cone, workspace: Workspace, sources: Sources, targets: Targets, out: Forest, volumes: Floats,
+    cursor: Integers, turns: int,
 ) -> tuple[int, int]:  # fmt: skip
     """Go on with the cursor's tree for up to so many turns. Returns the outcome, and the turns that are left."""
     source, depth, nodes, result = cursor[SOURCE], cursor[DEPTH], cursor[NODES], cursor[RESULT]
-    stack, lists, base = memory.stack, memory.lists, out.planes.starts[source]
+    stack, lists, base = workspace.stack, workspace.lists, out.planes.starts[source]
     while depth >= 0:
         turns -= 1
         if turns < 0:
@@ -221,7 +231,7 @@ def _grow_tree(
         if frame[_PHASE] == _FRESH:
             result = _label_of(targets, lists, frame)
             if result < 0:
-                volumes[source, ~result] += max(LEAST_VOLUME, _volume(cone, memory))
+                volumes[source, ~result] += max(LEAST_VOLUME, _volume(cone, workspace))
                 depth -= 1
                 continue
         else:
@@ -230,8 +240,8 @@ def _grow_tree(
         size, slope = _load_row(cone, sources, source, targets, lists, frame)
         if frame[_PHASE] == _IN_SECOND_HALF:
             depth -= 1
-            if result >= 0 or result != frame[_INSIDE]:
-                first, result = _keep_undecided_wide(cone, sources.least_width, frame[_INSIDE], result)
+            if result >= 0 or result != frame[_FIRST_RESULT]:
+                first, result = _keep_undecided_wide(cone, sources.least_width, frame[_FIRST_RESULT], result)
                 if result >= 0 or result != first:
                     _write_node(cone, out, nodes, first, result)
                     nodes, result = nodes + 1, nodes - base
@@ -244,7 +254,7 @@ def _grow_tree(
             for entry in range(STATE_SIZE):
                 frame[_CONE + entry] = cone.state[entry]
         else:
-            frame[_INSIDE] = result
+            frame[_FIRST_RESULT] = result
             cones.reverse_pending(cone)
         if cones.split(cone, slope) == FULL:
             return FULL, 0
@@ -256,13 +266,15 @@ def _grow_tree(
 
 
 @step
-def _begin_tree(cone: Cone, memory: Memory, sources: Sources, out: Forest, volumes: Floats, cursor: Integers) -> int:
-    source, frame = cursor[SOURCE], memory.stack[0]
+def _begin_tree(
+    cone: Cone, workspace: Workspace, sources: Sources, out: Forest, volumes: Floats, cursor: Integers
+) -> int:
+    source, frame = cursor[SOURCE], workspace.stack[0]
     candidates = sources.candidates[sources.candidate_starts[source] : sources.candidate_starts[source + 1]]
-    if len(candidates) > len(memory.lists):
+    if len(candidates) > len(workspace.lists):
         return OUT_OF_ROOM
     for place in range(len(candidates)):
-        memory.lists[place] = candidates[place]
+        workspace.lists[place] = candidates[place]
     for column in range(volumes.shape[1]):
         volumes[source, column] = 0.0
     frame[_STAGE], frame[_ROW], frame[_START], frame[_STOP], frame[_PHASE] = _BOUNDARY, 0, 0, len(candidates), _FRESH
@@ -272,17 +284,20 @@ def _begin_tree(cone: Cone, memory: Memory, sources: Sources, out: Forest, volum
 
 @kernel
 def relabel(
-    cone: Cone, memory: Memory, sources: Sources, targets: Targets, out: Forest, volumes: Floats, cursor: Integers
+    cone: Cone, workspace: Workspace, sources: Sources, targets: Targets, out: Forest, volumes: Floats, cursor: Integers
 ) -> int:
-    """Build each source's tree, from the cursor on, until all are done (KEPT) or it has PAUSED.
+    """Given a true label for each state of the targets: give each state of the sources the label of its successor.
 
-    If the cone is FULL or all else OUT_OF_ROOM, the next call begins the tree in hand again.
+    The new labels are true too, since a state shares the fate of its successor, and one that leaves the domain escapes.
+    Each split is the exact preimage of a row under the source's affine map, so this is one step of backward
+    reachability (Vincent and Schwager), kept as a binary space partition. It goes on from the cursor until all are done
+    (KEPT) or it has PAUSED. If the cone is FULL or all else OUT_OF_ROOM, the next call begins the tree in hand again.
     """
     turns = _TURNS_AT_ONCE
     while cursor[SOURCE] < len(out.roots):
-        outcome = _begin_tree(cone, memory, sources, out, volumes, cursor) if cursor[DEPTH] < 0 else KEPT
+        outcome = _begin_tree(cone, workspace, sources, out, volumes, cursor) if cursor[DEPTH] < 0 else KEPT
         if outcome == KEPT:
-            outcome, turns = _grow_tree(cone, memory, sources, targets, out, volumes, cursor, turns)
+            outcome, turns = _grow_tree(cone, workspace, sources, targets, out, volumes, cursor, turns)
         if outcome != PAUSED:
             cursor[DEPTH] = -1
         if outcome != KEPT:

@@ -18,9 +18,9 @@ from pipeline.methods.exact.label_trees import (
     LEAST_VOLUME,
     PAUSED,
     Forest,
-    Memory,
     Sources,
     Targets,
+    Workspace,
 )
 from pipeline.numerics.arrays import Array, Floats, Integers, doubled, gather, kernel_array, picked
 from pipeline.numerics.cores import in_parallel, stretches
@@ -33,6 +33,8 @@ _CELLS_AT_ONCE = 1024
 
 @dataclass(frozen=True)
 class Labelling:
+    """The fate of every state of the domain, as a binary space partition of each region."""
+
     roots: Integers
     planes: Polyhedra
     children: Integers
@@ -130,7 +132,7 @@ def _grow(sources: Sources, targets: Targets, kinds: int) -> Labelling:
     cursor[DEPTH] = -1
     while True:
         checkpoint()
-        memory = Memory._make([*work, new_facet_list(cone), np.zeros((3, len(scale)))])
+        memory = Workspace._make([*work, new_facet_list(cone), np.zeros((3, len(scale)))])
         out = Forest(roots, as_operand(Polyhedra(nodes[0], nodes[1], starts, scale)), nodes[2])
         outcome = label_trees.relabel(cone, memory, sources, targets, out, volumes, cursor)
         if outcome == KEPT:

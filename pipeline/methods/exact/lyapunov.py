@@ -16,7 +16,7 @@ _ROUNDS, _CUTS_EACH, _MAX_PARTS = 60, 60, 100_000
 
 
 class Contraction(NamedTuple):
-    """Each step multiplies the length of chart @ z by at most `rate`, which is below 1."""
+    """Each step multiplies the length of transform @ z by at most `rate`, which is below 1."""
 
     transform: Floats
     rate: float

@@ -64,6 +64,8 @@ def steering(safe: Shapes, states: int) -> Callable[[Floats], Floats]:
 
 
 class SafetyFilter:
+    """The exact set of the pairs of a state and a control whose next state is in a target."""
+
     def __init__(self, cells: AffinePieces, target: Shapes) -> None:
         self._states, self._controls = len(target.scale), len(cells.shapes.scale) - len(target.scale)
         safe, owners = cells.mapping_into(

@@ -120,8 +120,8 @@ def proved_seed(atlas: Atlas, fixed: FixedPoint, given: Shapes) -> Seed:
     seed = disjoint(given)[0]
     pieces, invariant = AffinePieces.still(seed), False
     corners = seed.generators.points[seed.generators.points[:, -1] > 0, :-1]
-    if (stray := _first_stray(atlas, np.vstack([seed.center, corners]), goal)) is not None:
-        raise InputError(f"the seed is refused: its state {spell(stray)} does not converge to {spell(fixed.point)}")
+    if (state := _first_not_converging(atlas, np.vstack([seed.center, corners]), goal)) is not None:
+        raise InputError(f"the seed is refused: its state {spell(state)} does not converge to {spell(fixed.point)}")
     for step in range(MAX_STEPS):
         outside = _not_mapped_into(pieces, domain)
         if len(outside):
@@ -146,7 +146,7 @@ def proved_seed(atlas: Atlas, fixed: FixedPoint, given: Shapes) -> Seed:
     )
 
 
-def _first_stray(atlas: Atlas, states: Floats, goal: Shapes) -> Floats | None:
+def _first_not_converging(atlas: Atlas, states: Floats, goal: Shapes) -> Floats | None:
     """A state that simulation does not bring into the goal. That spares a proof which is bound to fail."""
     target, present = PolyhedralSet(goal), states
     for step in range(MAX_STEPS):

@@ -9,7 +9,7 @@ import numpy as np
 
 from pipeline.methods.verification import pruning
 from pipeline.methods.verification.probing import Probe
-from pipeline.methods.verification.relaxation import flatten, new_relaxation
+from pipeline.methods.verification.relaxation import HIGH, LOW, flatten, new_relaxation
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.deadline import checkpoint
 
@@ -28,9 +28,9 @@ def exhaust(probe: Probe, pool: ThreadPoolExecutor, workers: int) -> list[str]:
         return list(chain.from_iterable(_march(probe, case.lower, case.upper)))
     net, goal = flatten(probe.network), pruning.Goal(np.ascontiguousarray(case.rows), case.limits + probe.margins)
 
-    def prune(boxes: Floats) -> tuple[pruning.Flowpipes, Floats]:
+    def prune(boxes: Floats) -> tuple[pruning.Pruned, Floats]:
         counts = np.zeros((2, len(boxes)), np.int64)
-        out = pruning.Flowpipes(counts[0], counts[1], np.zeros((len(boxes), inputs)))
+        out = pruning.Pruned(counts[0], counts[1], np.zeros((len(boxes), inputs)))
         pruning.prune(net, new_relaxation(net), goal, pruning.new_scratch(net, goal), boxes, out)
         return out, probe.attempt(np.vstack([out.corners, boxes[:, :inputs].mean(axis=2)])[np.tile(out.axes >= 0, 2)])
 
@@ -57,7 +57,7 @@ def exhaust(probe: Probe, pool: ThreadPoolExecutor, workers: int) -> list[str]:
                         return doubts_of_whole
                     doubts_of_whole, lead = doubts_of_whole + found, lead + time.monotonic() - started
                 started = time.monotonic()
-                doubts += chain.from_iterable(_march(probe, box[:inputs, 0], box[:inputs, 1]))
+                doubts += chain.from_iterable(_march(probe, *box[:inputs].T))
                 lead -= time.monotonic() - started
             if not exact.all():
                 order = order[~exact]
@@ -85,5 +85,5 @@ def _pop(stack: list[tuple[Floats, np.ndarray]], size: int) -> tuple[Floats, np.
 
 def _halves(boxes: Floats, axes: np.ndarray) -> Floats:
     halves, each = np.repeat(boxes, 2, axis=0), 2 * np.arange(len(boxes))
-    halves[each, axes, 1] = halves[each + 1, axes, 0] = halves[each, axes].mean(axis=1)
+    halves[each, axes, HIGH] = halves[each + 1, axes, LOW] = halves[each, axes].mean(axis=1)
     return halves

@@ -28,7 +28,7 @@ def march_box(probe: Probe, lower: Floats, upper: Floats) -> Iterator[list[str]]
     """Decide a box exactly, a batch of regions at a time. Yields what each leaves in doubt."""
     case, inputs = probe.case, probe.network.inputs
     on_inputs = ~case.rows[:, inputs:].any(axis=1)
-    # A sliver between a neuron and a wall would be no region, so the walls move out. `solve` minds the true ones.
+    # A sliver between a neuron and a side of the box would be no region, so the box grows. `solve` minds the true one.
     rim = _RIM * np.nan_to_num(upper - lower, posinf=1.0)
     rows, limits = case.rows[on_inputs, :inputs], case.limits[on_inputs]
     domain = Polyhedron.box(lower - rim, upper + rim) & Polyhedron(rows, limits)

@@ -15,6 +15,8 @@ _MAX_EXACT_MISSES = 32
 
 
 class Violated(Exception):
+    """Ends a search: this input has been shown to violate the property."""
+
     def __init__(self, point: Floats) -> None:
         self.point = point
 

@@ -4,13 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.methods.verification.relaxation import FlatNetwork, Relaxation, is_unsettled, substitute, tighten_level
+from pipeline.methods.verification.relaxation import (
+    HIGH,
+    LOW,
+    FlatNetwork,
+    Relaxation,
+    is_unsettled,
+    substitute,
+    tighten_level,
+)
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import kernel, step
 from pipeline.numerics.records import record
 from pipeline.numerics.simd import WIDTH
 
 _ROUNDS = 24
+_PRESENT, _BEST = range(2)
+"""The rows of `Scratch.shares`: the weights of the goal's rows in two mixes of them."""
 
 
 @record
@@ -22,7 +32,9 @@ class Goal(NamedTuple):
 
 
 @record
-class Flowpipes(NamedTuple):
+class Pruned(NamedTuple):
+    """What became of some boxes of inputs."""
+
     axes: Integers
     """For each box the input to split, or -1 if the box is ruled out."""
     unsettled: Integers
@@ -32,6 +44,8 @@ class Flowpipes(NamedTuple):
 
 @record
 class Scratch(NamedTuple):
+    """The arrays in which one thread bounds one box."""
+
     chosen: Integers
     widths: Floats
     forms: Floats
@@ -51,14 +65,14 @@ def new_scratch(net: FlatNetwork, goal: Goal) -> Scratch:
 def _least(form: Floats, bounds: Floats) -> float:
     value = form[-1]
     for axis in range(len(form) - 1):
-        value += min(form[axis] * bounds[axis, 0], form[axis] * bounds[axis, 1])
+        value += min(form[axis] * bounds[axis, LOW], form[axis] * bounds[axis, HIGH])
     return value
 
 
 @step
 def _weight(goal: Goal, scratch: Scratch, form: int, row: int) -> float:
     """How much of a row of the goal is in a form. The form after the rows' own is their mix."""
-    return scratch.shares[1, row] if form == len(goal.limits) else 1.0 * (form == row)
+    return scratch.shares[_BEST, row] if form == len(goal.limits) else 1.0 * (form == row)
 
 
 @step
@@ -88,7 +102,7 @@ def _bound_goal(net: FlatNetwork, lines: Relaxation, goal: Goal, scratch: Scratc
 
 @step
 def _mix(scratch: Scratch, bounds: Floats) -> float:
-    """Look for the mix of the forms with the highest least value, which is returned. It is left in `shares[1]`.
+    """Look for the mix of the forms with the highest least value, which is returned. It is left in `shares[_BEST]`.
 
     Rows that can each be met alone may be impossible together. This is the dual of that linear program, by
     multiplicative weights.
@@ -99,26 +113,26 @@ def _mix(scratch: Scratch, bounds: Floats) -> float:
         if _least(forms[row], bounds) > best:
             best, leader = _least(forms[row], bounds), row
     for row in range(count):
-        shares[0, row], shares[1, row] = 1.0 / count, 1.0 * (row == leader)
+        shares[_PRESENT, row], shares[_BEST, row] = 1.0 / count, 1.0 * (row == leader)
     for turn in range(_ROUNDS if count > 1 and best <= 0.0 else 0):
         for axis in range(len(mixed)):
             mixed[axis] = 0.0
             for row in range(count):
-                mixed[axis] += shares[0, row] * forms[row, axis]
+                mixed[axis] += shares[_PRESENT, row] * forms[row, axis]
         value, total = _least(mixed, bounds), 0.0
         if value > best:
             best = value
             for row in range(count):
-                shares[1, row] = shares[0, row]
+                shares[_BEST, row] = shares[_PRESENT, row]
         spread = max(spread, abs(value))
         for row in range(count):
             excess = forms[row, -1] - value
             for axis in range(len(mixed) - 1):
-                excess += forms[row, axis] * bounds[axis, 0 if mixed[axis] > 0.0 else 1]
-            shares[0, row] *= 1.0 + 0.9 * excess / (abs(excess) + spread * (0.25 + turn / 4) + 1e-300)
-            total += shares[0, row]
+                excess += forms[row, axis] * bounds[axis, LOW if mixed[axis] > 0.0 else HIGH]
+            shares[_PRESENT, row] *= 1.0 + 0.9 * excess / (abs(excess) + spread * (0.25 + turn / 4) + 1e-300)
+            total += shares[_PRESENT, row]
         for row in range(count):
-            shares[0, row] /= total
+            shares[_PRESENT, row] /= total
     return best
 
 
@@ -128,9 +142,9 @@ def _shrink(form: Floats, bounds: Floats) -> bool:
     room = -_least(form, bounds)
     for axis in range(len(form) - 1 if room >= 0.0 else 0):
         if form[axis] > 0.0:
-            bounds[axis, 1] = min(bounds[axis, 1], bounds[axis, 0] + room / form[axis])
+            bounds[axis, HIGH] = min(bounds[axis, HIGH], bounds[axis, LOW] + room / form[axis])
         elif form[axis] < 0.0:
-            bounds[axis, 0] = max(bounds[axis, 0], bounds[axis, 1] + room / form[axis])
+            bounds[axis, LOW] = max(bounds[axis, LOW], bounds[axis, HIGH] + room / form[axis])
     return not room < 0.0
 
 
@@ -139,7 +153,7 @@ def _choose_axis(net: FlatNetwork, lines: Relaxation, bounds: Floats, scratch: S
     """The input behind most of the slack in the last bound, and how many neurons are unsettled."""
     inputs, scores, unsettled = net.starts[1], scratch.scores, 0
     for axis in range(inputs):
-        scores[axis] = 0.05 * abs(scratch.forms[-1, axis]) * (bounds[axis, 1] - bounds[axis, 0])
+        scores[axis] = 0.05 * abs(scratch.forms[-1, axis]) * (bounds[axis, HIGH] - bounds[axis, LOW])
     for unit in range(inputs, net.starts[len(net.starts) - 2]):
         if is_unsettled(net, bounds, unit):
             unsettled += 1
@@ -156,8 +170,13 @@ def _choose_axis(net: FlatNetwork, lines: Relaxation, bounds: Floats, scratch: S
 
 
 @kernel
-def prune(net: FlatNetwork, lines: Relaxation, goal: Goal, scratch: Scratch, boxes: Floats, out: Flowpipes) -> None:
-    """Each box holds a lower and an upper bound for every unit, the inputs first. They are tightened in place."""
+def prune(net: FlatNetwork, lines: Relaxation, goal: Goal, scratch: Scratch, boxes: Floats, out: Pruned) -> None:
+    """Given boxes with a lower and an upper bound for every unit, the inputs first: rule out or tighten each in place.
+
+    No input that violates the property is lost. A violation makes each row's linear lower bound at most 0, and so any
+    mix of them. A box is ruled out only if a mix is positive throughout, and only what lies where one is positive is
+    cut off. This is branch and bound on the inputs (Bunel et al., JMLR 2020), with CROWN's bounds.
+    """
     count = len(goal.limits)
     for box in range(len(boxes)):
         bounds, out.axes[box] = boxes[box], -1
@@ -174,4 +193,4 @@ def prune(net: FlatNetwork, lines: Relaxation, goal: Goal, scratch: Scratch, box
         if possible:
             out.axes[box], out.unsettled[box] = _choose_axis(net, lines, bounds, scratch)
             for axis in range(net.starts[1]):
-                out.corners[box, axis] = bounds[axis, 0 if scratch.forms[count, axis] > 0.0 else 1]
+                out.corners[box, axis] = bounds[axis, LOW if scratch.forms[count, axis] > 0.0 else HIGH]

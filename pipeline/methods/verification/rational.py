@@ -38,6 +38,8 @@ def _table(case: Case) -> Array:
 
 
 class ExactNetwork:
+    """A network in rational arithmetic, which decides what rounding leaves in doubt."""
+
     def __init__(self, network: Network) -> None:
         self._network = network
         self._least: dict[bytes, Fraction | None] = {}

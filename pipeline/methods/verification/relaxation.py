@@ -15,6 +15,9 @@ from pipeline.numerics.compiled import step
 from pipeline.numerics.records import record
 from pipeline.numerics.simd import WIDTH
 
+LOW, HIGH = range(2)
+"""The columns of `bounds`, which has a row for each unit."""
+
 
 @record
 class FlatNetwork(NamedTuple):
@@ -61,14 +64,19 @@ def new_relaxation(net: FlatNetwork) -> Relaxation:
 
 @step
 def is_unsettled(net: FlatNetwork, bounds: Floats, unit: int) -> bool:
-    return bounds[unit, 0] < 0.0 < bounds[unit, 1] and net.leak[unit] != 1.0
+    return bounds[unit, LOW] < 0.0 < bounds[unit, HIGH] and net.leak[unit] != 1.0
 
 
 @step
 def relax_level(net: FlatNetwork, lines: Relaxation, bounds: Floats, level: int) -> None:
+    """Given bounds on a level's inputs: put a line below and a line above each unit's activation, valid within them.
+
+    Across a kink these are the chord and the tangent that leaves the lesser area, as in CROWN (Zhang et al., NeurIPS
+    2018).
+    """
     count = 0
     for unit in range(net.starts[level], net.starts[level + 1]):
-        low, high, leak = bounds[unit, 0], bounds[unit, 1], net.leak[unit]
+        low, high, leak = bounds[unit, LOW], bounds[unit, HIGH], net.leak[unit]
         tangent = 1.0 if high > -low else leak
         chord, lift = tangent, 0.0
         if is_unsettled(net, bounds, unit):
@@ -87,7 +95,9 @@ def relax_level(net: FlatNetwork, lines: Relaxation, bounds: Floats, level: int)
 def substitute(net: FlatNetwork, lines: Relaxation, level: int, rows: Integers) -> None:
     """Turn coefficients of the pre-activations `rows` of a level into lower bounds that are linear in the input.
 
-    Each live unit's coefficient stays behind, from after its relaxation.
+    Going back level by level, each unit is replaced by its lower line where its coefficient is positive, and by its
+    upper line otherwise, so the sum can only fall. This is CROWN's back-substitution. It rounds to nearest, for which
+    the goal's limits have a margin. Each live unit's coefficient stays behind, from after its relaxation.
     """
     table, zero = lines.coefficients, simd.spread(0.0)
     total = zero
@@ -142,11 +152,11 @@ def tighten_level(
             low, high = table[len(table) - WIDTH + 2 * place], table[len(table) - WIDTH + 2 * place + 1]
             for axis in range(inputs):
                 below, above = table[WIDTH * axis + 2 * place], table[WIDTH * axis + 2 * place + 1]
-                low += min(below * bounds[axis, 0], below * bounds[axis, 1])
-                high += min(above * bounds[axis, 0], above * bounds[axis, 1])
-                widths[rows[place], axis] = (abs(below) + abs(above)) * (bounds[axis, 1] - bounds[axis, 0])
-            bounds[rows[place], 0], bounds[rows[place], 1] = (
-                max(bounds[rows[place], 0], low),
-                min(bounds[rows[place], 1], -high),
+                low += min(below * bounds[axis, LOW], below * bounds[axis, HIGH])
+                high += min(above * bounds[axis, LOW], above * bounds[axis, HIGH])
+                widths[rows[place], axis] = (abs(below) + abs(above)) * (bounds[axis, HIGH] - bounds[axis, LOW])
+            bounds[rows[place], LOW], bounds[rows[place], HIGH] = (
+                max(bounds[rows[place], LOW], low),
+                min(bounds[rows[place], HIGH], -high),
             )
     relax_level(net, lines, bounds, level)

@@ -27,6 +27,8 @@ _SAMPLES, _FEW_SAMPLES = 4096, 64
 
 @dataclass(frozen=True, eq=False)
 class Verification:
+    """The answer to a VNN-LIB query, with a counterexample if there is one."""
+
     verdict: str
     """"sat": some input meets the specification. "unsat": none does. Else "timeout", or "unknown" with a `reason`."""
     inputs: Floats | None = None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.network.reading import DECIMAL_COMMA, MAX_NESTING, blaming, read_text
+from pipeline.network.reading import DECIMAL_COMMA, MAX_NESTING, naming_errors, read_text
 from pipeline.numerics.arrays import Array, Flags, Floats
 
 MAX_CASES = 100_000
@@ -55,7 +55,7 @@ class _Node(NamedTuple):
 def read_specification(path: Path, inputs: int, outputs: int) -> list[Case]:
     """The cases of which an input must meet one."""
     text = read_text(path, comment=";")
-    with blaming(path):
+    with naming_errors(path):
         reader, assertions = _Reader(inputs, outputs), []
         for command in _parse(text):
             if command.word == "assert" and command.items is not None and len(command.items) == 1:

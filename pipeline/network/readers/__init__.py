@@ -12,7 +12,7 @@ from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network
 from pipeline.network.readers.normalization import normalized
 from pipeline.network.readers.options import Options
-from pipeline.network.reading import blaming, check_file
+from pipeline.network.reading import check_file, naming_errors
 
 # Imported on demand: some need libraries that are slow to import.
 _READERS = {".npz": "npz", ".nnet": "nnet", ".onnx": "onnx_graph", ".mat": "mat", ".h5": "keras", ".hdf5": "keras"}
@@ -56,12 +56,12 @@ def load_network(
         if getattr(options, name) is not None and _READERS[suffix] not in readers:
             raise InputError(f"{file}: {suffix} files leave no {name} open, so give none")
     reader = importlib.import_module(f"{__name__}.{_READERS[suffix]}")
-    with blaming(file, suffix):
+    with naming_errors(file, suffix):
         network: Network = reader.read(file, options)
     network = network if normalization is None else normalized(network, Path(normalization))
     if outputs is None or _READERS[suffix] in _WITH_NAMED_OUTPUTS:
         return network
-    with blaming(file):
+    with naming_errors(file):
         circuit, places = Circuit(network.inputs), np.array(options.chosen([""] * network.outputs))
         kept = circuit.network(circuit.apply(network, circuit.input).take(places), pruned=True)
     kept.input_limits, kept.normalization = network.input_limits, network.normalization

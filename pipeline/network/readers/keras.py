@@ -19,7 +19,7 @@ from pipeline.network.readers.keras_keys import Config, check_layer
 from pipeline.network.readers.keras_layers import apply_layer
 from pipeline.network.readers.options import Options
 from pipeline.network.readers.tensors import Tensor
-from pipeline.network.reading import blaming, check_nesting, open_zip, read_bytes, read_text
+from pipeline.network.reading import check_nesting, naming_errors, open_zip, read_bytes, read_text
 from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import as_floats
 
@@ -62,7 +62,7 @@ def _architecture_beside(path: Path) -> str:
     for beside in sorted(path.parent.iterdir()):
         if beside.suffix.lower() == ".json" and beside.stem.lower() in stems:
             text = read_text(beside)
-            with blaming(beside, "JSON"):
+            with naming_errors(beside, "JSON"):
                 check_nesting(text)
                 json.loads(text)
             return text

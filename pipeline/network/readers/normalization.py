@@ -11,7 +11,7 @@ from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network, derived
 from pipeline.network.readers.matrices import SCALING, named_arrays
 from pipeline.network.readers.pickles import Instance, array_of, unpickle
-from pipeline.network.reading import blaming, read_bytes
+from pipeline.network.reading import naming_errors, read_bytes
 from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import Floats
 
@@ -35,7 +35,7 @@ class Normalizer:
 
 
 def normalized(network: Network, file: Path) -> Network:
-    with blaming(file, "normalization"):
+    with naming_errors(file, "normalization"):
         if network.normalization is not None:
             raise InputError("the network's own file has a normalization already, and this would be a second one")
         if file.suffix.lower() != ".mat" and (data := read_bytes(file))[:1] == b"\x80":

@@ -13,6 +13,8 @@ from pipeline.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Call:
+    """One node of an ONNX graph, with its inputs worked out."""
+
     circuit: Circuit
     opset: int
     inputs: list[Any]

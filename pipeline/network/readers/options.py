@@ -10,6 +10,8 @@ ORIENTATIONS = ("rows", "columns")
 
 @dataclass(frozen=True)
 class Options:
+    """What a user says about a model file that the file itself may leave open."""
+
     orientation: str | None = None
     key: str | None = None
     activation: str | Sequence[str] | None = None

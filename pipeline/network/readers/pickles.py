@@ -38,6 +38,8 @@ _CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": (
 
 @dataclass(frozen=True)
 class Name:
+    """A class or function that a pickle refers to. It is never imported."""
+
     module: str
     name: str
 

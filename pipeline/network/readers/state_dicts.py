@@ -70,7 +70,7 @@ def _chosen(found: Checkpoint, key: str | None) -> tuple[list[str], list[str]]:
     keys = [""] if key is None else [part.strip() for part in key.split(",")]
     for part in keys:
         if not found.under(part):
-            _require_no_strays([path for path in found.arrays if path in found.homes and is_under(path, part)])
+            _require_all_placed([path for path in found.arrays if path in found.homes and is_under(path, part)])
             hint = typo_hint(part, found.choices(""))
             raise InputError(
                 f"it has no network under the key {part!r}{hint}" if part else f"it holds no dense layer{EXPORT}"
@@ -93,11 +93,11 @@ def _ordered(found: Checkpoint, key: str, names: list[str]) -> list[str]:
         if len(chains := [chain for chain in chains if _is_one_chain(found, chain)]) == 1:
             return chains[0]
     # What is missing from the chain may be a layer that is not understood.
-    strays = _strays(found, [name for name in names if name in found.layers], [key])
+    unplaced = _unplaced(found, [name for name in names if name in found.layers], [key])
     raise InputError(
         f"it holds several networks, or layers whose order is not clear: {', '.join(found.choices(key)[:20])}. Set "
         "`key` to the network that you mean, or to all of its layers in their order, with commas between"
-        + (f". A network to which any of these belongs cannot be read: {_listed(strays)}" if strays else "")
+        + (f". A network to which any of these belongs cannot be read: {_listed(unplaced)}" if unplaced else "")
     )
 
 
@@ -108,7 +108,7 @@ def _is_one_chain(found: Checkpoint, names: list[str]) -> bool:
     return all(before[0] == after[1] for before, after in pairwise(shapes)) and shapes[0][1] not in later
 
 
-def _strays(found: Checkpoint, names: list[str], scopes: list[str]) -> list[str]:
+def _unplaced(found: Checkpoint, names: list[str], scopes: list[str]) -> list[str]:
     """The tensors among the layers that are no part of one."""
     homes = {found.homes[name] for name in names}
     return [
@@ -122,13 +122,15 @@ def _strays(found: Checkpoint, names: list[str], scopes: list[str]) -> list[str]
 
 def _require_only_layers(found: Checkpoint, names: list[str], scopes: list[str], convention: Convention) -> None:
     known = [*convention.used, *([convention.normalizer.path] if convention.normalizer else [])]
-    strays = [path for path in _strays(found, names, scopes) if not any(is_under(path, key) for key in known)]
-    strays = [path for path in strays if not leftovers.is_anothers(path, names[0]) or is_under(path, parent(names[0]))]
+    unplaced = [path for path in _unplaced(found, names, scopes) if not any(is_under(path, key) for key in known)]
+    unplaced = [
+        path for path in unplaced if not leftovers.is_anothers(path, names[0]) or is_under(path, parent(names[0]))
+    ]
     inside = [f"{other}.weight" for name in names for other in found.under(name) if other != name]
-    _require_no_strays(strays + inside)
+    _require_all_placed(unplaced + inside)
 
 
-def _require_no_strays(paths: list[str]) -> None:
+def _require_all_placed(paths: list[str]) -> None:
     if paths:
         raise InputError(
             f"the tensor {paths[0][:200]!r} is no part of a dense layer, and what `forward` does with it is not in the "

@@ -18,6 +18,8 @@ _MAX_REPEATS = 2**20
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StoredTensor:
+    """A tensor's place in a file. Its bytes are read only when they are needed."""
+
     data: Callable[[], bytes | memoryview]
     kind: str
     shape: tuple[int, ...]

@@ -17,6 +17,8 @@ from pipeline.numerics.arrays import Array, Floats
 
 @dataclass(frozen=True)
 class Tensor:
+    """A value inside a model that depends on the input, with the shape that it has there."""
+
     signal: Signal
     """The entries in row-major order."""
     shape: tuple[int, ...]

@@ -26,12 +26,16 @@ _DROPOUTS = ("Dropout", "Dropout1d", "AlphaDropout", "FeatureAlphaDropout")
 
 
 class Storage(NamedTuple):
+    """The bytes behind one or more of PyTorch's tensors."""
+
     data: Callable[[], bytes | memoryview]
     kind: str
     is_big_endian: bool
 
 
 class Module(NamedTuple):
+    """A PyTorch module as plain data, whether it came from a file or is alive."""
+
     kind: str
     place: str
     settings: dict[str, Any]

@@ -9,7 +9,7 @@ from pipeline.geometry.shapes import Shapes
 from pipeline.sets.claims.claim import Claim
 from pipeline.sets.claims.wording import Extent
 from pipeline.sets.simulation.simulator import Simulator
-from pipeline.sets.simulation.tubes import TimedBoxes, strays
+from pipeline.sets.simulation.tubes import TimedBoxes, states_outside
 
 _MOST_TRAJECTORIES = 200
 
@@ -39,4 +39,4 @@ class Tube(Claim):
     def contradictions(self, simulator: Simulator, random: np.random.Generator, count: int) -> Iterator[str]:
         assert simulator.source is not None
         boxes = self.by_time(simulator.shapes)
-        return strays(simulator.loop.step, simulator.source, boxes, min(count, _MOST_TRAJECTORIES))
+        return states_outside(simulator.loop.step, simulator.source, boxes, min(count, _MOST_TRAJECTORIES))

@@ -27,7 +27,7 @@ class TimedBoxes(NamedTuple):
     """How many instants or periods one time stands for."""
 
 
-def strays(loop: Loop, start: Polyhedra, tube: TimedBoxes, count: int = 16) -> Iterator[str]:
+def states_outside(loop: Loop, start: Polyhedra, tube: TimedBoxes, count: int = 16) -> Iterator[str]:
     """A state's simulation is trusted only while that of a close neighbour stays close."""
     random, lower, upper = np.random.default_rng(0), tube.lower, tube.upper
     shapes = describe(fitted(start))
