@@ -20,8 +20,10 @@ from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers, reduce_each
 from pipeline.numerics.deadline import checkpoint
-from pipeline.sets.claims.attraction import ENCLOSURES, Attracted
+from pipeline.sets.claims.attraction import Attracted
+from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.claims.reach import Forward
+from pipeline.sets.claims.tube import Tube
 from pipeline.sets.pieces import AffinePieces
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, shapes_of
@@ -59,7 +61,7 @@ def polygons_by_step(
 
 def _is_of_regions(atlas: Atlas, states: StateSet) -> bool:
     """Whether its pieces lie in regions. The cells of enclosures do not, and do not record when they arrive."""
-    is_of_cells = states.facts.get("method") == ENCLOSURES or "loop" in states.facts
+    is_of_cells = states.claim.method == ENCLOSURES or isinstance(states.claim, Tube)
     return not is_of_cells and not isinstance(states.claim, Forward) and states.dimension == atlas.network.inputs
 
 

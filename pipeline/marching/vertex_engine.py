@@ -32,7 +32,7 @@ class VertexEngine(Engine):
         self._facets_each = 2 * frame.dimension + 2
 
     def expand(self, patterns: Bytes, floors: Integers, budget: int) -> Progress:
-        if not hasattr(self._threads, "shop"):
+        if not hasattr(self._threads, "workspace"):
             self._equip(new_cone(self.frame.dimension + 1, 1024, 63, tolerance.FLOOR))
         workspace, cursor = self._threads.workspace, np.zeros(CURSOR_SIZE, np.int64)
         out = self.new_expansion(budget, self._facets_each * budget + len(workspace.cone.rows))

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from pipeline.operations.intervals import LinearBound, Operand, Range
 
 MOST_OPERANDS = 3
+_DEFINED: dict[str, "Operation"] = {}
 
 
 class Expressions(Protocol):
@@ -47,5 +48,16 @@ class Operation:
     taylor_coefficient: Callable[..., int] | None = None
     """Given a graph, a degree and the operands' series: that coefficient. By default the chain rule gives it."""
 
+    def __post_init__(self) -> None:
+        _DEFINED[self.name] = self
+
+    def __reduce__(self) -> tuple[Callable[[str], "Operation"], tuple[str]]:
+        """Operations are told apart by identity, so a loop that is sent to another process finds them by name."""
+        return _named, (self.name,)
+
     def __repr__(self) -> str:
         return self.name
+
+
+def _named(name: str) -> Operation:
+    return _DEFINED[name]

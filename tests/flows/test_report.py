@@ -1,4 +1,3 @@
-import shutil
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -6,27 +5,20 @@ import matplotlib.image
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from playwright.sync_api import sync_playwright
 
 import polymarch as pm
+from tests.support.browser import chromium_page
 from tests.support.commands import polymarch, write_study
 from tests.support.networks import contraction, cube, linear, random_network
 
 NETWORK = contraction(0, 2)
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 
 
 @pytest.fixture
 def open_report():
     """Runs study.toml and opens its report, which must log no error and ask for nothing but itself."""
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not chromium:
-        pytest.skip("Chromium is not installed")
     problems = []
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page(
-            viewport={"width": 1200, "height": 1400}
-        )
+    with chromium_page() as page:
         page.on("console", lambda message: problems.append(message.text))
         page.on("pageerror", lambda error: problems.append(error))
         page.on("request", lambda request: request.url.endswith("/report.html") or problems.append(request.url))

@@ -77,7 +77,7 @@ def test_results_are_nodes_and_edges(store):
     summary = pm.run(write_study(NETWORK, "[roa]\nsteps = 2"), store)
     with pm.open_atlas(summary["atlas"]["id"], store) as atlas:
         (about,) = pm.query(atlas, "MATCH (a:Atlas {id: $atlas}) RETURN a")
-        assert about["a"].items() >= {"name": "study", "inputs": 2, "complete": True, "format_version": 2}.items()
+        assert about["a"].items() >= {"name": "study", "inputs": 2, "complete": True, "format_version": 3}.items()
         (row,) = pm.query(atlas, "MATCH (p:FixedPoint)-[:LIES_IN]->(r:Region) RETURN p.point AS point, r")
         region = atlas.locate(row["point"])
         assert (row["r"]["id"], row["r"]["matrix"], row["r"]["offsets"]) == (
@@ -124,15 +124,15 @@ def test_drop_removes_one_atlas_and_nothing_else(store):
 
 def test_a_newer_format_is_refused_untouched(store):
     pm.run(write_study(NETWORK), store)
-    tamper(store, "MATCH (a:Atlas) SET a.format_version = 3")
-    with pytest.raises(pm.InputError, match="newer format 3"):
+    tamper(store, "MATCH (a:Atlas) SET a.format_version = 4")
+    with pytest.raises(pm.InputError, match="newer format 4"):
         pm.run(write_study(NETWORK, half=1.0), store)
     assert tamper(store, "MATCH (a:Atlas) RETURN count(*)") == [[1]]
 
 
 def test_a_newer_embedded_store_is_not_even_opened():
     pm.run(write_study(NETWORK), "store")
-    Path("store/format.json").write_text('{"format_version": 3}')
+    Path("store/format.json").write_text('{"format_version": 4}')
     before = {file: file.stat().st_mtime_ns for file in Path("store").rglob("*")}
     assert "newer format" in polymarch("run", "study.toml", "--store", "store", status=2).stderr
     assert {file: file.stat().st_mtime_ns for file in Path("store").rglob("*")} == before

@@ -1,7 +1,6 @@
 """Stores that releases wrote: commit d301af5 in format 1, and commit 907d95e in format 2."""
 
 import json
-import tarfile
 import warnings
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pytest
 
 import polymarch as pm
 from tests.support.commands import polymarch, polymarch_json
-from tests.support.published import ROOT
+from tests.support.releases import unpacked
 
 WRONG = {
     "square": {"bad", "image", "maps equal the network", "volumes add up"},
@@ -24,12 +23,6 @@ WRONG = {
     "large": set(),
     "right": set(),
 }
-
-
-def unpacked(version):
-    with tarfile.open(ROOT / f"tests/fixtures/format-{version}.tar.xz") as archive:
-        archive.extractall(filter="data")
-    return json.loads(Path("summaries.json").read_text())
 
 
 @pytest.fixture

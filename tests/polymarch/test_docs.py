@@ -11,14 +11,27 @@ import polymarch as pm
 from flows.study.tables import schema_for
 from tests.support.commands import polymarch
 from tests.support.published import ROOT
+from tests.support.releases import RELEASES, released_page
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("name", ["tutorial.md", "python.md"])
 def test_a_page_runs_as_written(name):
+    run_page((ROOT / "docs" / name).read_text())
+
+
+@pytest.mark.parametrize("name", ["tutorial.md", "python.md"])
+@pytest.mark.parametrize("commit", RELEASES.values())
+def test_a_page_of_a_release_still_runs(commit, name):
+    if not (text := released_page(commit, name)):
+        pytest.skip("this copy has no git history")
+    run_page(text)
+
+
+def run_page(page):
     """Python and shell blocks run in order, and a TOML block that starts with a file's name is saved under it."""
-    blocks, names = re.findall(r"```(python|sh|toml)\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL), {}
+    blocks, names = re.findall(r"```(python|sh|toml)\n(.*?)```", page, re.DOTALL), {}
     assert len(blocks) > 3
     for language, text in blocks:
         if language == "python":

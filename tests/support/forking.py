@@ -17,21 +17,31 @@ _FORKS.set_forkserver_preload([*_IMPORTED.split(), "scipy.sparse.csgraph"])
 def run_command(arguments):
     with tempfile.TemporaryDirectory() as folder:
         outputs = [Path(folder, name) for name in ("out", "err")]
-        process = _FORKS.Process(target=_command, args=(arguments, dict(os.environ), os.getcwd(), outputs))
-        process.start()
-        try:
-            process.join()
-        finally:
-            process.kill()
-        return subprocess.CompletedProcess(arguments, process.exitcode, *(path.read_text() for path in outputs))
+        status = run_forked(_command, arguments, outputs)
+        return subprocess.CompletedProcess(arguments, status, *(path.read_text() for path in outputs))
 
 
-def _command(arguments, environment, folder, outputs):
-    from polymarch.cli import main
+def run_forked(function, *arguments):
+    """Call a function in the present folder and environment, but in another process. Returns its exit status."""
+    process = _FORKS.Process(target=_in_place, args=(dict(os.environ), os.getcwd(), function, arguments))
+    process.start()
+    try:
+        process.join()
+    finally:
+        process.kill()
+    return process.exitcode
 
+
+def _in_place(environment, folder, function, arguments):
     os.environ.clear()
     os.environ.update(environment)
     os.chdir(folder)
+    function(*arguments)
+
+
+def _command(arguments, outputs):
+    from polymarch.cli import main
+
     for stream, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), stream)
     sys.argv = ["polymarch", *arguments]

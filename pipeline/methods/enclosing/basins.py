@@ -21,7 +21,8 @@ from pipeline.numerics.cores import cores
 from pipeline.numerics.journal import Journal, Snapshot
 from pipeline.operations.intervals import UNDEFINED
 from pipeline.sets import union
-from pipeline.sets.claims.attraction import ENCLOSURES, Escaping, Undecided
+from pipeline.sets.claims.attraction import Escaping, Undecided
+from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.state_set import StateSet
 from pipeline.system.closed_loop import ClosedLoop
 

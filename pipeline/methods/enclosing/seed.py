@@ -22,7 +22,8 @@ from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import spell
-from pipeline.sets.claims.attraction import ENCLOSURES, Attracted
+from pipeline.sets.claims.attraction import Attracted
+from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.union import INNER
 from pipeline.system.closed_loop import ClosedLoop, Regularity
 from pipeline.system.loop import Loop

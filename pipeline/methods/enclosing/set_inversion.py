@@ -21,6 +21,7 @@ from pipeline.methods.results import FixedPoint
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.journal import Journal
+from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.claims.reach import Backward
 from pipeline.sets.simulation.probing import around
 from pipeline.sets.simulation.simulator import Hints
@@ -36,7 +37,7 @@ _MOST_CELLS, _FIRST_HALVINGS = 40_000, 6
 def backward_set(loop: ClosedLoop, atlas: Atlas, target: ExactSet, steps: int, journal: Journal) -> StateSet:
     _label_arriving(paving := _first_paving(loop, steps), loop, target, steps, OUTER, journal)
     source = zoomed(replace(target.rounded, scale=loop.space.scale))[0]
-    found = paved_set(paving, atlas, MEMBER, Backward(side=OUTER, steps=steps), source)
+    found = paved_set(paving, atlas, MEMBER, Backward(side=OUTER, steps=steps, method=ENCLOSURES), source)
     found.hints = Hints(around(shapes_of(found, found.dimension), loop.space.states(found.dimension)))
     return found
 

@@ -22,6 +22,7 @@ from pipeline.methods.enclosing.paved_sets import paved_set
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, Integers, as_floats, power_of_two
 from pipeline.numerics.journal import Journal
+from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.claims.invariance import Viable
 from pipeline.sets.simulation.simulator import Hints
 from pipeline.sets.state_set import StateSet
@@ -114,7 +115,9 @@ def viability_kernel(loop: ClosedLoop, atlas: Atlas, controls: int, max_steps: i
         journal.record(f"step {step}: {kept.sum():,} cells")
         if (kept == before).all():
             grid.paving.label(grid.cells, np.where(kept, MEMBER, OUT))
-            claim = Viable(side=INNER, steps=step, invariant=True, controls=controls, halvings=halvings)
+            claim = Viable(
+                side=INNER, steps=step, invariant=True, controls=controls, halvings=halvings, method=ENCLOSURES
+            )
             states = paved_set(grid.paving, atlas, MEMBER, claim)
             states.hints = Hints(steer=GridFilter(loop, states).choose if controls else None)
             return states

@@ -8,13 +8,11 @@ import numpy as np
 from pipeline.numerics import tolerance
 from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import spell
-from pipeline.sets.claims.claim import Claim
+from pipeline.sets.claims.claim import ENCLOSURES, Claim
 from pipeline.sets.claims.wording import OPEN, PROVED, Extent, Statement, counted, span
 from pipeline.sets.simulation.probing import beyond
 from pipeline.sets.simulation.simulator import Simulator, named
 
-ENCLOSURES = "enclosures"
-"""The `method` of a set that is made of cells, and not of parts of regions."""
 _SETTLING_STEPS = 16
 
 
@@ -25,7 +23,6 @@ class Attracted(Claim):
     kind, depth = "roa", 3
     fixed_point: list[float]
     steps: int
-    method: str
     invariant: bool = False
     """Whether the set is known to map into itself."""
     settles: dict[str, list[float]] | None = None
@@ -75,7 +72,6 @@ class Escaping(Claim):
 
     kind, depth = "escapes", 4
     steps: int
-    method: str | None = None
 
     def describe(self, name: str, extent: Extent) -> Statement:
         if extent.is_empty:
@@ -106,7 +102,6 @@ class Undecided(Claim):
     reason: str
     parts: int | None = None
     """How many sets, with this one, tile the domain."""
-    method: str | None = None
 
     def describe(self, name: str, extent: Extent) -> Statement:
         if extent.is_empty:

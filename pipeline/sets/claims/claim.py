@@ -10,6 +10,8 @@ from pipeline.sets.claims.wording import OPEN, Extent, Statement
 from pipeline.sets.simulation.simulator import Simulator
 from pipeline.sets.union import UNKNOWN
 
+ENCLOSURES = "enclosures"
+"""The `method` of a set that is made of cells, and not of parts of regions."""
 _KINDS: dict[str, type["Claim"]] = {}
 
 
@@ -22,6 +24,8 @@ class Claim:
     depth: ClassVar[int] = 0
     """In a picture, deeper sets are drawn first. Those of depth 0 let the others show through."""
     side: str = UNKNOWN
+    method: str | None = None
+    """How it was found, where there is more than one way."""
 
     def __init_subclass__(cls) -> None:
         _KINDS[cls.kind] = cls
