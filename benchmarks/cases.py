@@ -1,6 +1,7 @@
 """The networks that are measured, with their known numbers of regions."""
 
 import os
+import tomllib
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import polymarch as pm
-from flows.study.study import Study
+from flows.study.study import find_study
 
 PUBLISHED = Path(os.environ.get("POLYMARCH_REFERENCE_DATA") or Path(__file__).parents[2] / "shared") / "published"
 BOX_P = [1500, -0.06, 3.1, 980, 960], [1800, 0.06, 3.14, 1200, 1200]
@@ -32,12 +33,11 @@ class Case:
             return pm.Network(layers), -ones, ones
         if str(self.source).endswith(".nnet"):
             return pm.load_network(self.source), np.array(BOX_P[0]), np.array(BOX_P[1])
-        study = Study(self.source)
-        return (
-            study.loop.partition.network.repeat(self.steps),
-            np.array(study.file.domain.lower),
-            np.array(study.file.domain.upper),
-        )
+        # This runs under the release too, whose `Study` is another.
+        study = tomllib.loads((path := find_study(self.source)).read_text())
+        files = [path.parent / study["network"][key] for key in ("path", "normalization") if key in study["network"]]
+        lower, upper = (np.array(study["domain"][key]) for key in ("lower", "upper"))
+        return pm.load_network(*files).repeat(self.steps), lower, upper
 
 
 def published(name: str) -> Path:

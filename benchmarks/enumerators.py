@@ -9,20 +9,20 @@ import numpy as np
 import polymarch as pm
 from benchmarks.cases import Case
 
-Workspace = Callable[[], int]
+Work = Callable[[], int]
 _SIDE = 64
 _SAMPLE = 150
 """So many regions tell the LP engine's rate, where all would take an hour."""
 
 
-def polymarch(case: Case, workers: int = 1) -> Workspace:
+def polymarch(case: Case, workers: int = 1) -> Work:
     """Regions with their rows, maps and adjacency, in the user's units, and the closing check."""
     network, lower, upper = case.load()
     next(pm.march(network, pm.Polyhedron.box(lower, upper)))
     return lambda: len(pm.enumerate_regions(network, pm.Polyhedron.box(lower, upper), workers=workers))
 
 
-def arithmetic(case: Case) -> Workspace:
+def arithmetic(case: Case) -> Work:
     """As many multiply-adds as the march cannot do without, as products of matrices at the processor's best rate.
 
     Each cell of each layer needs the next layer's forms and their values at its vertices, and each region two cuts.
@@ -40,7 +40,7 @@ def arithmetic(case: Case) -> Workspace:
     return lambda: len([np.dot(matrix, matrix)[0, 0] for _ in range(count // _SIDE**3 + 1)])
 
 
-def lp_engine(case: Case) -> Workspace:
+def lp_engine(case: Case) -> Work:
     network, lower, upper = case.load()
 
     def work() -> int:
@@ -57,7 +57,7 @@ def _on_unit_box(case: Case) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(layer.weights, layer.bias) for layer in scaling.then(network).layers]
 
 
-def regioncam(case: Case) -> Workspace:
+def regioncam(case: Case) -> Work:
     from regioncam import Regioncam
 
     layers = [
@@ -76,7 +76,7 @@ def regioncam(case: Case) -> Workspace:
     return work
 
 
-def affinitree(case: Case) -> Workspace:
+def affinitree(case: Case) -> Work:
     with warnings.catch_warnings(action="ignore"):  # that PyTorch is not installed
         from affinitree import AffFunc, AffTree, Architecture, Polytope, builder
 

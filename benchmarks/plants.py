@@ -1,11 +1,15 @@
 """The studies of plants and checks, as whole commands, beside what is known of them."""
 
+import sys
 import tempfile
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from benchmarks import commands
 from benchmarks.cases import PUBLISHED
-from benchmarks.measure import table
+from benchmarks.measure import Measure, table
+from benchmarks.release import by_turns
 
 FOLDER = PUBLISHED.parent / "plants"
 MOST_SECONDS = 240
@@ -40,24 +44,48 @@ CHECKS = {
 }
 
 
-def run(name: str) -> tuple[dict[str, Any], float, float]:
-    """The summary, the seconds and the peak megabytes."""
+def _run(name: str) -> dict[str, Measure]:
     with tempfile.TemporaryDirectory() as store:
-        seconds, megabytes, summary = commands.run(FOLDER / f"{name}.toml", store, "--max-seconds", MOST_SECONDS)
-    return summary, seconds, megabytes
+        return {name: commands.run(FOLDER / f"{name}.toml", store, "--max-seconds", MOST_SECONDS)}
+
+
+def _measured(names: list[str]) -> Iterator[tuple[str, Measure, str]]:
+    """Each study's measure, whose answer is the summary, and how many times as fast it is as in the release."""
+    for place, name in enumerate(names if FOLDER.is_dir() else ()):
+        if place == 0:  # which may compile
+            by_turns(partial(_run, name), rounds=1)
+        ours, theirs, times = by_turns(partial(_run, name))[name]
+        if differences := list(_differences(ours.answer, theirs.answer)):
+            sys.exit(f"{name} differs from the release in {', '.join(differences)}")
+        yield name, ours, f"{times:.2f}×"
+
+
+def _differences(ours: dict[str, Any], theirs: dict[str, Any]) -> Iterator[str]:
+    """Two inner sets of one basin can differ only by what either run has left undecided."""
+    room = max(summary["sets"].get("undecided", {}).get("volume") or 0.0 for summary in (ours, theirs))
+    for name, facts in theirs["sets"].items():
+        if (
+            facts["kind"] == "roa"
+            and not abs(ours["sets"].get(name, {}).get("volume", -room) - facts["volume"]) <= room
+        ):
+            yield name
+    for name, check in theirs.get("checks", {}).items():
+        if ours["checks"][name]["verdict"] != check["verdict"]:
+            yield name
 
 
 def plants() -> None:
-    row = table("Basins of plants", "Study", "Proved", "True", "Published", "Undecided", "Seconds", "Peak MB")
-    for place, (name, known) in enumerate(BASINS.items() if FOLDER.is_dir() else ()):
-        summary, *cost = [run(name) for _ in range(1 + (place == 0))][-1]  # the first may compile
+    columns = "Proved", "True", "Published", "Undecided", "Seconds", "Release", "Peak MB"
+    row = table("Basins of plants", "Study", *columns)
+    for name, (seconds, megabytes, summary), times in _measured(list(BASINS)):
         proved = sum(facts["volume"] for facts in summary["sets"].values() if facts["kind"] == "roa")
         share = f"{summary['sets']['undecided']['share']:.2%}" if summary["sets"] else "stopped"
-        row(name.split("/")[1], f"{proved:.4g}", *map(str, known), share, *cost)
+        row(name.split("/")[1], f"{proved:.4g}", *map(str, BASINS[name]), share, seconds, times, megabytes)
 
 
 def checks() -> None:
-    row = table("Checks", "Benchmark", "Verdict", "Command, s", "The check, s", "ARCH-COMP, s", "CORA C++, s")
-    for place, (name, known) in enumerate(CHECKS.items() if FOLDER.is_dir() else ()):
-        summary, seconds, _ = [run(f"arch/{name}") for _ in range(1 + (place == 0))][-1]
-        row(name, summary["checks"]["specification"]["verdict"], seconds, summary["seconds"]["check"], *map(str, known))
+    columns = "Verdict", "Command, s", "Release", "The check, s", "ARCH-COMP, s", "CORA C++, s"
+    row = table("Checks", "Benchmark", *columns)
+    for name, (seconds, _, summary), times in _measured([f"arch/{name}" for name in CHECKS]):
+        title, verdict = name.split("/")[1], summary["checks"]["specification"]["verdict"]
+        row(title, verdict, seconds, times, summary["seconds"]["check"], *map(str, CHECKS[title]))

@@ -14,25 +14,25 @@ from flows import stages
 from flows.enumeration import enumerate_study
 from graphstore.locating import describe_state
 
-Workspace = Callable[[], Any]
+Work = Callable[[], Any]
 
 
-def marched(study: Any, store: str) -> Workspace:
+def marched(study: Any, store: str) -> Work:
     """Returns the atlas's id."""
     return lambda: enumerate_study(str(study), store)["atlas"]["id"]
 
 
-def stage(name: str, atlas: str, store: str, settings: dict[str, Any]) -> Workspace:
+def stage(name: str, atlas: str, store: str, settings: dict[str, Any]) -> Work:
     """One analysis of an atlas that is stored already, reading it and writing the results included."""
     copy = tempfile.TemporaryDirectory()
     shutil.copytree(store, copy.name, dirs_exist_ok=True)
     return lambda: {key: facts["volume"] for key, facts in getattr(stages, name)(atlas, copy.name, **settings).items()}
 
 
-def lookups(atlas: str, store: str) -> Workspace:
+def lookups(atlas: str, store: str) -> Work:
     """Returns the median and the worst milliseconds of `neighbors` and of `locate`, at states in and around the set."""
     graph, states = pm.open_atlas(atlas, store), np.random.default_rng(0).uniform([-3, -4], [1, 4], (60, 2))
-    regions = [describe_state(graph, state)["region"] for state in states[:10]]
+    regions = [describe_state(graph.system, state)["region"] for state in states[:10]]
     pm.query(graph, "neighbors", region=regions[0])
 
     def milliseconds(call: Callable[[Any], Any], items: Any) -> tuple[float, float]:
@@ -45,11 +45,11 @@ def lookups(atlas: str, store: str) -> Workspace:
 
     return lambda: (
         milliseconds(lambda region: pm.query(graph, "neighbors", region=region), regions),
-        milliseconds(lambda state: describe_state(graph, state), states[10:]),
+        milliseconds(lambda state: describe_state(graph.system, state), states[10:]),
     )
 
 
-def parquet(atlas: str, store: str) -> Workspace:
+def parquet(atlas: str, store: str) -> Work:
     def work() -> None:
         with tempfile.TemporaryDirectory() as folder, pm.open_atlas(atlas, store) as graph:
             pm.export(graph, "parquet", folder)
@@ -57,7 +57,7 @@ def parquet(atlas: str, store: str) -> Workspace:
     return work
 
 
-def report(path: Path, store: str) -> Workspace:
+def report(path: Path, store: str) -> Work:
     """Of a study whose results are stored. Returns its megabytes."""
 
     def work() -> float:

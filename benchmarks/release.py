@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.measure import ROUNDS, Measure
 
-RELEASE = "d301af5"
+RELEASE = "907d95e"
 _CHECKOUT = Path(__file__).parents[1]
 _PACKAGES = "polymarch", "flows", "graphstore", "queries", "pipeline"
 
