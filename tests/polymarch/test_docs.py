@@ -16,7 +16,7 @@ from tests.support.releases import RELEASES, released_page
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("name", ["tutorial.md", "python.md"])
+@pytest.mark.parametrize("name", ["concepts.md", "tutorial.md", "commands.md", "python.md"])
 def test_a_page_runs_as_written(name):
     run_page((ROOT / "docs" / name).read_text())
 
@@ -32,7 +32,7 @@ def test_a_page_of_a_release_still_runs(commit, name):
 def run_page(page):
     """Python and shell blocks run in order, and a TOML block that starts with a file's name is saved under it."""
     blocks, names = re.findall(r"```(python|sh|toml)\n(.*?)```", page, re.DOTALL), {}
-    assert len(blocks) > 3
+    assert blocks
     for language, text in blocks:
         if language == "python":
             exec(text, names)
@@ -59,7 +59,16 @@ def test_every_command_and_public_name_is_in_the_manual():
     assert not [name for name in pm.__all__ if name not in (ROOT / "docs" / "python.md").read_text()]
 
 
+def test_the_architecture_page_shows_real_code():
+    analysis, operation = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
+    assert analysis in (ROOT / "tests/support/largest_gain.py").read_text()
+    assert operation in (ROOT / "pipeline/operations/powers.py").read_text()
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+            assert (linked := page.parent / (target or page.name)).exists(), f"{page.name}: {target}"
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else [""]
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors, f"{page.name}: {target}#{anchor}"
