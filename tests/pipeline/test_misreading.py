@@ -2,6 +2,8 @@
 
 import json
 import os
+import shutil
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from pipeline.network.circuit import floors_of_format_1
 from tests.support.commands import write_study
 from tests.support.networks import cube, linear
 from tests.support.onnx_graphs import FAR, Graph, chain
+from tests.support.published import ROOT
 
 MODELS = int(os.environ.get("POLYMARCH_RANDOM_MODELS", 60))
 
@@ -171,3 +174,22 @@ def test_a_specification_beyond_the_limits_of_the_file_gets_a_warning():
     network.input_limits = np.array([100.0]), np.array([200.0])
     with pytest.warns(pm.PolymarchWarning, match="normalised units"):
         assert pm.verify(network, specification("(>= Y_0 2)")).verdict == "unsat"
+
+
+def test_an_npz_of_a_sequential_with_two_dense_layers_in_a_row_gets_a_warning():
+    np.savez("model.npz", **{f"net.{number}.weight": [[-1.0]] for number in (0, 2, 3)})
+    with pytest.warns(pm.PolymarchWarning, match="between 'net.2' and 'net.3'"):
+        pm.load_network("model.npz")
+    with warnings.catch_warnings(action="error"):
+        assert pm.load_network("model.npz", activation=["relu", "linear", "linear"])([-2]).tolist() == [2]
+
+
+@pytest.mark.parametrize("name", ["policy.pkl", "vec_normalize.pkl", "policy/vecnormalize.pkl"])
+def test_statistics_beside_a_policy_are_named(name):
+    shutil.copy(ROOT / "polymarch/examples/swing-up/policy.zip", "policy.zip")
+    Path("policy").mkdir()
+    shutil.copy(ROOT / "tests/fixtures/trained/vec_normalize.pkl", name)
+    with pytest.warns(pm.PolymarchWarning, match=f"{name} beside the policy is not applied"):
+        pm.load_network("policy.zip")
+    with warnings.catch_warnings(action="error"):
+        assert pm.load_network("policy.zip", name).normalization is not None

@@ -60,6 +60,13 @@ def for_each_layer(activation: str | Sequence[str], layers: int) -> list[str]:
     return list(names)
 
 
+def modules_between(one: str, other: str) -> int | None:
+    """How many modules without weights stand between two layers of one Sequential, by the layers' names."""
+    (block, _, first), (same, _, second) = one.rpartition("."), other.rpartition(".")
+    is_numbered = block == same and first.isdecimal() and second.isdecimal()
+    return int(second) - int(first) - 1 if is_numbered and int(second) > int(first) else None
+
+
 def with_activations(plain: Network, activation: str | Sequence[str] | None, *, is_users: bool = True) -> Network:
     """The same weights, with other activations than ReLU."""
     if activation is None:

@@ -32,6 +32,7 @@ _USED = "activation_fn squash_output use_sde clip_mean features_extractor_class"
 _WITHOUT_EFFECT = """net_arch ortho_init log_std_init full_std use_expln sde_net_arch n_critics optimizer_class
 optimizer_kwargs share_features_extractor features_extractor_kwargs normalize_images device"""
 _NOT_IN_THE_ACTION = re.compile(r"(critic|\w+_target|value_net|mlp_extractor\.value_net|(actor\.)?log_std)(\..*)?")
+_STATISTICS = re.compile(r"vec_?norm", re.IGNORECASE)
 _HOW_TO_NORMALIZE = "give the file that its `save` wrote as `normalization`"
 
 
@@ -54,6 +55,7 @@ def read(path: Path, options: Options) -> Network:
     lower, upper = _observation_bounds(_field(data, "observation_space"))
     if not options.has_normalization:
         _check_needs_no_statistics(data, policy.name, lower, upper)
+        _warn_of_statistics_beside(path)
     circuit, actions = Circuit(len(lower)), _field(data, "action_space")
     signal = circuit.input
     for module in _modules(weights, policy.name, settings):
@@ -103,6 +105,15 @@ def _check_needs_no_statistics(data: dict[str, Any], policy: str, lower: Floats,
                 f"the policy's last observation is outside its bounds. If VecNormalize scaled it, {_HOW_TO_NORMALIZE}"
             )
             warnings.warn(message, PolymarchWarning, stacklevel=4)
+
+
+def _warn_of_statistics_beside(path: Path) -> None:
+    """Off-policy models do not record VecNormalize, so its file is the only sign. The RL Zoo puts it in a folder."""
+    beside = sorted([*path.parent.glob("*.pkl"), *path.with_suffix("").glob("*.pkl")])
+    for file in (file for file in beside if file.stem == path.stem or _STATISTICS.search(file.stem)):
+        message = f"{file} beside the policy is not applied. If VecNormalize scaled its inputs, {_HOW_TO_NORMALIZE}"
+        warnings.warn(message, PolymarchWarning, stacklevel=4)
+        return
 
 
 def _modules(weights: dict[str, Any], policy: str, settings: dict[str, Any]) -> list[Module]:

@@ -16,7 +16,7 @@ from pipeline.errors import InputError, PolymarchWarning, typo_hint
 from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network
 from pipeline.network.readers import leftovers
-from pipeline.network.readers.activations import activate_as_told, for_each_layer
+from pipeline.network.readers.activations import activate_as_told, for_each_layer, modules_between
 from pipeline.network.readers.checkpoints import Checkpoint, is_under, joined, numbers_in, parent
 from pipeline.network.readers.conventions import Convention, convention_for, policy_in
 from pipeline.network.readers.options import Options
@@ -138,18 +138,11 @@ def _require_all_placed(paths: list[str]) -> None:
         )
 
 
-def _gap(one: str, other: str) -> int | None:
-    """How many modules without weights stand between two of one Sequential."""
-    (block, _, first), (same, _, second) = one.rpartition("."), other.rpartition(".")
-    is_numbered = block == same and first.isdecimal() and second.isdecimal()
-    return int(second) - int(first) - 1 if is_numbered and int(second) > int(first) else None
-
-
 def _activations(
     found: Checkpoint, names: list[str], activation: str | Sequence[str], notes: list[str]
 ) -> dict[str, str]:
     """What follows each layer. The gaps in a Sequential's numbers place it before or after a batch normalization."""
-    gaps = [_gap(*pair) for pair in pairwise(names)]
+    gaps = [modules_between(*pair) for pair in pairwise(names)]
     sequentials = {parent(name) for name, gap in zip(names, gaps, strict=False) if gap}
     dense = [place for place, name in enumerate(names) if found.layers[name].kind == "Linear"]
     after = {}
