@@ -35,7 +35,8 @@ class Catalogue:
     def by_name(self) -> dict[str, Record]:
         system, known = self._system, {row["id"]: row for row in self.records}
         chosen = {row["name"]: row["id"] for row in self.records}
-        if not self._whole["latest"] and len(chosen) < len(known):
+        # Format 2 had no catalogue of findings, and its migration copies those that several systems shared.
+        if not self._whole["latest"] and len(chosen) < len({(row["name"], row["recipe"]) for row in self.records}):
             place = system.store.place_of(system.atlas.id, self._payload)
             raise DamageError(f"{place}, which says whose each result is, is missing or damaged")
         latest = (self._whole if system.sees_all else self._own)["latest"]

@@ -71,7 +71,10 @@ def test_a_store_reads_the_same_after_migrating(version, store):
     summaries = released(version, store)
     before = everything(summaries, store)
     assert {row[0] for row in tamper(store, "MATCH (a:Atlas) RETURN a.format_version")} == {version}
+    last_on = {summary["atlas"]["id"]: summary for summary in summaries.values()}
     for name, summary in summaries.items():
+        if version == 1:  # which let a run replace another study's set of the same name
+            summary = last_on[summary["atlas"]["id"]]
         with pm.open_atlas(f"{name}.toml", store) as atlas:
             volumes = {key: found.volume for key, found in pm.stored_sets(atlas).items()}
         assert volumes == {

@@ -64,7 +64,8 @@ def test_its_interval_and_its_linear_bound_hold_its_values(operation):
         values, line = values[is_defined], (form[CENTRE] + shares @ slopes)[is_defined]
         assert ((low <= values) & (values <= high) & (form[LOW] <= values) & (values <= form[HIGH])).all()
         assert not (np.abs(values - line) > form[REMAINDER]).any()
-        if not flags and half.max() <= 2**-20 and np.abs(middle).min() > 0.1 and np.abs(middle).max() < 1.3:
+        is_off_kinks = np.abs([*middle, middle[0] - middle[1]]).min() > 0.1
+        if not flags and half.max() <= 2**-20 and is_off_kinks and np.abs(middle).max() < 1.3:
             sharp += 1
             assert high - low < 1e-3 and form[REMAINDER] < 1e-8
     assert sharp

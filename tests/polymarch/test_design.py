@@ -6,6 +6,7 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import polymarch as pm
@@ -35,7 +36,8 @@ def test_an_outside_analysis_is_run_stored_reused_queried_and_reported(gain, sto
         assert "gain" in [row["name"] for row in pm.query(atlas, "findings")]
         assert {check.name: check.passed for check in pm.audit(atlas)}["gain passes its own check"]
         assert pm.analyse(atlas, gain(norm=1)).factor == 6
-    assert pm.run(write_study(NETWORK, "[gain]"), store)["gain"]["factor"] == pytest.approx(4.25743, abs=1e-5)
+    spectral = np.linalg.norm([[3, 0], [3, 0.5]], 2)
+    assert pm.run(write_study(NETWORK, "[gain]"), store)["gain"]["factor"] == pytest.approx(spectral)
     history = polymarch_json("list", "--store", store, "--json")
     assert len(history) == 1 and runs == [1, 1, 2]
 
