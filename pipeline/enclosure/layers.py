@@ -16,7 +16,7 @@ from pipeline.numerics import simd
 from pipeline.numerics.arrays import Floats, Integers, starts_of
 from pipeline.numerics.compiled import inlined, step
 from pipeline.numerics.records import record
-from pipeline.operations.intervals import LAST_BITS
+from pipeline.operations.intervals import LAST_BITS, TINY
 from pipeline.operations.piecewise import across_kink
 
 VALUE, ERROR, FIRST = range(3)
@@ -50,6 +50,8 @@ class FlatNetwork(NamedTuple):
     weights: Floats
     """Each layer's transpose, with the bias as a last row."""
     leaks: Floats
+    underflow: float
+    """What each sum's error starts from. It is zero unless a weight is so small that times TINY it could vanish."""
     enclosures: AffineEnclosures
 
 
@@ -75,7 +77,9 @@ def flattened(network: Network) -> FlatNetwork:
     ]
     starts = starts_of([table.size for table in tables])[:-1], starts_of(list(map(len, leaks)))[:-1]
     weights = np.concatenate([table.ravel() for table in tables])
-    return FlatNetwork(np.column_stack([shapes, *starts]), weights, np.concatenate(leaks), no_enclosures())
+    factors = np.abs(np.concatenate([weights, *leaks]))
+    underflow = TINY * bool(((factors > 0) & (factors < np.sqrt(TINY))).any())
+    return FlatNetwork(np.column_stack([shapes, *starts]), weights, np.concatenate(leaks), underflow, no_enclosures())
 
 
 def new_tables(network: FlatNetwork) -> LayerTables:
@@ -87,12 +91,12 @@ def new_tables(network: FlatNetwork) -> LayerTables:
 @inlined
 def _multiply(
     weights: Floats, start: int, inputs: int, padded: int, before: Floats, after: Floats, live: Integers, alive: int,
-    count: int,
+    count: int, underflow: float,
 ) -> None:  # fmt: skip
     width, zero, rounding = after.shape[1], simd.spread(0.0), simd.spread((inputs + 8) * LAST_BITS)
     for block in range(0, padded, simd.WIDTH):
         value = simd.load(weights, start + inputs * padded + block)
-        error = simd.multiply_add(simd.absolute(value), rounding, zero)
+        error = simd.multiply_add(simd.absolute(value), rounding, simd.spread(underflow))
         for place in range(alive):
             row = simd.load(weights, start + live[place] * padded + block)
             value = simd.multiply_add(row, simd.spread(before[VALUE, live[place]]), value)
@@ -182,7 +186,8 @@ def run_network(
     """Given forms in the registers `inputs`: fills the last layer's table, and returns how many rows that has.
 
     The table then holds the network's true outputs for all those inputs. A neuron whose sign is settled is linear, any
-    other lies in the strip of `across_kink`, and ERROR gains a bound on the rounding of each sum.
+    other lies in the strip of `across_kink`, and ERROR gains a bound on the rounding of each sum. That is at least
+    TINY, which covers underflow, unless all of the sum's terms are exactly zero.
     """
     tables, sizes, live = layers.values, layers.sizes, layers.live
     count, alive = FIRST + len(inputs) * (symbols > 0), len(inputs)
@@ -191,9 +196,8 @@ def run_network(
             tables[0, column, unit] = column - FIRST == unit and column < count
         reach = radius(forms, inputs[unit])
         tables[0, VALUE, unit], live[unit] = forms[inputs[unit], CENTRE], unit
-        tables[0, ERROR, unit] = (alive + 8) * LAST_BITS * (abs(tables[0, VALUE, unit]) + reach) + reach * (
-            symbols == 0
-        )
+        terms = abs(tables[0, VALUE, unit]) + reach
+        tables[0, ERROR, unit] = (alive + 8) * LAST_BITS * terms + reach * (symbols == 0) + TINY * (terms > 0.0)
     for layer in range(len(network.sizes)):
         units, padded, table = network.sizes[layer, UNITS], network.sizes[layer, PADDED], tables[1 - layer % 2]
         _multiply(
@@ -206,7 +210,10 @@ def run_network(
             live,
             alive,
             count,
+            network.underflow,
         )
+        for unit in range(units):
+            table[ERROR, unit] += TINY * (table[ERROR, unit] > 0.0)
         if layer == network.enclosures.layer and count > FIRST + len(inputs):
             count = _take_enclosure(network.enclosures, table, count, inputs, forms)
         _measure(table, sizes, padded, count, inputs, generators, forms, symbols)

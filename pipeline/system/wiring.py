@@ -1,12 +1,13 @@
 """Putting a controller and a plant together."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, PolymarchWarning
 from pipeline.network.closed_loop import actuation, affine_loop, linear_plant, require_fitting
 from pipeline.network.network import Network
 from pipeline.system.learned import as_formulas
@@ -52,6 +53,8 @@ def closed_loop(
     if isinstance(plant, Network) and controller.squash is not None:
         require_fitting(controller, plant, len(actuation(controller.outputs, gain, None, None)[0]))
         plant = as_formulas(plant, inputs)
+    if isinstance(plant, Plant) and plant.disturbance is not None and disturbance is not None:
+        warnings.warn("`disturbance` takes the place of the plant's own, which is dropped", PolymarchWarning, 2)
     if not isinstance(plant, Network):
         plant = replace(
             plant or Plant(A=A, B=B, c=c), **{key: value for key, value in keys.items() if value is not None}

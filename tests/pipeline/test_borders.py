@@ -121,3 +121,27 @@ def test_many_steps_do_not_take_in_a_dead_zone_on_an_unstable_equilibrium(gain, 
     atlas = pm.enumerate_regions(pm.Network([hidden, ([[gain, -gain, -2]], [0.25])]), box([-5], [5]))
     found = pm.region_of_attraction(atlas, [2.25], steps=70, method=method)
     assert found.contains([[0.0], [0.25], [0.2500001], [4.0]]).tolist() == [False, False, True, True]
+
+
+@pytest.mark.parametrize("has_kink", [False, True])
+@pytest.mark.parametrize(("factor", "steps"), [(1e-200, 3), (2.0**-10, 120)])
+def test_a_state_that_underflows_is_not_taken_for_zero(factor, steps, has_kink):
+    """It stays above zero for ever."""
+    loop, start = pm.Network([([[factor]], [0]), *[([[1]], [0])] * has_kink]), pm.Polyhedron.box([1], [2])
+    at_most_zero = pm.Polyhedron.box([-1], [0])
+    assert pm.check(loop, start, steps, end=at_most_zero, timeout=20).verdict != "holds"
+    assert pm.check(loop, start, steps, after=steps, avoid=at_most_zero, timeout=20).verdict != "violated"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("factor", "steps"), [(1e200, 3), (1024, 120)])
+def test_a_state_that_overflows_violates_a_bound(factor, steps):
+    loop, start = pm.Network([([[factor]], [0])]), pm.Polyhedron.box([1], [2])
+    assert pm.check(loop, start, steps, end=pm.Polyhedron.box([0], [10])).verdict == "violated"
+
+
+def test_a_disturbance_that_is_replaced_is_named():
+    pushes = {"matrix": [[1.0]], "lower": [-1.0], "upper": [1.0]}
+    plant = pm.Plant(states=["x"], controls=["u"], next=["x / 2 + u"], disturbance=pushes)
+    with pytest.warns(pm.PolymarchWarning, match="the plant's own"):
+        pm.closed_loop(pm.Network([([[0.0]], [0.0])]), plant, disturbance=pushes | {"lower": [0.0]})

@@ -68,7 +68,8 @@ def test_the_architecture_page_shows_real_code():
 def test_links_lead_somewhere():
     for page in PAGES:
         for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
-            assert (linked := page.parent / (target or page.name)).exists(), f"{page.name}: {target}"
+            linked = page.parent / (target or page.name)
+            assert linked.exists(), f"{page.name}: {target}"
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else [""]
             anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
             assert anchor in anchors, f"{page.name}: {target}#{anchor}"

@@ -10,8 +10,9 @@ from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.deadline import checkpoint
+from pipeline.operations.intervals import TINY
 
-_MAX_EXACT_MISSES = 32
+_MAX_EXACT_MISSES, _FEW_STATES = 32, 8
 
 
 class Violated(Exception):
@@ -56,7 +57,19 @@ class Probe:
             is_off = (layer.off_gain == 0) & (layer.bias < -2 * varying)
             sizes = np.where(is_off, 0.0, (varying + np.abs(layer.bias)) * np.maximum(np.abs(layer.off_gain), 1))
         terms = np.abs(self.case.rows) @ np.concatenate([reach, sizes]) + np.abs(self.case.limits)
-        return tolerance.ROUNDING * len(self.network.layers) * terms
+        return tolerance.ROUNDING * len(self.network.layers) * terms + TINY * (terms > 0)
+
+    def nears_the_ends_of_floats(self) -> bool:
+        """Whether some sampled state gives a value that a few more layers could make overflow or vanish."""
+        low, high = sampling_box(self.case)
+        values = np.random.default_rng(0).uniform(low, high + 0.0, (_FEW_STATES, len(low)))
+        for layer in self.network.layers:
+            values = values @ layer.weights.T + layer.bias
+            for sizes in np.abs(values), np.abs(layer.weights):
+                if not ((sizes == 0) | ((sizes > TINY) & (sizes < 1 / TINY))).all():
+                    return True
+            values = np.where(values > 0, values, values * layer.off_gain)
+        return False
 
     def attempt(self, points: Floats) -> Floats:
         """Run points through the network. Returns by how much each misses the goal."""

@@ -60,9 +60,9 @@ class ExactNetwork:
         if (excess > 0).any() or (case.strict & (excess == 0)).any():
             return MISSES
         last = self._network.layers[-1]
-        sizes = np.abs(last.weights) @ np.abs(layers[0]).astype(float) + np.abs(last.bias)
+        sizes = np.abs(last.weights) @ np.minimum(np.abs(layers[0]), _FAR).astype(float) + np.abs(last.bias)
         terms = np.abs(case.rows[:, len(point) :]) @ sizes
-        return BY_ROUNDING if (case.strict & (-excess <= tolerance.ROUNDING * terms)).any() else MEETS
+        return BY_ROUNDING if (case.strict & (-excess <= tolerance.ROUNDING * np.fmin(terms, _FAR))).any() else MEETS
 
     def solve(self, case: Case, pattern: Bytes) -> Array | None:
         """The input of a region that meets a case's strict rows by the most, or None if no input there meets it."""

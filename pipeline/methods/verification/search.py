@@ -19,6 +19,7 @@ from pipeline.numerics.arrays import Floats
 from pipeline.numerics.cores import worker_count
 from pipeline.numerics.deadline import checkpoint, time_limit
 
+_OUT_OF_RANGE = "its values grow or shrink beyond the range of double precision"
 ROUNDED_TIE = (
     "the limit is missed by no more than the rounding of the weights, into which scalings and clips were folded"
 )
@@ -54,7 +55,7 @@ def verify(
 def decide(network: Network, cases: list[Case], seconds: float | None, workers: int) -> Verification:
     """Behind a squash the limits are logarithms, so "unsat" needs them rounded outward, and "sat" inward."""
     _warn_beyond_limits(network, cases)
-    with time_limit(seconds):
+    with time_limit(seconds), np.errstate(all="ignore"):
         if (squash := network.squash) is None:
             return _despite_rounded_weights(network.unfolded, cases, workers)
         for side, conclusive in (1, "unsat"), (-1, "sat"):
@@ -113,7 +114,8 @@ def _decide(network: Network, exact: ExactNetwork, cases: list[Case], workers: i
             from pipeline.methods.verification.branching import exhaust  # only now is Numba needed
 
             for case in cases:
-                doubts += exhaust(Probe(network, exact, case), pool, workers)
+                probe = Probe(network, exact, case)
+                doubts += [_OUT_OF_RANGE] if probe.nears_the_ends_of_floats() else exhaust(probe, pool, workers)
     except Violated as violation:
         return Verification("sat", violation.point, network(violation.point))
     except StoppedError:
