@@ -11,7 +11,13 @@ import polymarch as pm
 def gap(points, rays, state):
     """The distance from a state to the span of vertices and rays, by non-negative least squares."""
     table = np.block([[points.T, rays.T], [np.full(len(points), 1e3), np.zeros(len(rays))]])
-    return scipy.optimize.nnls(table, np.append(state, 1e3), maxiter=10_000)[1]
+    goal = np.append(state, 1e3)
+    # SciPy 1.15's nnls may stop short, and report a residual of zero that its solution does not have.
+    solutions = (
+        scipy.optimize.nnls(table, goal, maxiter=10_000)[0],
+        scipy.optimize.lsq_linear(table, goal, (0, np.inf), method="bvls", tol=1e-15).x,
+    )
+    return min(np.linalg.norm(table @ weights - goal) for weights in solutions)
 
 
 def body(random, size, may_be_open=True):
