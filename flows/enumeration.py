@@ -3,11 +3,13 @@
 import logging
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from flows.planning import Plan, planned
 from flows.precomputation import Precomputation
-from flows.progress import tell
+from flows.progress import duration, logged, roughly, tell
 from flows.study.study import Study
 from graphstore.atlas import StoredAtlas
 from graphstore.migration import writing
@@ -52,25 +54,41 @@ def enumerate_study(
     """Store a study's system and its atlas. Returns `system`, `atlas`, `seconds`, and why it `stopped`."""
     check_limits(workers, max_regions, max_seconds, dask)
     loaded = Study(study)
-    with time_limit(max_seconds), open_store(store, create=True) as opened, writing(opened, loaded.loop.partition.id):
+    with (
+        time_limit(max_seconds),
+        logged(),
+        open_store(store, create=True) as opened,
+        writing(opened, loaded.loop.partition.id),
+    ):
+        plan = planned(loaded, opened, must_march=True)
         system = StoredSystem.create(opened, loaded.loop, loaded.name, loaded.key)
-        return march_system(system, worker_count(workers), max_regions, dask, None)
+        return march_system(system, plan, worker_count(workers), max_regions, dask, None)
 
 
 def march_system(
-    system: StoredSystem, workers: int, max_regions: int | None, dask: str | None, following: Sequence[Analysis] | None
+    system: StoredSystem,
+    plan: Plan,
+    workers: int,
+    max_regions: int | None,
+    dask: str | None,
+    following: Sequence[Analysis] | None,
 ) -> dict[str, Any]:
     """`following` are the analyses that will read the regions in this process, or None if nothing will."""
     atlas, loop = system.atlas, system.loop
     reused, found_before, stopped, seconds = atlas.complete, len(atlas), None, {"march": 0.0, "store": 0.0}
     if not reused:
-        stopped, seconds = _fill(atlas, Precomputation(system, None if dask else following), workers, max_regions, dask)
+        early = Precomputation(system, None if dask else following)
+        stopped, seconds = _fill(atlas, early, _Progress(len(atlas), plan.estimate), workers, max_regions, dask)
+    if not stopped:
+        with suppress(StoppedError):
+            atlas.ensure_index()
     about = {
         "complete": atlas.complete,
         "reused": reused,
         "of": loop.subject.value,
         "marched": len(atlas) - found_before,
-    }
+        "estimate": plan.estimate,
+    } | ({"reason": plan.reason} if plan.reason else {})
     return {
         "system": {"id": loop.id, "states": list(loop.space.names), "regularity": loop.regularity.value},
         "atlas": plain({"id": atlas.id, **atlas.totals, **about}),
@@ -79,8 +97,27 @@ def march_system(
     }
 
 
+class _Progress:
+    """How far a march is, against its estimate."""
+
+    def __init__(self, regions: int, estimate: int | None) -> None:
+        self._regions, self._estimate = regions, estimate or 0
+        self._first: tuple[int, float] | None = None
+        """The count and the time after the first batch, which may have waited for the compiler."""
+
+    def add(self, regions: int, frontier: int) -> None:
+        self._regions += regions
+        before, started = self._first = self._first or (self._regions, time.monotonic())
+        if not before < self._regions < self._estimate:
+            tell("march", f"{self._regions:,} regions, {frontier:,} on the frontier")
+            return
+        seconds_each = (time.monotonic() - started) / (self._regions - before)
+        left = duration(seconds_each * (self._estimate - self._regions))
+        tell("march", f"{self._regions:,} of about {roughly(self._estimate)} regions, about {left} left")
+
+
 def _walk(atlas: StoredAtlas, workers: int) -> Walk:
-    walk = Walk(atlas.partition, workers)
+    walk = Walk(atlas.partition, workers, is_stored=True)
     if not len(atlas):
         return walk.start()
     logging.getLogger("polymarch").info("Resuming atlas %s from %d stored regions.", atlas.id, len(atlas))
@@ -88,11 +125,16 @@ def _walk(atlas: StoredAtlas, workers: int) -> Walk:
 
 
 def _fill(
-    atlas: StoredAtlas, early: Precomputation, workers: int, max_regions: int | None, dask: str | None
+    atlas: StoredAtlas,
+    early: Precomputation,
+    progress: _Progress,
+    workers: int,
+    max_regions: int | None,
+    dask: str | None,
 ) -> tuple[str | None, dict[str, float]]:
     """Returns what stopped the work, if anything did, and its seconds."""
     started, marched, found_before = time.perf_counter(), None, len(atlas)
-    writer = BatchWriter(atlas)
+    writer, must_resume = BatchWriter(atlas), False
     try:
         if dask:
             from flows.tiles import march_tiles
@@ -100,8 +142,8 @@ def _fill(
             march_tiles(atlas, dask)
         with writer:
             walk = _walk(atlas, workers)
-            stopped, marched = _march(walk, writer, early, len(atlas), max_regions), time.perf_counter()
-            if not stopped:
+            stopped, marched = _march(walk, writer, early, progress, max_regions), time.perf_counter()
+            if not stopped and not (must_resume := walk.must_resume):
                 writer.finish(partial(_close, atlas, defect := walk.defect(), found_before))
                 del walk
                 if not defect:
@@ -110,6 +152,10 @@ def _fill(
     except (KeyboardInterrupt, StoppedError) as stop:
         stopped = getattr(stop, "cause", INTERRUPTED)
     seconds = {"march": (marched or time.perf_counter()) - started, "store": writer.seconds}
+    if must_resume and not stopped:
+        left = max_regions and max(max_regions - len(atlas) + found_before, 1)
+        stopped, more = _fill(atlas, early, progress, workers, left, None)
+        return stopped, {name: seconds.get(name, 0.0) + value for name, value in more.items()}
     if not atlas.complete:
         atlas.record_totals(complete=False)
         return stopped or OUT_OF_TIME, seconds
@@ -126,13 +172,14 @@ def _close(atlas: StoredAtlas, defect: str | None, found_before: int) -> None:
         raise PolymarchError(f"atlas {atlas.id} failed its closing check and is not complete: {defect}")
 
 
-def _march(walk: Walk, writer: BatchWriter, early: Precomputation, regions: int, max_regions: int | None) -> str | None:
+def _march(
+    walk: Walk, writer: BatchWriter, early: Precomputation, progress: _Progress, max_regions: int | None
+) -> str | None:
     """Returns what stopped the walk, if anything did."""
     tell("march")
     for batch in walk.batches(limit=max_regions):
         writer.add(batch, is_kept=early.keep(batch))
-        regions += len(batch)
-        tell("march", f"{regions:,} regions, {walk.frontier:,} on the frontier")
+        progress.add(len(batch), walk.frontier)
         if seconds_left() == 0 and walk.frontier:
             return OUT_OF_TIME
     tell("store", "the last batches")

@@ -10,7 +10,7 @@ from graphstore.system import StoredSystem
 from graphstore.writer import BatchWriter
 from pipeline.analysis.analysis import Analysis, Context, Other
 from pipeline.errors import InputError, PolymarchError, StoppedError
-from pipeline.marching.atlas import Atlas
+from pipeline.marching.atlas import MOST_IN_MEMORY, Atlas
 from pipeline.marching.memory import MemoryAtlas
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.numerics.deadline import seconds_left
@@ -31,7 +31,7 @@ class Precomputation:
         self._atlas: Atlas | None = None
 
     def keep(self, batch: RegionBatch) -> bool:
-        self._room -= batch.regions.nbytes
+        self._room -= max(batch.regions.nbytes, len(batch) * _MOST_BYTES // MOST_IN_MEMORY)
         self._batches = [*self._batches, RegionBatch(batch.regions.bare(), batch.edges)] if self._room > 0 else []
         return self._room > 0
 

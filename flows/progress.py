@@ -16,7 +16,8 @@ from pipeline.numerics.journal import Journal, Snapshot
 Listener = Callable[[str, str], None]
 """Takes the name of a stage and a note on how far it is."""
 
-_SAVE_SECONDS = 1.0
+LOG_SECONDS, _SAVE_SECONDS = 15.0, 1.0
+_UNITS = ("years", 365 * 86_400), ("days", 86_400), ("hours", 3_600), ("minutes", 60), ("seconds", 1)
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
@@ -32,6 +33,31 @@ def listening(listener: Listener | None) -> Iterator[None]:
 def tell(stage: str, note: str = "") -> None:
     if listener := _listener.get():
         listener(stage, note)
+
+
+@contextmanager
+def logged() -> Iterator[None]:
+    """Unless something listens already, put a plain line of progress into the log every so often."""
+    due = time.monotonic() + LOG_SECONDS
+
+    def log(stage: str, note: str) -> None:
+        nonlocal due
+        if note and time.monotonic() >= due:
+            due = time.monotonic() + LOG_SECONDS
+            logging.getLogger("polymarch").info("%s: %s", stage, note)
+
+    with listening(_listener.get() or log):
+        yield
+
+
+def roughly(number: float) -> str:
+    """To two digits."""
+    return f"{float(f'{number:.2g}'):,.{int(number < 10)}f}".removesuffix(".0") if number < 1e15 else f"{number:.1e}"
+
+
+def duration(seconds: float) -> str:
+    unit, length = next((pair for pair in _UNITS if seconds >= 2 * pair[1]), _UNITS[-1])
+    return f"{roughly(max(seconds / length, 2))} {unit}"
 
 
 class StoredJournal(Journal):

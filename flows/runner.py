@@ -4,11 +4,13 @@ import json
 import re
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from flows.enumeration import check_limits, march_system
-from flows.progress import tell
+from flows.planning import Plan, planned
+from flows.progress import logged, tell
 from flows.report.findings import findings
 from flows.requirements import unmet
 from flows.stages import spreading
@@ -60,12 +62,16 @@ def run_study(
     with (
         compiling_beside(worker_count(workers)),
         open_store(address, create=True) as opened,
-        writing(opened, loaded.loop.partition.id),
         working_with(workers),
+        logged(),
+        ExitStack() as lock,
     ):
+        with time_limit(seconds()):
+            plan = planned(loaded, opened, must_march=max_regions is not None)
+        lock.enter_context(writing(opened, (loaded := plan.study).loop.partition.id))
         run = _Run(loaded, StoredSystem.create(opened, loaded.loop, loaded.name, loaded.key), wrapper, dask)
         with time_limit(seconds()):
-            run.march(worker_count(workers), max_regions, will_draw=report and out is not None)
+            run.march(plan, worker_count(workers), max_regions, will_draw=report and out is not None)
             run.analyse()
         summary = run.concluded()
         save_run(opened, summary, loaded.path)
@@ -88,15 +94,16 @@ class _Run:
         self.system, self._study, self._wrapper, self._dask = system, study, wrapper, dask
         self._summary: dict[str, Any] = {"study": study.name, "system": None, "atlas": None}
         self._summary |= {"fixed_points": [], "homeomorphism": None, "sets": {}, "unknown": {}}
+        self._read_before = system.atlas.read
         self._answers: dict[Analysis, Any] = {}
         for analysis in study.analyses:
             self._enter(analysis, analysis.pending and dict(analysis.pending))
 
-    def march(self, workers: int, max_regions: int | None, will_draw: bool) -> None:
+    def march(self, plan: Plan, workers: int, max_regions: int | None, will_draw: bool) -> None:
         following = self._study.analyses if will_draw or self._study.analyses else None
 
         def stage(system: str, store: str) -> dict[str, Any]:
-            return march_system(self.system, workers, max_regions, self._dask, following)
+            return march_system(self.system, plan, workers, max_regions, self._dask, following)
 
         self._summary |= self._call(stage, "enumerate") | self.system.atlas.network.about_squash()
 
@@ -120,6 +127,7 @@ class _Run:
 
     def concluded(self) -> dict[str, Any]:
         summary, required = self._summary, self._study.file.require
+        summary["atlas"]["read"] = self.system.atlas.read - self._read_before
         if required or "checks" in summary:
             problems = unmet(required, summary)
             summary["requirements"] = {"met": not problems, "unmet": problems}

@@ -194,6 +194,7 @@ def _opened(identity: str, store: str | None, max_seconds: float | None, study: 
             require_complete(stored)
             if not stored.verify():
                 raise InputError(f"an earlier polymarch marched atlas {atlas} wrongly: run its study again")
+            stored.ensure_index()
             system = StoredSystem(loop, stored, key)
             if not system.is_stored:
                 system.save(stored.name)

@@ -12,10 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graphstore import tables
+from graphstore.index import StoredIndex, block_table
 from graphstore.store import FORMAT_VERSION, Record, Store
 from pipeline.errors import PolymarchWarning
 from pipeline.marching.atlas import Atlas
-from pipeline.marching.keys import positions
+from pipeline.marching.index import AtlasIndex
 from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.walk import Walk
@@ -26,8 +27,8 @@ from pipeline.numerics.deadline import checkpoint
 Part = TypeVar("Part")
 _ONE_BY_ONE = 4
 """For so few regions, looking each up by its key beats one statement for all."""
-_FEW_MISSED, _FEW_PAGES, _USUAL_FACETS = 64, 4, 16
-_DEGREES = pa.schema({"id": pa.string(), "degree": pa.int64()})
+_FEW_MISSED, _FEW_PAGES, _FEW_REGIONS, _USUAL_FACETS = 64, 4, 2_000, 16
+_IDS = pa.schema({"id": pa.string()})
 
 
 PARTITION = "terrain"
@@ -46,6 +47,7 @@ class StoredAtlas(Atlas):
         self.complete = record["complete"]
         self.totals = totals_of(store, record)
         """How many `regions` and `edges` there are, and their `volume` or NaN."""
+        self._batches_read: list[int] = []
         self.is_damaged = False
         """Whether it is marked complete, though the store holds something else."""
         if self.complete and not partition.is_empty and (defect := self.storage_defect()):
@@ -94,6 +96,33 @@ class StoredAtlas(Atlas):
     def __len__(self) -> int:
         return int(self.totals["regions"])
 
+    @property
+    def read(self) -> int:
+        """How many regions have been fetched from the store."""
+        return sum(self._batches_read)
+
+    @property
+    def is_at_hand(self) -> bool:
+        is_read = len(self) <= _FEW_REGIONS or bool({"regions", "bare_regions"} & vars(self).keys())
+        return self.fits_in_memory and (is_read or not self._is_indexed)
+
+    @property
+    def index(self) -> AtlasIndex:
+        return StoredIndex(self.store, self.partition) if not self.is_at_hand and self._is_indexed else super().index
+
+    @cached_property
+    def _is_indexed(self) -> bool:
+        """An earlier format has no blocks. Blocks that lack a region would make analyses miss it."""
+        return self.store.indexed_regions(self.id) == len(self)
+
+    def ensure_index(self) -> None:
+        """Give a complete atlas the blocks that it lacks. The caller must be `writing`."""
+        if self.complete and len(self) and not self._is_indexed:
+            _remove_blocks(self.store, self.id, len(self))
+            for regions in filter(len, self.scan_bare()):
+                self.store.insert({"RegionBlock": block_table(self.partition, regions)})
+            del self._is_indexed
+
     def scan(self) -> Iterator[Regions]:
         if "regions" in vars(self):
             yield self.regions
@@ -134,15 +163,14 @@ class StoredAtlas(Atlas):
         if len(ids) <= _ONE_BY_ONE:
             parts = [self.store.table("edges-of", tables.EDGES, region=region) for region in ids.astype(str).tolist()]
         else:
-            parts = [self.store.table("edges-at", tables.EDGES, ids=some) for some in self._in_parts(ids)]
-        edges = Edges.join([Edges.none(), *map(tables.read_edges, parts)])
-        return edges.take(np.unique(edges.pairs(), return_index=True)[1])
+            statement = "edges-at-few" if len(ids) <= self.store.few_ids else "edges-at"
+            parts = [self.store.table(statement, tables.EDGES, ids=some) for some in self._in_parts(ids)]
+        return Edges.join([Edges.none(), *map(tables.read_edges, parts)]).distinct()
 
     def rows_that_fit(self, rows: int) -> int:
         """That many regions, or as many fewer as fit the bytes of one transaction."""
-        network, boundary = self.partition.network, len(self.partition.domain.b)
-        facets = 2 * self.totals["edges"] / max(len(self), 1) + min(boundary, 2 * self.partition.frame.dimension)
-        size = 8 * (network.inputs + 1) * (facets + network.outputs + 1) + 2 * network.pattern_starts[-1]
+        boundary = min(len(self.partition.domain.b), 2 * self.partition.frame.dimension)
+        size = region_bytes(self.partition, 2 * self.totals["edges"] / max(len(self), 1) + boundary)
         return max(1, min(rows, int(self.store.batch_bytes / size)))
 
     @property
@@ -155,7 +183,7 @@ class StoredAtlas(Atlas):
         """The regions of one transaction: no fewer than it rewrites, and a whole group if that at most doubles them."""
         rewritten = min(len(self), self.store.rewritten_rows, self.store.batch_rows)
         regions = max(self.growth * self.rows_that_fit(self.store.batch_rows), rewritten)
-        return self.store.group_rows if regions < self.store.group_rows <= 2 * regions else regions
+        return self.store.group_rows if 0 < self.store.group_rows <= 2 * regions else regions
 
     def pages(self, rows: int | None = None, at_once: int = 1, least: int = 1) -> Iterator[dict[str, str]]:
         """Parameters that split the atlas into ranges of ids. Ids are hashes, so the ranges hold about as many each."""
@@ -188,11 +216,12 @@ class StoredAtlas(Atlas):
         """Store regions with their edges to each other and to those stored before, in one transaction."""
         regions = pa.concat_tables(tables.region_table(self, batch.regions) for batch in batches)
         edges = pa.concat_tables(tables.edge_table(batch.edges) for batch in batches)
-        self.store.insert({"Region": regions, "ADJACENT": edges})
+        blocks = block_table(self.partition, Regions.join([batch.regions.without_patterns() for batch in batches]))
+        self.store.insert({"Region": regions, "ADJACENT": edges, "RegionBlock": blocks})
         self.totals["regions"] += len(regions)
         self.totals["edges"] += len(edges)
         self.totals["volume"] += sum(float(batch.regions.volume.sum()) for batch in batches)
-        for cached in ("regions", "bare_regions", "edges", "derived"):
+        for cached in ("regions", "bare_regions", "edges", "derived", "_is_indexed"):
             vars(self).pop(cached, None)
 
     def unknown_part(self, batch: RegionBatch) -> RegionBatch:
@@ -201,19 +230,16 @@ class StoredAtlas(Atlas):
         edges = batch.edges.take(~np.isin(batch.edges.pairs(), self.edges_at(stored).pairs()))
         return RegionBatch(batch.regions.take(~np.isin(batch.regions.ids, stored)), edges)
 
-    def frontier(self) -> tuple[Array, Regions, Edges]:
-        """What a walk resumes from: the ids of the regions that have all their edges, the others, and their edges."""
-        pages = [self.store.table("degree-page", _DEGREES, **page) for page in self.pages()]
-        ids = np.concatenate([tables.read_ids(page["id"]) for page in pages])
-        order = np.argsort(ids)
-        ids, missing = ids[order], np.concatenate([page["degree"].to_numpy() for page in pages])[order]
-        for edges in self.scan_edges():
-            missing -= np.bincount(positions(ids, np.concatenate([edges.sources, edges.targets])), minlength=len(ids))
-        return ids[missing == 0], self.fetch(ids[missing != 0]), self.edges_at(ids[missing != 0])
+    def frontier(self) -> tuple[Regions, Edges]:
+        """What a walk resumes from: the regions that lack some of their edges, and the edges that they have."""
+        pages = self.pages(at_once=self.store.pages_at_once)
+        ids = np.concatenate([tables.read_ids(self.store.table("open-regions", _IDS, **page)["id"]) for page in pages])
+        return self.fetch(ids), self.edges_at(ids)
 
     def recount(self) -> None:
         """Take the totals from the store again, after others have written."""
         self.totals = totals_of(self.store, {"id": self.id, "complete": False})
+        vars(self).pop("_is_indexed", None)
 
     def storage_defect(self) -> str | None:
         """Recount, and say how the store differs from the totals, if it does."""
@@ -253,15 +279,24 @@ class StoredAtlas(Atlas):
         return regions.by_id()
 
     def _as_regions(self, table: pa.Table) -> Regions:
+        self._batches_read.append(len(table))
         return tables.read_regions(table, self.partition)
 
     def _in_parts(self, ids: Array) -> Iterator[list[str]]:
         wanted, size = np.unique(ids).astype(str).tolist(), self.rows_that_fit(self.store.page_rows)
-        return (wanted[start : start + size] for start in range(0, len(wanted), size))
+        for start in range(0, len(wanted), size):
+            checkpoint()
+            yield wanted[start : start + size]
 
 
-def _pages(atlas: str, count: int) -> Iterator[dict[str, str]]:
-    limits = [f"r{page * 16**8 // count:08x}" for page in range(count)]
+def region_bytes(partition: PartitionProblem, facets: float) -> float:
+    """Of the rows, the map, the centre and the pattern of a region."""
+    network = partition.network
+    return float(8 * (network.inputs + 1) * (facets + network.outputs + 1) + 2 * network.pattern_starts[-1])
+
+
+def _pages(atlas: str, count: int, letter: str = "r") -> Iterator[dict[str, str]]:
+    limits = [f"{letter}{page * 16**8 // count:08x}" for page in range(count)]
     for low, high in pairwise([*limits, "s"]):
         checkpoint()
         yield {"atlas": atlas, "low": low, "high": high}
@@ -298,11 +333,17 @@ def remove_regions(store: Store, atlas: str) -> int:
     """A batch at a time. Returns how many there were."""
     regions, found = totals_of(store, {"id": atlas, "complete": False})["regions"], find_record(store, atlas)
     store.write("set-totals", atlas=atlas, complete=False, regions=0, edges=0, volume=0.0)
+    _remove_blocks(store, atlas, regions)
     bytes_each = 8 * (found["inputs"] + 1) * (found["outputs"] + _USUAL_FACETS) if found else 1
     for page in _pages(atlas, 1 + regions // max(min(store.batch_rows, store.batch_bytes // bytes_each), 1)):
         store.write("delete-transitions", **page)
         store.write("delete-regions", **page)
     return int(regions)
+
+
+def _remove_blocks(store: Store, atlas: str, regions: int) -> None:
+    for page in _pages(atlas, 1 + regions // (16 * store.batch_rows), "b"):
+        store.write("delete-blocks", **page)
 
 
 def find_record(store: Store, atlas: str) -> dict[str, Any] | None:

@@ -6,8 +6,9 @@ import re
 import shutil
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ import psutil
 import pyarrow as pa
 
 import queries
+from graphstore import compaction
 from graphstore.files import replacing
 from graphstore.folder import DATABASE, LOCK, PAYLOADS, StoreFolder
 from graphstore.store import FORMAT_VERSION, DamageError, Record, Rows, Store, StoreError, require_all_added
@@ -28,7 +30,8 @@ Answer = TypeVar("Answer")
 _DAMAGE = re.compile("(?P<short>outside the database file)|not a valid \\w+ database")
 # Ladybug would otherwise fill most of the machine's memory with cache, and reserve 8 TB of address space.
 _FIRST_BUFFER_BYTES, _MAX_BYTES = 320 << 20, 2**40
-_COPIES = 3
+_COMPACTED = "compacted"
+_COPIES, _WIDE_ROW = 3, 2048
 """A commit holds its rows at least so many times over, and wide ones up to four times that."""
 
 
@@ -36,7 +39,8 @@ class EmbeddedStore(Store):
     """A Ladybug database in a folder, with its payloads as files beside it."""
 
     dialect, batch_rows, page_rows, batch_bytes, shared = "ladybug", 65_536, 65_536, 48 << 20, False
-    pages_at_once, most_growth, group_rows, rewritten_rows = 9, 4, 131_072, 16_384
+    pages_at_once, most_growth, group_rows, rewritten_rows, few_ids = 9, 4, 131_072, 16_384, 256
+    seconds_each = 5e-5
 
     def __init__(self, folder: Path, create: bool, repair: bool) -> None:
         """With `repair`, a damaged database is set aside for a new one."""
@@ -54,6 +58,7 @@ class EmbeddedStore(Store):
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 self._take_lock()
+                shutil.rmtree(folder / _COMPACTED, ignore_errors=True)  # left by a command that was killed
             self._why_read_only = self._folder.why_unwritable()
             self._database = self._open_or_create(repair)
         except (OSError, RuntimeError) as error:
@@ -69,6 +74,9 @@ class EmbeddedStore(Store):
 
     def system_rows(self) -> list[Record]:
         return [] if self._missing_columns else super().system_rows()
+
+    def indexed_regions(self, atlas: str) -> int:
+        return 0 if self._missing_columns else super().indexed_regions(atlas)
 
     def adapted(self, statement: str) -> str:
         missing = self._missing_columns
@@ -100,7 +108,7 @@ class EmbeddedStore(Store):
                 connection.set_max_threads_for_exec(1)  # each thread would fill a group of its own, only to merge them
                 self._run(connection, "begin")
                 for label, table in tables.items():
-                    for column in LONG_LISTS if label == "Region" else ():
+                    for column in set(LONG_LISTS).intersection(table.column_names):
                         table = table.set_column(table.schema.get_field_index(column), column, as_bytes(table[column]))
                     connection.execute(self._about("insert", label), {"rows": table})
                 self._run(connection, "commit")
@@ -110,7 +118,8 @@ class EmbeddedStore(Store):
 
         with self._busy:
             if (needed := _COPIES * sum(table.nbytes for table in tables.values())) > self._buffer_bytes:
-                self._reopen(min(4 * needed, psutil.virtual_memory().total // 2))
+                is_wide = any(table.nbytes > max(_WIDE_ROW * len(table), needed / 16) for table in tables.values())
+                self._reopen(min(4 * needed if is_wide else needed * 9 // 8, psutil.virtual_memory().total // 2))
         try:
             self._connected(copy)
         except StoreError as error:
@@ -130,6 +139,28 @@ class EmbeddedStore(Store):
         with self._busy:
             self._reopen(_FIRST_BUFFER_BYTES)
         super().forget_cache()
+
+    def compact(self) -> None:
+        """The copy takes the old file's place in one step, and only once it holds as many rows of each table."""
+        kinds, draft = {row["name"]: row["type"] for row in self.rows("tables")}, self._folder.path / _COMPACTED
+        with self._busy, ExitStack() as cleanup:
+            cleanup.callback(shutil.rmtree, draft, ignore_errors=True)
+            try:
+                if not compaction.is_worthwhile(self._read_table):
+                    return
+                with closing(EmbeddedStore(draft, create=True, repair=False)) as copy:
+                    compaction.copy_tables(self._read_table, kinds, copy, self.group_rows)
+                    copy.mend_index()
+                    if len({str(store._connected(partial(self._counts, labels=kinds))) for store in (self, copy)}) > 1:
+                        raise StoreError("the copy lacks some rows")
+            except (StoreError, InputError) as error:
+                logging.getLogger("polymarch").warning("The disk space could not be given back: %s", error)
+                return
+            self._database.close()
+            try:
+                (draft / DATABASE).replace(self._folder.database)
+            finally:
+                self._database = self._open(DATABASE)
 
     def mend_index(self, missed: list[str] | None = None) -> bool:
         """As Ladybug's hash index grows, it now and then loses a key, while the row stays."""
@@ -266,6 +297,10 @@ class EmbeddedStore(Store):
 
     def _about(self, name: str, label: str) -> str:
         return queries.statement(name, self.dialect).replace("TABLE", label)
+
+    def _read_table(self, name: str, label: str, **parameters: int) -> pa.Table:
+        text = self._about(name, label)
+        return self._connected(lambda connection: connection.execute(text, parameters).get_as_arrow(self.page_rows))
 
     def _counts(self, connection: ladybug.Connection, labels: Iterable[str]) -> dict[str, int]:
         texts = {label: self._about("count-links" if label.isupper() else "count-nodes", label) for label in labels}

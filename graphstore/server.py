@@ -38,7 +38,7 @@ class ServerStore(Store):
     """A Neo4j database, which many processes can use at once."""
 
     dialect, batch_rows, page_rows, batch_bytes, shared = "neo4j", 10_000, 20_000, 8 << 20, True
-    readers = 4
+    readers, seconds_each = 4, 1.6e-4
 
     def __init__(self, address: str, username: str, password: str | None, database: str | None) -> None:
         super().__init__()

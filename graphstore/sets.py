@@ -1,7 +1,9 @@
 """Stored sets: a node with its summary, edges from the regions that it meets, and its polyhedra as a payload."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from graphstore.atlas import delete_set
 from graphstore.catalogue import Catalogue
 from graphstore.findings import REVISION, warn_of_earlier
 from graphstore.records import SETS
-from graphstore.store import Record
+from graphstore.store import Record, Store
 from graphstore.system import StoredSystem
 from pipeline.analysis.invariance import ControlInvariantSet
 from pipeline.errors import InputError, nearest_hint
@@ -60,15 +62,13 @@ def save_set(system: StoredSystem, name: str, recipe: str, states: StateSet) -> 
     states.facts |= {"revision": REVISION} | ({"loop": loop} if loop else {})
     summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
     delete_set(store, atlas.id, identity := f"{atlas.id}-s{fingerprint(name, recipe)[:16]}")
-    ids, step, whole = states.membership
-    is_large = len(ids) > store.batch_edges
+    batches = (_member_table(members, identity) for members in states.members())
+    edges = next(batches) if atlas.fits_in_memory else _member_table(Membership.none(), identity)
+    is_large = len(edges) > store.batch_edges or not atlas.fits_in_memory
     size = {"volume": pa.scalar(states.volume, pa.float64()), "polyhedra": len(states)}
     texts = {"recipe": "" if is_large else recipe, "summary": json.dumps(summary), "side": states.side}
     node = tables.one_row(
         id=identity, atlas=atlas.id, name=name, kind=states.kind, **size, **texts, system=system.loop.id
-    )
-    edges = pa.table(
-        {"source": tables.texts(ids), "target": pa.repeat(identity, len(ids)), "step": step, "whole": whole}
     )
     arrays = pack_polyhedra(shapes_of(states, states.dimension).polyhedra) | {"disjoint": np.array(states.is_disjoint)}
     store.save_arrays(
@@ -76,11 +76,22 @@ def save_set(system: StoredSystem, name: str, recipe: str, states: StateSet) -> 
     )
     store.insert({"StateSet": node} | ({} if is_large else {"IN_SET": edges}))
     if is_large:
-        atlas.insert_edges("IN_SET", edges)
+        for some in chain([edges], batches):
+            atlas.insert_edges("IN_SET", some)
         store.write("set-recipe", id=identity, recipe=recipe)
     name_sets(system, {name: identity})
     atlas.derived["set", identity], states.recipe = states, recipe
     return summary
+
+
+def _member_table(members: Membership, identity: str) -> pa.Table:
+    ends = {"source": tables.texts(members.ids), "target": pa.repeat(identity, len(members.ids))}
+    return pa.table(ends | {"step": members.step, "whole": members.whole})
+
+
+def _stored_members(store: Store, identity: str) -> Iterator[Membership]:
+    table = store.table("members", _MEMBERS, id=identity)
+    yield Membership(tables.read_ids(table["id"]), table["step"].to_numpy(), table["whole"].to_numpy())
 
 
 def doubtful(sets: Mapping[str, Mapping[str, Any]]) -> list[str]:
@@ -118,10 +129,8 @@ def load_set(system: StoredSystem, record: Record) -> StateSet:
     atlas, summary = system.atlas, record["summary"]
     if ("set", record["id"]) in atlas.derived:
         return atlas.derived["set", record["id"]]
-    arrays, membership = _payload(system, record), Membership.none()
-    if len(atlas):
-        members = system.store.table("members", _MEMBERS, id=record["id"])
-        membership = Membership(tables.read_ids(members["id"]), members["step"].to_numpy(), members["whole"].to_numpy())
+    arrays, members = _payload(system, record), partial(_stored_members, system.store, record["id"])
+    membership = members if not atlas.fits_in_memory else next(members()) if len(atlas) else None
     source = unpack_polyhedra(arrays, _SOURCE) if f"{_SOURCE}scale" in arrays else None
     shapes, is_disjoint = describe(unpack_polyhedra(arrays)), bool(arrays["disjoint"])
     states = StateSet(shapes, Claim.of(summary), membership, is_disjoint=is_disjoint, source=source)

@@ -74,6 +74,10 @@ class Store(ABC):
     """If it stores rows in groups, their size."""
     rewritten_rows = 0
     """About how many of the latest rows each commit writes again, however wide they are."""
+    seconds_each: float
+    """About how long it takes to store a region in the plane, for estimates."""
+    few_ids = 0
+    """Up to so many regions, it finds their edges sooner by the statement `edges-at-few`."""
     shared: bool
     """Whether other processes can write while this one has the store open."""
 
@@ -131,6 +135,10 @@ class Store(ABC):
     def system_rows(self) -> list[Record]:
         return self.rows("systems")
 
+    def indexed_regions(self, atlas: str) -> int:
+        """How many regions its blocks hold."""
+        return int(self.rows("count-indexed", atlas=atlas)[0]["regions"] or 0)
+
     def adapted(self, statement: str) -> str:
         """One of our own statements, for a database whose tables may still be those of an earlier format."""
         return statement
@@ -143,6 +151,10 @@ class Store(ABC):
         """Give back the memory that a large read has left in this process."""
         pa.default_memory_pool().release_unused()
         return_free_memory()
+
+    def compact(self) -> None:
+        """Give back the disk that deleted rows take, unless the database uses that again by itself."""
+        return
 
     def mend_index(self, missed: list[str] | None = None) -> bool:
         """Make sure that each region is found by its id, or only that `missed` are absent. True if that took work."""

@@ -35,7 +35,7 @@ def texts(values: Array, size: int | None = None) -> pa.Array:
     return pa.StringArray.from_buffers(len(values), offsets, pa.py_buffer(np.ascontiguousarray(values).tobytes()))
 
 
-def lists(values: Floats, starts: Integers | None = None) -> pa.Array:
+def lists(values: Array, starts: Integers | None = None) -> pa.Array:
     """One flat list for each item of an array, or for each stretch between `starts` of its first axis."""
     starts = np.arange(len(values) + 1) if starts is None else starts
     return pa.ListArray.from_arrays((starts * int(np.prod(values.shape[1:]))).astype(np.int32), values.ravel())
@@ -55,7 +55,7 @@ def as_bytes(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Lists of floats as their little-endian bytes."""
     chunks = []
     for chunk in column.chunks:
-        values, starts = _floats(pa.chunked_array([chunk]))
+        values, starts = read_floats(pa.chunked_array([chunk]))
         buffers = [None, pa.py_buffer((8 * starts).astype(np.int32)), pa.py_buffer(values.astype("<f8", copy=False))]
         chunks.append(pa.Array.from_buffers(pa.binary(), len(chunk), buffers))
     return pa.chunked_array(chunks)
@@ -89,7 +89,7 @@ def edge_table(edges: Edges) -> pa.Table:
 def read_regions(table: pa.Table, partition: PartitionProblem) -> Regions:
     """The regions of a table, sorted by id."""
     count, network = len(table), partition.network
-    normals, (offsets, starts) = _floats(table["normals"])[0], _floats(table["offsets"])
+    normals, (offsets, starts) = read_floats(table["normals"])[0], read_floats(table["offsets"])
     patterns = np.empty((count, 0), np.uint8)
     if "pattern" in table.column_names:
         digits = _contents(table["pattern"])[0].tobytes().decode()
@@ -98,10 +98,11 @@ def read_regions(table: pa.Table, partition: PartitionProblem) -> Regions:
         read_ids(table["id"]),
         patterns,
         Polyhedra(normals.reshape(-1, network.inputs), offsets, starts, partition.frame.scale),
-        _floats(table["matrix"])[0].reshape(count, network.outputs, network.inputs),
-        _floats(table["shift"])[0].reshape(count, network.outputs),
-        _floats(table["center"])[0].reshape(count, network.inputs),
-        *(table[name].to_numpy() for name in ("volume", "box_volume", "degree")),
+        read_floats(table["matrix"])[0].reshape(count, network.outputs, network.inputs),
+        read_floats(table["shift"])[0].reshape(count, network.outputs),
+        read_floats(table["center"])[0].reshape(count, network.inputs),
+        **{name: table[name].to_numpy() for name in ("volume", "box_volume", "degree")},
+        extents=np.empty((count, 0, 0)),
     )
     return regions.by_id()
 
@@ -128,7 +129,7 @@ def _contents(column: pa.ChunkedArray) -> tuple[Array, Integers]:
     return np.frombuffer(data or b"", np.uint8)[starts[0] : starts[-1]].copy(), starts - starts[0]
 
 
-def _floats(column: pa.ChunkedArray) -> tuple[Floats, Integers]:
+def read_floats(column: pa.ChunkedArray) -> tuple[Floats, Integers]:
     if not pa.types.is_list(column.type):
         data, starts = _contents(column)
         return data.view("<f8"), starts // 8

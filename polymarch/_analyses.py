@@ -77,15 +77,15 @@ def region_of_attraction(
     return sets["roa-0"]
 
 
-def basins(atlas: Atlas, *, tolerance: float = 1e-3) -> dict[str, StateSet]:
+def basins(atlas: Atlas, *, tolerance: float = 1e-3, method: str = "complete") -> dict[str, StateSet]:
     """The sets `roa-K` for each stable fixed point K, `escapes` and `undecided`, which together tile the domain.
 
     It stops once the undecided share of the domain is at most `tolerance`, or has stopped shrinking; `undecided` says
-    which in `converged` and `reason`. The domain must be bounded and not flat.
+    which in `converged` and `reason`. The domain must be bounded and not flat. `method` may be "enclosures".
     """
-    Attraction(steps="converge", tolerance=tolerance).require(atlas.loop)
+    Attraction(steps="converge", tolerance=tolerance, method=cast(Any, method)).require(atlas.loop)
     stable = {number: fixed for number, fixed in enumerate(fixed_points(atlas)) if fixed.stability == "stable"}
-    return analyse(atlas, Basins(points=stable, tolerance=tolerance))
+    return analyse(atlas, Basins(points=stable, tolerance=tolerance, method=method))
 
 
 def forward_reach(

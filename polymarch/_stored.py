@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 import weakref
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,10 @@ from graphstore.findings import recipe_of
 from graphstore.library import run_query
 from graphstore.migration import writing
 from graphstore.opening import Address, open_store
-from graphstore.records import atlas_records
+from graphstore.records import RUNS, atlas_records, records
 from graphstore.sets import load_sets
 from graphstore.store import Store
-from graphstore.system import StoredSystem, atlas_of, drop_system, load_loop
+from graphstore.system import StoredSystem, atlas_of, drop_system, load_loop, system_of_study
 from pipeline.analysis.audit import Check, audit_atlas
 from pipeline.errors import InputError, PolymarchWarning
 from pipeline.network.circuit import floors_of_format_1
@@ -80,27 +80,51 @@ def drop_stored(study: StudyLike, store: Address) -> tuple[str, int, list[str]]:
     with open_store(store, repair=True) as opened:
         if loaded is None:
             atlas = str(study) if opened.payload_names(str(study)) else atlas_of(opened, str(study))
-        elif (found := _as_stored(opened, loaded)) or opened.payload_names(loaded.loop.partition.id):
-            atlas = (loaded := found or loaded).loop.partition.id
+            systems = [(atlas, str(study))]
         else:
+            systems = [(one.loop.partition.id, one.loop.id) for one in _to_drop(opened, loaded)]
+        if not systems:
             raise _no_atlas(opened.address, study)
-        with writing(opened, atlas):
-            if atlas == str(study):
-                return atlas, drop_atlas(opened, atlas), []
-            return atlas, *drop_system(
-                opened, atlas, loaded.loop.id if loaded else str(study), loaded.key if loaded else None
-            )
+        for atlas, system in systems:
+            with writing(opened, atlas):
+                key = loaded.key if loaded else None
+                dropped = (
+                    (drop_atlas(opened, atlas), []) if atlas == system else drop_system(opened, atlas, system, key)
+                )
+        opened.compact()
+    return atlas, *dropped
+
+
+def _to_drop(store: Store, study: Study) -> list[Study]:
+    """Each variant of a study that it has been run as. The payloads tell that even if the database is lost."""
+    if ran := [one for one in _variants(study) if system_of_study(store, one.loop.partition.id, study.key)]:
+        return ran[::-1]
+    found = _as_stored(store, study)
+    return [found or study] if found or store.payload_names(study.loop.partition.id) else []
 
 
 def _is_id(study: StudyLike) -> bool:
     return bool(re.fullmatch("[as][0-9a-f]{20}", str(study))) and not os.path.exists(study)
 
 
+def _variants(study: Study) -> list[Study]:
+    """The study as it is, and as a run takes it if its march would be hopeless."""
+    with suppress(InputError):
+        return [study] if study.loop.partition.is_empty else [study, study.without_atlas()]
+    return [study]
+
+
 def _as_stored(store: Store, study: Study) -> Study | None:
-    """The study as it is, or as format 1 read it, whichever has an atlas here."""
-    known = {record["id"] for record in atlas_records(store)}
-    if study.loop.partition.id in known:
-        return study
+    """The variant of the study that ran last, or else the study as format 1 read it, if that has an atlas here."""
+    known = {record["id"]: record["systems"] for record in atlas_records(store)}
+
+    def last_run(variant: Study) -> str:
+        runs = records(store, variant.loop.partition.id, RUNS)
+        return max((run["finished"] for run in runs if run["summary"]["study"] == study.name), default="")
+
+    stored = [one for one in _variants(study)[1:] if one.loop.id in known.get(one.loop.partition.id, ())]
+    if stored := [study] * (study.loop.partition.id in known) + stored:
+        return max(stored, key=last_run) if len(stored) > 1 else stored[0]
     with floors_of_format_1(), warnings.catch_warnings():
         warnings.simplefilter("ignore", PolymarchWarning)  # they have been given once
         earlier = Study(study.path)

@@ -1,8 +1,8 @@
 """Every Cypher statement, as a file, and their loader.
 
-`store/` holds the statements that the stores run, and `library/` the named queries. NAME.cypher serves both stores,
-unless there is a NAME.neo4j.cypher or NAME.ladybug.cypher. A library file starts with comment lines: its purpose, then
-one line for each parameter, as `// $name: type = default, meaning`.
+`store/` holds the statements that the stores run, `analysis/` those by which analyses choose regions, and `library/`
+the named queries. NAME.cypher serves both stores, unless there is a NAME.neo4j.cypher or NAME.ladybug.cypher. A library
+file starts with comment lines: its purpose, then one for each parameter, as `// $name: type = default, meaning`.
 """
 
 import functools
@@ -37,9 +37,11 @@ class NamedQuery:
 
 
 @functools.cache
-def statement(name: str, dialect: str, folder: str = "store") -> str:
-    variant = _FOLDER / folder / f"{name}.{dialect}.cypher"
-    return (variant if variant.exists() else _FOLDER / folder / f"{name}.cypher").read_text(encoding="utf-8")
+def statement(name: str, dialect: str) -> str:
+    """A name without a folder is one of `store/`."""
+    path = name if "/" in name else f"store/{name}"
+    variant = _FOLDER / f"{path}.{dialect}.cypher"
+    return (variant if variant.exists() else _FOLDER / f"{path}.cypher").read_text(encoding="utf-8")
 
 
 def statements(name: str, dialect: str) -> list[str]:
@@ -50,7 +52,7 @@ def statements(name: str, dialect: str) -> list[str]:
 def library(dialect: str) -> dict[str, NamedQuery]:
     queries = {}
     for name in sorted({path.name.split(".")[0] for path in (_FOLDER / "library").glob("*.cypher")}):
-        text = statement(name, dialect, "library")
+        text = statement(f"library/{name}", dialect)
         parameters = tuple(Parameter(*match.groups()) for match in _PARAMETER.finditer(text))
         queries[name] = NamedQuery(name, text.splitlines()[0].removeprefix("// "), parameters, text)
     return queries

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from flows.report.scene import MAX_REGIONS, View, views
+from flows.report.scene import View, drawn_atlas, views
 from flows.study.study import Study
 from graphstore.catalogue import Catalogue
 from graphstore.files import replacing
@@ -45,14 +45,11 @@ def write_figure(
     """One panel for each view. Regions coloured on purpose are not hidden under sets, unless those are named too."""
     if names is None:
         names = [] if mode else [name for name in Catalogue(system, SETS).by_name() if study.may_make(name)]
-    sets, atlas = load_sets(system, names), system.atlas
     points = seen_findings(system, "fixed-points").get("fixed-points", {}).get("summary", [])
+    sets, atlas = load_sets(system, names), drawn_atlas(study, system.atlas, points)
     panels = views(study, atlas, sets, points)
     if not panels:
-        raise InputError(
-            f"there is nothing to draw: the study has only checks, or its domain is one point "
-            f"or has over {MAX_REGIONS:,} regions"
-        )
+        raise InputError("there is nothing to draw: the study has only checks, or its domain is one point")
     mode = mode or ("plain" if any(view.layers and view.regions for view in panels) else "random")
     coloring, columns = colors.color_regions(atlas, mode), min(len(panels), 2 if len(panels) == 4 else 3)
     rows = -(-len(panels) // columns)

@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 
 from flows.report.packing import pack_scene
-from flows.report.scene import MAX_PIECES, MAX_REGIONS, can_draw, views
+from flows.report.scene import MAX_PIECES, can_draw, drawn_atlas, views
 from flows.report.tubes import tube_data
 from flows.study.study import Study
 from graphstore.files import write_text
@@ -15,6 +15,7 @@ from graphstore.sets import load_sets
 from graphstore.system import StoredSystem
 from pipeline.analysis.checks import SpecificationCheck
 from pipeline.errors import StoppedError
+from pipeline.marching.atlas import Atlas
 from pipeline.numerics.cores import meanwhile
 from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import plain, rounded_down, rounded_up, spell
@@ -24,12 +25,9 @@ _FOLDER = Path(__file__).parent / "templates"
 
 
 def write_report(path: Path, study: Study, system: StoredSystem, summary: dict[str, Any]) -> None:
-    atlas, tubes = system.atlas, []
-    drawn = [
-        name
-        for name, facts in summary["sets"].items()
-        if facts["polyhedra"] <= MAX_PIECES and len(atlas) <= MAX_REGIONS
-    ]
+    atlas: Atlas = system.atlas
+    tubes = []
+    drawn = [name for name, facts in summary["sets"].items() if facts["polyhedra"] <= MAX_PIECES]
     try:
         sets = load_sets(system, drawn)
         for check in study.analyses:
@@ -37,6 +35,7 @@ def write_report(path: Path, study: Study, system: StoredSystem, summary: dict[s
                 tubes.append(tube_data(system.loop, check, sets[check.name], summary["checks"][check.name]["witness"]))
         shown = []
         if can_draw(study, atlas):
+            atlas = drawn_atlas(study, atlas, summary["fixed_points"])
             _ = atlas.bare_regions  # first, as the views wait for them
             with meanwhile(lambda: atlas.edges):
                 shown = views(study, atlas, sets, summary["fixed_points"])
@@ -60,7 +59,7 @@ def write_report(path: Path, study: Study, system: StoredSystem, summary: dict[s
         scene=scene and scene.replace("<", "\\u003c"),  # so that no name can end the script element
         not_drawn=[name for name in summary["sets"] if name not in drawn],
         out_of_time=out_of_time,
-        max_regions=MAX_REGIONS,
+        patch=None if atlas is system.atlas else len(atlas),
         operations=OPERATIONS,
     )
     write_text(path, page)

@@ -11,6 +11,7 @@ from flows.report.steps import polygons_by_step
 from flows.report.trajectories import trajectories
 from flows.study.study import Study
 from pipeline.drawing import colors
+from pipeline.drawing.patch import drawn_part
 from pipeline.drawing.planes import Plane, Polygons, graph_curves, plane_of, slices
 from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes
@@ -23,7 +24,6 @@ from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import shapes_of
 from pipeline.system.space import StateSpace
 
-MAX_REGIONS = 500_000
 MAX_PIECES = 500_000
 
 
@@ -55,8 +55,17 @@ class View:
 
 
 def can_draw(study: Study, atlas: Atlas) -> bool:
-    """Not if the atlas is too large, or its domain is a single point."""
-    return len(atlas) <= MAX_REGIONS and atlas.partition.frame.dimension > 0 and study.has_domain
+    """Not if its domain is a single point."""
+    return atlas.partition.frame.dimension > 0 and study.has_domain
+
+
+def drawn_atlas(study: Study, atlas: Atlas, fixed_points: list[dict[str, Any]]) -> Atlas:
+    """What the `views` are made from."""
+    return drawn_part(study.loop, atlas, _focus(fixed_points)) if can_draw(study, atlas) else atlas
+
+
+def _focus(fixed_points: list[dict[str, Any]]) -> Floats | None:
+    return next((np.array(fixed["point"]) for fixed in fixed_points if fixed["stability"] == "stable"), None)
 
 
 def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points: list[dict[str, Any]]) -> list[View]:
@@ -69,8 +78,7 @@ def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points
     }
     palette, names = _palette(sets), list(study.loop.space.names)
     of_inputs = {name: states for name, states in sets.items() if _fits_the_inputs(study.loop.space, states)}
-    stable = [np.array(fixed["point"]) for fixed in fixed_points if fixed["stability"] == "stable"]
-    planes = slices(study.loop, atlas, names, stable[0] if stable else None)
+    planes = slices(study.loop, atlas, names, _focus(fixed_points))
     result = [_slice_view(study, atlas, plane, of_inputs, palette, fixed_points) for plane in planes]
     solid = {
         name: states

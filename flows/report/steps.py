@@ -60,8 +60,8 @@ def polygons_by_step(
 
 
 def _is_of_regions(atlas: Atlas, states: StateSet) -> bool:
-    """Whether its pieces lie in regions. The cells of enclosures do not, and do not record when they arrive."""
-    is_of_cells = states.claim.method == ENCLOSURES or isinstance(states.claim, Tube)
+    """Whether its pieces lie in the regions at hand. Cells of enclosures do not, nor record when they arrive."""
+    is_of_cells = states.claim.method == ENCLOSURES or isinstance(states.claim, Tube) or not atlas.complete
     return not is_of_cells and not isinstance(states.claim, Forward) and states.dimension == atlas.network.inputs
 
 

@@ -1,12 +1,13 @@
 """A study, read and checked in full before anything is stored."""
 
+import copy
 import hashlib
 import importlib.util
 import os
 import re
 import unicodedata
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -90,6 +91,21 @@ class Study:
                 analysis.require(self.loop)
         with self._at("require"):
             self._check_requirements()
+        if any(analysis.avoids_regions for analysis in asked):
+            with suppress(InputError):
+                vars(self).update(vars(self.without_atlas()))
+
+    def without_atlas(self) -> "Study":
+        """The same study, answered by enclosures. Raises `InputError`, with the reason, if it needs the regions."""
+        study = copy.copy(self)
+        study.loop = self.loop.unmarched()
+        study.analyses = [one for one in self.analyses if not one.is_automatic or one.applies_to(study.loop)]
+        if all(analysis.is_automatic for analysis in self.analyses):
+            raise InputError("the study asks for nothing else")
+        for analysis in study.analyses:
+            analysis.require(study.loop)
+        study._check_requirements()
+        return study
 
     def may_make(self, name: str) -> bool:
         """Whether a run can give a set of that name."""
@@ -131,8 +147,11 @@ class Study:
             learned = None if plant.path is None else self._load(plant.path, plant)
             keys = plant.model_dump(exclude={"path", "inputs", *ModelFile.model_fields}) | {"disturbance": disturbance}
             with self._at("plant"):
-                actuation = {key: keys[key] for key in ("gain", "control_lower", "control_upper", "disturbance")}
-                dynamics = closed_loop(network, learned or Plant(**keys), inputs=plant.inputs, **actuation)
+                if learned is None:
+                    dynamics = closed_loop(network, Plant(**keys), inputs=plant.inputs)
+                else:
+                    actuation = {key: keys[key] for key in ("gain", "control_lower", "control_upper", "disturbance")}
+                    dynamics = closed_loop(network, learned, inputs=plant.inputs, **actuation)
         with self._at("network", "steps"):
             return repeated(dynamics, file.network.steps)
 
@@ -160,7 +179,7 @@ class Study:
         if (required := self.file.require) is None:
             return
         if required.homeomorphism is not None and not any(isinstance(one, Invertibility) for one in self.analyses):
-            raise InputError("homeomorphism needs a piecewise affine map with as many outputs as inputs")
+            raise InputError("homeomorphism needs the regions of a piecewise affine map with as many outputs as inputs")
         for name in [*required.min_volume, *required.empty]:
             if not self.may_make(name):
                 names = [analysis.title for analysis in self.analyses if hasattr(analysis, "name")]

@@ -22,7 +22,7 @@ from graphstore.files import replacing
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.atlas import Atlas
-from pipeline.marching.keys import ID, positions
+from pipeline.marching.keys import ID
 from pipeline.numerics.arrays import Array, Floats
 
 # Element types and array classes of the level 5 MAT-file format.
@@ -65,7 +65,7 @@ def set_mat(polyhedra: Polyhedra, path: Path) -> None:
 def _edge_indices(atlas: Atlas, ids: Array) -> Iterator[Array]:
     order = np.argsort(ids)
     for edges in atlas.scan_edges():
-        yield np.column_stack([order[positions(ids[order], ends)] for ends in (edges.sources, edges.targets)])
+        yield order[np.searchsorted(ids, np.column_stack([edges.sources, edges.targets]), sorter=order)]
 
 
 def _write_npz(path: Path, parts: Iterable[dict[str, Array]]) -> None:

@@ -110,6 +110,11 @@ class Analysis(_Settings, ABC, Generic[Result]):
     def applies_to(cls, loop: ClosedLoop) -> bool:
         return True
 
+    @property
+    def avoids_regions(self) -> bool:
+        """Whether it asks that nothing be marched, if the study's other analyses allow that."""
+        return False
+
     def require(self, loop: ClosedLoop) -> None:
         """Raise `InputError` if the question cannot be put about this loop. Nothing has been marched yet."""
 

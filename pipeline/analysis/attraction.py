@@ -18,6 +18,7 @@ from pipeline.methods.exact.seed import proved_seed
 from pipeline.methods.results import FixedPoint
 from pipeline.numerics import tolerance as tolerances
 from pipeline.numerics.plain import spell
+from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.preconditions import MAX_STEPS, require_steps
 from pipeline.sets.simulation_test import wrong_partition
 from pipeline.sets.state_set import StateSet
@@ -35,23 +36,28 @@ class Attraction(SetAnalysis):
 
     key, own_sets, is_precomputed, follows_states = "roa", r"roa-\d+|escapes|undecided", True, True
     steps: int | Literal["converge"] = setting(30, ge=0, le=MAX_STEPS)
-    method: Literal["complete", "connected", "unrolled"] = "complete"
+    method: Literal["complete", "connected", "unrolled", "enclosures"] = "complete"
     seed: SetLike | None = setting(None, set_of="states")
     tolerance: float = setting(1e-3, gt=0, lt=1)
+
+    @property
+    def avoids_regions(self) -> bool:
+        return self.method == ENCLOSURES
 
     def require(self, loop: ClosedLoop) -> None:
         if loop.space.controls:
             raise InputError("a system with controls has no region of attraction: close the loop with [plant]")
         method_for(loop).require_equilibria("a region of attraction")
-        method_for_attraction(loop).require_region_of_attraction(self.method, self.seed is not None)
+        method_for_attraction(loop, self.method).require_region_of_attraction(self.method, self.seed is not None)
         if self.steps != "converge":
             require_steps(self.steps, 0)
-        elif self.method != "complete":
+        elif self.method not in ("complete", ENCLOSURES):
             raise InputError(
-                f'"converge" labels the whole domain, so its method must be "complete", not {self.method!r}'
+                f'"converge" labels the whole domain, so its method must be "complete" or "enclosures", '
+                f"not {self.method!r}"
             )
         else:
-            Basins(points={}, tolerance=self.tolerance).require(loop)
+            Basins(points={}, tolerance=self.tolerance, method=self.method).require(loop)
 
     def parts(self, context: Context) -> Sequence[Analysis]:
         points = context.result_of(FixedPoints())
@@ -66,7 +72,7 @@ class Attraction(SetAnalysis):
             ]
         if (seed := _shapes(context.loop, self.seed)) is not None:
             proved_seed(context.atlas, next(iter(points.values())), seed)
-        return [Basins(points=points, tolerance=self.tolerance)]
+        return [Basins(points=points, tolerance=self.tolerance, method=self.method)]
 
     def run(self, context: Context) -> dict[str, StateSet]:
         return {name: states for part in self.parts(context) for name, states in part.run(context).items()}
@@ -105,7 +111,7 @@ class SteppedRegion(SetAnalysis):
     seed: SetLike | None = setting(set_of="states")
 
     def run(self, context: Context) -> dict[str, StateSet]:
-        method, seed = method_for_attraction(context.loop), _shapes(context.loop, self.seed)
+        method, seed = method_for_attraction(context.loop, self.method), _shapes(context.loop, self.seed)
         found = method.region_of_attraction(
             context.atlas, self.fixed, int(self.steps), self.method, seed, context.journal
         )
@@ -118,15 +124,17 @@ class Basins(SetAnalysis):
     resumes_across = ("tolerance",)
     points: dict[int, FixedPoint] = field(compare=False)
     tolerance: float
+    method: str
 
     def require(self, loop: ClosedLoop) -> None:
         loop.space.require_solid('"converge" leaves a share of the domain undecided')
-        method_for_attraction(loop).require_basins()
+        method_for_attraction(loop, self.method).require_basins()
         if not 0 < self.tolerance < 1:
             raise InputError(f"tolerance must be a share between 0 and 1, not {self.tolerance!r}")
 
     def run(self, context: Context) -> dict[str, StateSet]:
-        return method_for_attraction(context.loop).basins(context.atlas, self.points, self.tolerance, context.journal)
+        method = method_for_attraction(context.loop, self.method)
+        return method.basins(context.atlas, self.points, self.tolerance, context.journal)
 
     def check(self, result: dict[str, StateSet], context: Context) -> Iterator[str]:
         yield from wrong_partition(context.loop, result.values())

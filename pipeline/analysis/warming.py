@@ -1,4 +1,4 @@
-"""On a machine's first run, a second process compiles the kernels for sets while this one compiles those that march."""
+"""On a machine's first run, a second process compiles the kernels that will be needed later, while this one goes on."""
 
 import os
 import subprocess
@@ -34,7 +34,7 @@ def _use_the_kernels() -> None:
 
     # x' = x / 2 + 2 relu(x - 1) and y' = y / 2, by way of a neuron that is always on for each
     network = Network([([[1, 0], [1, 0], [0, 1]], [-1, 4, 4]), ([[2, 0.5, 0], [0, 0, 0.5]], [-2, -2])])
-    loop = ClosedLoop(network, Polyhedron.box([-3, -3], [3, 3]), engine="lp")
+    loop = ClosedLoop(network, Polyhedron.box([-3, -3], [3, 3]))
     context = Context(loop, marched(loop.partition))
     Attraction(steps="converge").perform(context)
     ForwardReach(name="image").perform(context)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
 from pipeline.drawing.colors import BASINS, INK, color_regions
+from pipeline.drawing.patch import drawn_part
 from pipeline.drawing.planes import Plane, Polygons, graph_curves, plane_of, slices
 from pipeline.errors import InputError
 from pipeline.geometry.images import projection
@@ -70,6 +71,7 @@ def plot_atlas(loop: ClosedLoop, atlas: Atlas, ax: Axes | None, color: str, name
         raise InputError(f"there are {len(labels)} names for {atlas.network.inputs} inputs")
     if not atlas.partition.frame.dimension:
         raise InputError("the domain is a single point, so there is nothing to draw")
+    atlas = drawn_part(loop, atlas)
     plane, coloring, ax = slices(loop, atlas, labels)[0], color_regions(atlas, color), ax or _current_axes()
     polygons = plane.section(atlas.bare_regions.polyhedra)
     draw_polygons(ax, polygons, coloring.palette[coloring.levels[polygons.owners]])

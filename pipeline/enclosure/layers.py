@@ -10,7 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.enclosure.forms import CENTRE, REMAINDER, SUMMING, radius
-from pipeline.enclosure.instructions import HIGH, LOW
+from pipeline.enclosure.hybridization import (
+    DEVIATION,
+    SHIFT,
+    SLOPES,
+    Grids,
+    GridSearch,
+    bound_on,
+    mean_width,
+    new_search,
+    serving,
+)
 from pipeline.network.network import Network
 from pipeline.numerics import simd
 from pipeline.numerics.arrays import Floats, Integers, starts_of
@@ -25,21 +35,28 @@ INPUTS, UNITS, PADDED, FIRST_WEIGHT, FIRST_UNIT = range(5)
 _TERMS, REACH = range(2)
 """The rows of `LayerTables.sizes`: a bound on each unit's terms, and one on its distance from its centre."""
 _TOGETHER, _MOST_SWITCHES, MOST_DIRECTIONS = 4, 256, 4
+_WIDE = 0.5
+"""Inputs that are wider than this share of a grid's cell gain little from being relaxed themselves."""
 
 
 @record
 class AffineEnclosures(NamedTuple):
-    """Forms of one layer that hold on boxes of inputs, and stand in where the relaxed layers before it do worse."""
+    """Forms of one layer that hold on boxes of inputs, and stand in where the relaxed layers before it do worse.
+
+    The layer is an affine model, plus up to MOST_DIRECTIONS residuals, each times a direction.
+    """
 
     layer: int
-    boxes: Floats
-    """The smallest first."""
+    residuals: Grids
     tables: Floats
-    """For each box. A VALUE is that at the origin, and the last MOST_DIRECTIONS columns are errors."""
+    """For each grid, the model and then the directions. A VALUE is that at the origin."""
+    is_quicker: bool
+    """Whether the layers before it are so large that wide inputs should skip them."""
 
 
 def no_enclosures() -> AffineEnclosures:
-    return AffineEnclosures(-1, np.zeros((0, 2, 0)), np.zeros((0, 0, 0)))
+    boxes, none = np.zeros((0, 2, 0)), np.zeros(0, np.int64)
+    return AffineEnclosures(-1, Grids(boxes, boxes, none, none, np.zeros((0, 0, 0))), np.zeros((0, 0, 0)), False)
 
 
 @record
@@ -64,6 +81,9 @@ class LayerTables(NamedTuple):
     sizes: Floats
     live: Integers
     """The units of the layer before that may be other than zero."""
+    switched: Integers
+    """For each row that the layer before has added, the only unit for which it is not zero."""
+    residuals: GridSearch
 
 
 def flattened(network: Network) -> FlatNetwork:
@@ -85,7 +105,8 @@ def flattened(network: Network) -> FlatNetwork:
 def new_tables(network: FlatNetwork) -> LayerTables:
     inputs, width = int(network.sizes[0, INPUTS]), int(network.sizes[:, [INPUTS, PADDED]].max()) + simd.WIDTH
     count = FIRST + inputs + min(int(network.sizes[:-1, UNITS].sum()) + MOST_DIRECTIONS, _MOST_SWITCHES) + _TOGETHER
-    return LayerTables(np.zeros((2, count, width)), np.zeros((2, width)), np.zeros(width, np.int64))
+    units = np.zeros(width, np.int64), np.zeros(count, np.int64)
+    return LayerTables(np.zeros((2, count, width)), np.zeros((2, width)), *units, new_search(inputs, MOST_DIRECTIONS))
 
 
 @inlined
@@ -119,6 +140,18 @@ def _multiply(
 
 
 @inlined
+def _multiply_switches(
+    weights: Floats, start: int, padded: int, before: Floats, after: Floats, switched: Integers, first: int, count: int
+) -> None:
+    for column in range(first, count):
+        unit, zero = switched[column], simd.spread(0.0)
+        for block in range(0, padded, simd.WIDTH):
+            row = simd.load(weights, start + unit * padded + block)
+            product = simd.multiply_add(row, simd.spread(before[column, unit]), zero)
+            simd.store(after, column * after.shape[1] + block, product)
+
+
+@inlined
 def _measure(
     table: Floats, sizes: Floats, padded: int, count: int, inputs: Integers, generators: Floats, forms: Floats,
     symbols: int,
@@ -148,35 +181,36 @@ def _measure(
 
 
 @step
-def _take_enclosure(enclosures: AffineEnclosures, table: Floats, count: int, inputs: Integers, forms: Floats) -> int:
-    """Replace the layer by the first affine enclosure that holds, if its errors are smaller.
+def _is_tighter(fit: Floats, residuals: Floats, directions: int, table: Floats, own: int, count: int) -> bool:
+    gain = 0.0
+    for unit in range(fit.shape[1]):
+        gain += table[ERROR, unit] - fit[ERROR, unit]
+        for column in range(own, count):
+            gain += abs(table[column, unit])
+        for direction in range(directions):
+            gain -= abs(fit[own + direction, unit]) * residuals[direction, DEVIATION]
+    return gain > 0.0
 
-    Returns the new count of columns.
-    """
-    own, units = FIRST + len(inputs), enclosures.tables.shape[2]
-    for box in range(len(enclosures.boxes)):
-        holds, fit = True, enclosures.tables[box]
-        for axis in range(len(inputs)):
-            holds &= enclosures.boxes[box, LOW, axis] <= forms[inputs[axis], LOW]
-            holds &= forms[inputs[axis], HIGH] <= enclosures.boxes[box, HIGH, axis]
-        if not holds:
-            continue
-        gain, used = 0.0, own
-        for unit in range(units):
-            gain += table[ERROR, unit] - fit[ERROR, unit]
-            for column in range(own, count):
-                gain += abs(table[column, unit])
-            for column in range(own, len(fit)):
-                gain, used = gain - abs(fit[column, unit]), max(used, (column + 1) * (fit[column, unit] != 0.0))
-        if not gain > 0.0:
-            break
-        for unit in range(units):
-            for column in range(used):
-                table[column, unit] = fit[column, unit]
+
+@step
+def _take_enclosure(
+    fit: Floats, residuals: Floats, directions: int, table: Floats, inputs: Integers, forms: Floats
+) -> int:
+    """Replace a layer by an affine enclosure that holds. Returns the new count of columns."""
+    own = used = FIRST + len(inputs)
+    for unit in range(fit.shape[1]):
+        for column in range(own):
+            table[column, unit] = fit[column, unit]
+        for direction in range(directions):
+            share = fit[own + direction, unit]
+            table[VALUE, unit] += share * residuals[direction, SHIFT]
             for axis in range(len(inputs)):
-                table[VALUE, unit] += fit[FIRST + axis, unit] * forms[inputs[axis], CENTRE]
-        return used
-    return count
+                table[FIRST + axis, unit] += share * residuals[direction, SLOPES + axis]
+            table[own + direction, unit] = share * residuals[direction, DEVIATION]
+            used = max(used, (own + direction + 1) * (share != 0.0))
+        for axis in range(len(inputs)):
+            table[VALUE, unit] += table[FIRST + axis, unit] * forms[inputs[axis], CENTRE]
+    return used
 
 
 @step
@@ -198,26 +232,26 @@ def run_network(
         tables[0, VALUE, unit], live[unit] = forms[inputs[unit], CENTRE], unit
         terms = abs(tables[0, VALUE, unit]) + reach
         tables[0, ERROR, unit] = (alive + 8) * LAST_BITS * terms + reach * (symbols == 0) + TINY * (terms > 0.0)
-    for layer in range(len(network.sizes)):
+    own, enclosures, grids = FIRST + len(inputs), network.enclosures, network.enclosures.residuals
+    grid, full = serving(grids, layers.residuals, inputs, forms) if symbols > 0 else -1, count
+    is_wide = grid >= 0 and enclosures.is_quicker and mean_width(layers.residuals) > _WIDE
+    for layer in range(enclosures.layer * is_wide, len(network.sizes)):
         units, padded, table = network.sizes[layer, UNITS], network.sizes[layer, PADDED], tables[1 - layer % 2]
-        _multiply(
-            network.weights,
-            network.sizes[layer, FIRST_WEIGHT],
-            network.sizes[layer, INPUTS],
-            padded,
-            tables[layer % 2],
-            table,
-            live,
-            alive,
-            count,
-            network.underflow,
-        )
-        for unit in range(units):
-            table[ERROR, unit] += TINY * (table[ERROR, unit] > 0.0)
-        if layer == network.enclosures.layer and count > FIRST + len(inputs):
-            count = _take_enclosure(network.enclosures, table, count, inputs, forms)
+        is_skipped = is_wide and layer == enclosures.layer
+        if not is_skipped:
+            start, width, before = network.sizes[layer, FIRST_WEIGHT], network.sizes[layer, INPUTS], tables[layer % 2]
+            _multiply(network.weights, start, width, padded, before, table, live, alive, full, network.underflow)
+            _multiply_switches(network.weights, start, padded, before, table, layers.switched, full, count)
+            for unit in range(units):
+                table[ERROR, unit] += TINY * (table[ERROR, unit] > 0.0)
+        if is_skipped or (grid >= 0 and layer == enclosures.layer and count > own):
+            fit, residuals, directions = enclosures.tables[grid], layers.residuals.bounds, grids.bounds.shape[1]
+            for direction in range(directions):
+                bound_on(grids, grid, layers.residuals, direction)
+            if is_skipped or _is_tighter(fit, residuals, directions, table, own, count):
+                count = _take_enclosure(fit, residuals, directions, table, inputs, forms)
         _measure(table, sizes, padded, count, inputs, generators, forms, symbols)
-        alive, rounding = 0, (units + len(inputs) + 16) * LAST_BITS
+        alive, full, rounding = 0, count, (units + len(inputs) + 16) * LAST_BITS
         for unit in range(units):
             centre, reach, leak = (
                 table[VALUE, unit],
@@ -233,7 +267,7 @@ def run_network(
             slope, shift, error = (
                 (leak, 0.0, 0.0) if centre + reach <= 0.0 else across_kink(centre - reach, centre + reach, leak)
             )
-            for column in range(FIRST, count):
+            for column in range(FIRST, full):
                 table[column, unit] *= slope
             table[VALUE, unit] = slope * centre + shift
             table[ERROR, unit] = (
@@ -242,7 +276,7 @@ def run_network(
             if error > 0.0 and symbols > 0 and count + _TOGETHER < len(table):
                 for block in range(0, padded, simd.WIDTH):
                     simd.store(table, count * table.shape[1] + block, simd.spread(0.0))
-                table[count, unit], count = error, count + 1
+                table[count, unit], layers.switched[count], count = error, unit, count + 1
             else:
                 table[ERROR, unit] += error
     return count

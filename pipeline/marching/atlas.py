@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pipeline.errors import InputError
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
+from pipeline.marching.index import AtlasIndex, ScannedIndex
 from pipeline.marching.keys import ID
 from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import Edges, Region, Regions, determinants, spectral_radii
@@ -20,6 +21,9 @@ from pipeline.numerics.arrays import Array, as_floats
 
 if TYPE_CHECKING:
     import networkx
+
+MOST_IN_MEMORY = 300_000
+"""No analysis that can do without, and no report, holds more regions than this at a time."""
 
 
 class Atlas(ABC):
@@ -76,6 +80,26 @@ class Atlas(ABC):
     def fetch_bare(self, ids: Array) -> Regions:
         """Likewise for `fetch`."""
         return self.bare_regions.among(ids) if "bare_regions" in vars(self) else self.fetch(ids)
+
+    def scan_bare(self) -> Iterator[Regions]:
+        """Likewise for `scan`. An atlas that fits in memory comes as one batch, which is kept."""
+        return iter([self.bare_regions]) if self.fits_in_memory else self.scan()
+
+    @property
+    def fits_in_memory(self) -> bool:
+        return len(self) <= MOST_IN_MEMORY
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether taking all its regions costs no more than choosing some."""
+        return self.fits_in_memory
+
+    @property
+    def index(self) -> AtlasIndex:
+        """What chooses the regions that a question needs."""
+        if self.fits_in_memory:
+            return ScannedIndex(self.partition, self.scan_bare)
+        return self.derived.setdefault("index", ScannedIndex(self.partition, self.scan))
 
     @cached_property
     def edges(self) -> Edges:

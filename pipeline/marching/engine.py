@@ -65,6 +65,8 @@ class Engine(ABC):
     """Turns activation patterns into regions. Patterns are padded with zeros to a multiple of eight bytes."""
 
     can_sweep = False
+    seconds_each: float
+    """About how long one region takes, for estimates."""
 
     def __init__(self, network: Network, frame: Frame) -> None:
         self.network, self.frame = network, frame

@@ -39,6 +39,8 @@ class _Polytope(NamedTuple):
 class LinearProgramEngine(Engine):
     """Finds the facets of a region by linear programs, which works in any dimension."""
 
+    seconds_each = 0.03
+
     def expand(self, patterns: Bytes, floors: Integers, budget: int) -> Progress:
         parts = [self._expand_one(pattern) for pattern in patterns[:budget]]
         found = Expansion._make(np.concatenate(column) for column in zip(*parts, strict=True))

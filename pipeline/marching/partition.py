@@ -183,6 +183,7 @@ class PartitionProblem:
             volume=expansion.volumes * frame.stretch,
             box_volume=(upper - lower).prod(axis=1) * frame.stretch,
             degree=expansion.degrees.copy(),
+            extents=expansion.extents[:, :2].copy(),
         )
 
     def no_regions(self) -> Regions:

@@ -25,7 +25,7 @@ class Region(NamedTuple):
     volume: float
 
 
-class _Columns:
+class Columns:
     """A dataclass whose fields all have one entry for each item."""
 
     def _columns(self) -> list[Any]:
@@ -47,7 +47,7 @@ class _Columns:
 
 
 @dataclass(frozen=True, repr=False)
-class Edges(_Columns):
+class Edges(Columns):
     """Pairs of regions that share a facet, the lesser id first. Iterating gives pairs of ids."""
 
     sources: Array
@@ -69,6 +69,11 @@ class Edges(_Columns):
         order = np.argsort(keys_from(self.targets)[:, 0])
         return self.take(order[np.argsort(keys_from(self.sources)[:, 0][order], kind="stable")])
 
+    def distinct(self) -> "Edges":
+        """Each once, in the order of `pairs`."""
+        edges = self.by_ends()  # which leaves the stable sort next to nothing to do
+        return edges.take(np.unique(edges.pairs(), return_index=True)[1])
+
     def __iter__(self) -> Iterator[tuple[str, str]]:
         return zip(self.sources.astype(str).tolist(), self.targets.astype(str).tolist(), strict=True)
 
@@ -77,7 +82,7 @@ class Edges(_Columns):
 
 
 @dataclass(frozen=True, repr=False)
-class Regions(_Columns):
+class Regions(Columns):
     """Many regions. On a flat domain the rows leave out the domain's equations, which all regions share."""
 
     ids: Array
@@ -92,6 +97,8 @@ class Regions(_Columns):
     box_volume: Floats
     degree: Integers
     """The number of facets that are not on the domain's edge."""
+    extents: Floats
+    """The lower and the upper bounds in the frame's coordinates, which only regions that come from a march have."""
 
     @property
     def nbytes(self) -> int:
@@ -109,9 +116,12 @@ class Regions(_Columns):
     def among(self, ids: Array) -> "Regions":
         return self.take(self.places_of(ids))
 
-    def bare(self) -> "Regions":
-        """Without the patterns."""
+    def without_patterns(self) -> "Regions":
         return replace(self, patterns=np.empty((len(self), 0), np.uint8))
+
+    def bare(self) -> "Regions":
+        """Without the extents too."""
+        return replace(self.without_patterns(), extents=np.empty((len(self), 0, 0)))
 
     @property
     def on_boundary(self) -> Flags:
@@ -171,6 +181,27 @@ def determinants(matrices: Floats) -> tuple[Floats, Floats]:
         balanced = balanced / np.where(largest > 0, largest, 1.0)
     shares = np.abs(_determinants(balanced))
     return np.where(shares <= tolerance.ROUNDING * matrices.shape[1], 0.0, _determinants(matrices)), shares
+
+
+def sure_signs(matrices: Floats) -> Floats:
+    """The sign of each determinant, or 0 where rounding could change it."""
+    values, shares = determinants(matrices)
+    return np.sign(values) * (shares > tolerance.MARGIN)
+
+
+def gaps_to_identity(regions: Regions) -> Floats:
+    """I - C in scaled coordinates."""
+    scale = regions.polyhedra.scale
+    return np.eye(len(scale)) - regions.matrix * scale / scale[:, None]
+
+
+def may_hold_fixed_point(regions: Regions) -> Flags:
+    """False for the regions whose own fixed point is well determined and well outside them."""
+    gaps, scale = gaps_to_identity(regions), regions.polyhedra.scale
+    sure = np.abs(_determinants(gaps)) > (1 + np.einsum("kij->ki", np.abs(gaps))).prod(axis=1) / tolerance.STRETCH
+    points = np.zeros((len(regions), len(scale)))
+    points[sure] = np.linalg.solve(gaps[sure], (regions.shift[sure] / scale)[..., None])[..., 0] * scale
+    return ~sure | (regions.polyhedra.excess(points) < tolerance.POINT * tolerance.STRETCH)
 
 
 def _determinants(matrices: Floats) -> Floats:

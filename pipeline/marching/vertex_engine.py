@@ -30,6 +30,7 @@ class VertexEngine(Engine):
         self._net, self._first = pack(network, frame)
         self._threads = threading.local()
         self._facets_each = 2 * frame.dimension + 2
+        self.seconds_each = 1e-6 * (2 + 2**frame.dimension / 4 + network.neurons / 200)
 
     def expand(self, patterns: Bytes, floors: Integers, budget: int) -> Progress:
         if not hasattr(self._threads, "workspace"):

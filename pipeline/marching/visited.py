@@ -2,6 +2,7 @@
 
 This is a hash table of keys. A region's balance sums the keys of the neighbours that it named before they were
 reached; each takes its key off again when it names the region in turn. A finished walk has no balance left.
+A region that is done and has no balance will not be named again, so a large table forgets it.
 """
 
 import numpy as np
@@ -15,14 +16,16 @@ _UNUSED, _WAITING, _DONE = np.uint64(0), np.uint64(1), np.uint64(2)
 _STATUS = np.uint64(3)
 # What `VisitedSet.enter` says of a neighbour.
 NEW, KNOWN, EDGE = range(3)
+MOST_ROWS = 2**21
+"""From this size on, a table that may forget does so before it grows."""
 
 
 class VisitedSet:
     """The regions that a walk has met, each either waiting or done."""
 
-    def __init__(self) -> None:
-        self._table = np.zeros((1024, 3), np.uint64)
-        self._used = self._done = 0
+    def __init__(self, may_forget: bool = False) -> None:
+        self._table, self._may_forget = np.zeros((1024, 3), np.uint64), may_forget
+        self._used = self._done = self.forgotten = 0
 
     @property
     def waiting(self) -> int:
@@ -43,12 +46,9 @@ class VisitedSet:
         self._done += len(keys) if record else 0
         return verdicts
 
-    def restore(self, keys: Array) -> None:
-        """Note regions that an earlier walk did."""
+    def restore(self, keys: Array, neighbors: Array) -> None:
+        """Note regions that an earlier walk did, each of which has named a neighbour that is still to come."""
         self.enter(keys, np.zeros(len(keys), np.int64), keys[:0])
-
-    def expect(self, keys: Array, neighbors: Array) -> None:
-        """Note that each of some restored regions has named a neighbour that is still to come."""
         _expect(self._table, keys, neighbors)
 
     def unmatched(self) -> Array:
@@ -57,13 +57,17 @@ class VisitedSet:
         return np.column_stack([rows[:, _HIGH], rows[:, _LOW] & ~_STATUS])
 
     def _reserve(self, more: int) -> None:
-        size = len(self._table)
-        while 3 * (self._used + more) > 2 * size:
+        old, size, fill = self._table, len(self._table), 2
+        if 3 * (self._used + more) <= fill * size:
+            return
+        if self._may_forget and size >= MOST_ROWS:
+            is_closed = (old[:, _LOW] & _STATUS == _DONE) & (old[:, _BALANCE] == 0)
+            old[is_closed, _LOW], closed, fill = _UNUSED, int(is_closed.sum()), 1  # with room to go on for a while
+            self._used, self._done, self.forgotten = self._used - closed, self._done - closed, self.forgotten + closed
+        while 3 * (self._used + more) > fill * size:
             size *= 2
-        if size > len(self._table):
-            table = np.zeros((size, 3), np.uint64)
-            _move(self._table, table)
-            self._table = table
+        self._table = np.zeros((size, 3), np.uint64)
+        _move(old, self._table)
 
 
 @step

@@ -9,7 +9,7 @@ import numpy as np
 
 from pipeline.marching.engine import ALONE, CROSSED, LEAD, Expansion
 from pipeline.marching.frontier import Frontier
-from pipeline.marching.keys import ID, ids_of, ids_of_pairs, keys_from, keys_of
+from pipeline.marching.keys import ID, ids_of, ids_of_pairs, keys_from, keys_of, positions
 from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.visited import EDGE, NEW, VisitedSet
@@ -33,11 +33,37 @@ class _Chunk(NamedTuple):
         return _Chunk(self.keys[kept], self.found.take(kept), self.neighbor_keys[np.repeat(kept, self.found.degrees)])
 
 
+class _Stored:
+    """The open regions and their edges that a walk resumes from, both sorted. It finds each of them again."""
+
+    def __init__(self, ids: Array, edges: Edges) -> None:
+        self._ids, self.edges, self._pairs, self.awaited = ids, edges, edges.pairs(), len(ids)
+        self.is_open = np.array([positions(ids, ends) >= 0 for ends in (edges.sources, edges.targets)])
+        self._is_unconfirmed = self.is_open[0] & self.is_open[1]
+
+    @property
+    def unconfirmed(self) -> Array:
+        """An end of each edge between two open regions that has not been found again."""
+        return self.edges.sources[self._is_unconfirmed]
+
+    def without_known(self, batch: RegionBatch) -> RegionBatch:
+        if not self.awaited:
+            return batch
+        is_known, is_stored = positions(self._ids, batch.regions.ids) >= 0, np.zeros(len(batch.edges), bool)
+        self.awaited -= int(is_known.sum())
+        if len(self._pairs):
+            places = np.searchsorted(self._pairs, pairs := batch.edges.pairs()).clip(None, len(self._pairs) - 1)
+            is_stored = self._pairs[places] == pairs
+            self._is_unconfirmed[places[is_stored]] = False
+        return RegionBatch(batch.regions.take(~is_known), batch.edges.take(~is_stored))
+
+
 class Walk:
     """Each region that it yields, but the first, is next to an earlier one.
 
     Only the regions that `keep` accepts, and whose bounding box in the frame meets `window`, are yielded and left.
     Such a walk goes breadth first. One that starts afresh and wants all regions sweeps, if its engine can.
+    If what it yields `is_stored`, it forgets the regions that it has passed, and may end as one that `must_resume`.
     """
 
     def __init__(
@@ -46,17 +72,18 @@ class Walk:
         workers: int | None = 1,
         keep: Callable[[Regions], Flags] | None = None,
         window: tuple[Floats, Floats] | None = None,
+        is_stored: bool = False,
     ) -> None:
         self.partition, self._workers, self._keep, self._window = partition, worker_count(workers), keep, window
         self.explored = 0
         """How many regions were worked out, whether they were kept or not."""
-        self._visited, self._frontier = VisitedSet(), Frontier(self._workers)
+        self._visited, self._frontier = VisitedSet(may_forget=is_stored), Frontier(self._workers)
         self._held: list[RegionBatch] = []
         self._claimed_cuts: set[int] | None = None
         """While sweeping, the cuts whose far side is being seen to."""
         self._held_regions = self._void = 0
         self._is_stopping = False
-        self._known_regions, self._known_edges, self._unconfirmed = np.empty(0, ID), Edges.none().pairs(), Edges.none()
+        self._stored = _Stored(np.empty(0, ID), Edges.none())
 
     def start(self, point: Floats | None = None) -> "Walk":
         """Begin at the region of `point`, or anywhere."""
@@ -66,18 +93,16 @@ class Walk:
         self._meet(self.partition.engine.pattern_at(point)[None], ALONE if self._claimed_cuts is None else 0)
         return self
 
-    def resume(self, closed: Array, open_regions: Regions, open_edges: Edges) -> "Walk":
-        """Go on from stored regions: the ids of those that have all their edges, the others, and the others' edges.
+    def resume(self, open_regions: Regions, open_edges: Edges) -> "Walk":
+        """Go on from the stored regions that lack some of their edges, given the edges that they have.
 
-        Only the open regions are worked out again, and nothing stored is yielded again.
+        Only these are worked out again, and nothing stored is yielded again. A stored region that has all its edges
+        can be met only from one of these, so the walk need not know of any other.
         """
-        self._visited.restore(keys_from(closed))
-        is_open = np.isin([open_edges.sources, open_edges.targets], open_regions.ids)
-        ends = keys_from(open_edges.sources), keys_from(open_edges.targets)
+        self._stored = stored = _Stored(open_regions.by_id().ids, open_edges.distinct())
+        ends, is_open = (keys_from(stored.edges.sources), keys_from(stored.edges.targets)), stored.is_open
         for side in (0, 1):
-            self._visited.expect(ends[side][~is_open[side]], ends[1 - side][~is_open[side]])
-        self._known_regions, self._known_edges = open_regions.ids, open_edges.pairs()
-        self._unconfirmed = open_edges.take(is_open.all(axis=0))
+            self._visited.restore(ends[side][~is_open[side]], ends[1 - side][~is_open[side]])
         self._meet(self.partition.padded(open_regions.patterns))
         return self
 
@@ -87,9 +112,14 @@ class Walk:
         with self._frontier.changed:
             return len(self._frontier) + self._held_regions
 
+    @property
+    def must_resume(self) -> bool:
+        """Whether a finished sweep has missed regions, and has forgotten too much to look for them itself."""
+        return self._claimed_cuts is not None and self._visited.waiting > 0
+
     def defect(self) -> str | None:
         """Why a finished walk is not a sound tessellation, if it is not."""
-        unmatched = np.concatenate([ids_of(self._visited.unmatched()), self._unconfirmed.sources])
+        unmatched = np.concatenate([ids_of(self._visited.unmatched()), self._stored.unconfirmed])
         if len(unmatched):
             return f"a facet of region {unmatched[0].decode()} is not matched from its other side"
         return "a neighbour's pattern has no region" if self._void else None
@@ -97,7 +127,7 @@ class Walk:
     def batches(self, limit: int | None = None) -> Iterator[RegionBatch]:
         """Walk, for at most `limit` new regions. The calling thread is one of the workers."""
         frontier, since = self._frontier, time.monotonic()
-        frontier.allowance = np.inf if limit is None else limit + len(self._known_regions)
+        frontier.allowance = np.inf if limit is None else limit + self._stored.awaited
 
         def is_due() -> bool:
             is_late = self._held_regions > 0 and time.monotonic() - since > BATCH_SECONDS
@@ -185,6 +215,8 @@ class Walk:
 
     def _gather_strays(self) -> None:
         """Rounding can part a cell at a sliver, and hide regions from a sweep. A walk breadth first finds them."""
+        if self._visited.forgotten:
+            return
         self._claimed_cuts = None
         for batch in Walk(self.partition, window=(np.array(-np.inf), np.array(np.inf))).start(self._origin).batches():
             self._meet(self.partition.padded(batch.regions.patterns))
@@ -200,12 +232,6 @@ class Walk:
     def _release(self, held: list[RegionBatch]) -> Iterator[RegionBatch]:
         if not held:
             return
-        batch = RegionBatch.join(held)
-        regions, edges = batch.regions, batch.edges
-        if len(self._known_regions):
-            is_known = np.isin(regions.ids, self._known_regions)
-            self._known_regions = np.setdiff1d(self._known_regions, regions.ids[is_known])
-            self._unconfirmed = self._unconfirmed.take(~np.isin(self._unconfirmed.pairs(), edges.pairs()))
-            regions, edges = regions.take(~is_known), edges.take(~np.isin(edges.pairs(), self._known_edges))
-        if len(regions) or len(edges):
-            yield RegionBatch(regions, edges)
+        batch = self._stored.without_known(RegionBatch.join(held))
+        if len(batch.regions) or len(batch.edges):
+            yield batch

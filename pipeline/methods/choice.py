@@ -10,6 +10,7 @@ from pipeline.methods.exact.method import ExactMethod
 from pipeline.methods.method import Method
 from pipeline.methods.results import FixedPoint
 from pipeline.numerics.journal import Journal
+from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.state_set import StateSet
 from pipeline.system.closed_loop import ClosedLoop
 from pipeline.system.loop import Loop
@@ -20,9 +21,9 @@ def method_for(loop: ClosedLoop) -> Method:
     return ExactMethod(loop) if is_exact(loop) else EnclosingMethod(loop)
 
 
-def method_for_attraction(loop: ClosedLoop) -> Method:
+def method_for_attraction(loop: ClosedLoop, asked: str) -> Method:
     """Under a disturbance no state comes to rest, and only enclosures show where it settles."""
-    if not is_exact(loop) or len(loop.disturbance):
+    if asked == ENCLOSURES or not is_exact(loop) or len(loop.disturbance):
         return EnclosingMethod(loop)
     return _ExactWhileFew(loop) if 2 < loop.space.dimension <= MAX_BASIN_STATES else ExactMethod(loop)
 
@@ -34,12 +35,13 @@ def endgame_for(step: Loop) -> Endgame:
 
 def is_exact(loop: ClosedLoop) -> bool:
     """Whether the maps of the atlas's regions are the loop's own, so that questions about those maps have a meaning."""
-    return loop.regularity in ExactMethod.regularities
+    return loop.regularity in ExactMethod.regularities and not loop.partition.is_empty
 
 
 def require_exact(loop: ClosedLoop, what: str, *, may_be_disturbed: bool = False) -> None:
     if not is_exact(loop) or (len(loop.disturbance) and not may_be_disturbed):
-        raise InputError(f"{what} needs a piecewise affine loop{'' if may_be_disturbed else ' without a disturbance'}")
+        condition = "" if may_be_disturbed else " without a disturbance"
+        raise InputError(f"{what} needs the regions of a piecewise affine loop{condition}")
 
 
 class _ExactWhileFew(ExactMethod):

@@ -49,5 +49,6 @@ def in_order(found: list[FixedPoint], scale: Floats) -> list[FixedPoint]:
 
 def regions_at(atlas: Atlas, point: Floats) -> tuple[str, ...]:
     """The ids of the regions that hold a point."""
-    regions = atlas.bare_regions
+    room = tolerance.THIN * np.maximum(np.abs(point), atlas.partition.frame.scale)[None]
+    regions = atlas.bare_regions if atlas.is_at_hand else atlas.fetch_bare(atlas.index.near(point - room, point + room))
     return tuple(regions.ids[regions.polyhedra.holding(point, tolerance.POINT)].astype(str).tolist())

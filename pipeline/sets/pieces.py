@@ -1,6 +1,6 @@
 """Regions with their vertices and maps, ready to be intersected, and a cache that reads them a frontier at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +12,8 @@ from pipeline.geometry.generators import Maps
 from pipeline.geometry.images import image_scale
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Overlaps, Shapes, describe_each, intersect, meets
-from pipeline.marching.atlas import Atlas, as_ids
+from pipeline.marching.atlas import MOST_IN_MEMORY, Atlas, as_ids
+from pipeline.marching.blocks import grouped
 from pipeline.marching.keys import ID
 from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import Regions
@@ -21,7 +22,7 @@ from pipeline.numerics.arrays import Array, Flags, Floats, Integers, power_of_tw
 from pipeline.numerics.memory import return_free_memory
 from pipeline.sets.preconditions import require_complete, require_few_inputs
 
-_FEW_PIECES = 4
+_FEW_PIECES, _BOXES_IN_A_QUERY, _REGIONS_AT_ONCE, _SAMPLED_STATES = 4, 16, 65_536, 16
 
 
 @dataclass(frozen=True, repr=False)
@@ -190,17 +191,55 @@ def all_regions(graph: Atlas) -> AffinePieces:
     return graph.derived["cells"]
 
 
+def in_batches(atlas: Atlas, ids: Array) -> Iterator[AffinePieces]:
+    for start in range(0, len(ids), _REGIONS_AT_ONCE):
+        yield AffinePieces.of(atlas.partition, atlas.fetch_bare(ids[start : start + _REGIONS_AT_ONCE]))
+
+
 class Explorer:
-    """Reads from an atlas only the regions that a traversal touches, each once."""
+    """Reads from an atlas only the regions that a traversal touches. Those that it has keep their places in `cells`."""
 
     def __init__(self, graph: Atlas) -> None:
         self._graph = graph
         self.cells = AffinePieces.of(graph.partition, graph.partition.no_regions())
         self._left = self.cells.ids
 
+    @classmethod
+    def over(cls, atlas: Atlas) -> "Explorer":
+        """For a complete atlas. It starts from all regions if they are at hand, or from a few that set the scale."""
+        require_complete(atlas)
+        explorer, partition = cls(atlas), atlas.partition
+        if atlas.is_at_hand:
+            explorer.cells = all_regions(atlas)
+        else:
+            states = np.vstack([partition.frame.inner, partition.frame.sample(_SAMPLED_STATES)])
+            explorer.visit(as_ids(map(partition.id_at, partition.frame.inputs_at(states))))
+        return explorer
+
+    def near(self, lower: Floats, upper: Floats, *, of_images: bool = False) -> AffinePieces:
+        """Read the regions that meet one of some boxes, or whose images do. Returns all that have been read."""
+        atlas, parts = self._graph, [self.cells]
+        if not len(lower) or self._has_all:
+            return self.cells
+        scale = self.cells.output_scale if of_images else self.cells.shapes.scale
+        new = np.setdiff1d(atlas.index.near(*_few_boxes(lower, upper, scale), of_images=of_images), self.cells.ids)
+        if atlas.fits_in_memory and 3 * len(new) > len(atlas):
+            _ = atlas.bare_regions  # as a scan is quicker than so many keys
+        for cells in in_batches(atlas, new):
+            if sum(map(len, parts)) + len(new) > MOST_IN_MEMORY:  # no room for those that are only close
+                bounds = cells.image_bounds if of_images else (cells.shapes.lower, cells.shapes.upper)
+                cells = cells.take(np.unique(BoxIndex(lower, upper, tolerance.WIDE * scale).overlapping(*bounds)[0]))
+            parts.append(cells)
+        self.cells = AffinePieces.join(parts) if len(new) else self.cells
+        return self.cells
+
+    @property
+    def _has_all(self) -> bool:
+        return self.cells is self._graph.derived.get("cells")
+
     def visit(self, ids: Array) -> AffinePieces:
         """Read the regions among `ids` that are new, and return them."""
-        new = np.setdiff1d(ids, self.cells.ids)
+        new = ids[:0] if self._has_all else np.setdiff1d(ids, self.cells.ids)
         if not len(new):
             return self.cells.take(np.zeros(0, np.int64))
         cells = AffinePieces.of(self._graph.partition, self._graph.fetch_bare(new))
@@ -224,3 +263,11 @@ class Explorer:
         box = BoxIndex(lower[None], upper[None], self.cells.shapes.scale)
         self.spread(lambda cells: box.overlapping(cells.shapes.lower, cells.shapes.upper)[0])
         return self.cells
+
+
+def _few_boxes(lower: Floats, upper: Floats, scale: Floats) -> tuple[Floats, Floats]:
+    """Boxes that hold the given ones, with room for rounding."""
+    middles = np.clip(lower / scale, -tolerance.WIDE, None) + np.clip(upper / scale, None, tolerance.WIDE)
+    order, starts = grouped(middles, -(-len(lower) // _BOXES_IN_A_QUERY))
+    lower, upper = np.minimum.reduceat(lower[order], starts[:-1]), np.maximum.reduceat(upper[order], starts[:-1])
+    return lower - tolerance.THIN * (np.abs(lower) + scale), upper + tolerance.THIN * (np.abs(upper) + scale)

@@ -1,5 +1,7 @@
 """The result of an analysis: a set of states, what is known of it, and the regions that it meets."""
 
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +11,10 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import ID, positions
-from pipeline.numerics.arrays import Array, Flags, Integers
+from pipeline.numerics.arrays import Array, Flags, Floats, Integers
 from pipeline.numerics.journal import Journal
 from pipeline.sets.claims.claim import Claim
-from pipeline.sets.pieces import AffinePieces, all_regions
+from pipeline.sets.pieces import AffinePieces, Explorer, in_batches
 from pipeline.sets.simulation.simulator import Hints
 from pipeline.sets.union import PolyhedralSet
 
@@ -33,6 +35,13 @@ class Membership(NamedTuple):
         return cls(np.empty(0, ID), np.empty(0, np.int64), np.empty(0, bool))
 
 
+Members = Callable[[], Iterable[Membership]]
+"""Gives a membership that is too large to keep, a batch at a time."""
+Placing = tuple[Integers, Flags]
+"""For each of some parts of the domain: the step at which a set met it, or else -1; and whether the set fills it."""
+_BLOCKS_AT_ONCE = 8192
+
+
 class StateSet(PolyhedralSet):
     """A `PolyhedralSet` from an analysis, with the `claim` that is made of it.
 
@@ -43,7 +52,7 @@ class StateSet(PolyhedralSet):
         self,
         shapes: Shapes,
         claim: Claim,
-        membership: Membership | None = None,
+        membership: Membership | Members | None = None,
         *,
         is_disjoint: bool = False,
         source: Polyhedra | None = None,
@@ -51,7 +60,7 @@ class StateSet(PolyhedralSet):
     ) -> None:
         super().__init__(shapes)
         self.claim, self.kind, self.facts, self.side = claim, claim.kind, claim.facts, claim.side
-        self.membership, self.is_disjoint = membership or Membership.none(), is_disjoint
+        self._members, self.is_disjoint = membership or Membership.none(), is_disjoint
         self.hints = hints or Hints()
         """For the simulation test, until that has been passed."""
         self.source = source
@@ -60,6 +69,16 @@ class StateSet(PolyhedralSet):
         """False for a set from a store of format 1."""
         self.recipe: str | None = None
         """For a stored set, the hash of the settings that made it."""
+
+    def members(self) -> Iterable[Membership]:
+        """Its `membership` in batches."""
+        return [self._members] if isinstance(self._members, Membership) else self._members()
+
+    @cached_property
+    def membership(self) -> Membership:
+        if isinstance(self._members, Membership):
+            return self._members
+        return Membership._make(map(np.concatenate, zip(Membership.none(), *self._members(), strict=True)))
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("facts", ()):
@@ -101,10 +120,34 @@ def membership_of(cells: AffinePieces, pieces: Shapes, owners: Integers, steps: 
     return Membership(ids, steps.of(ids) if isinstance(steps, FirstSteps) else np.full(len(ids), steps), whole)
 
 
-def membership_by_search(atlas: Atlas, states: Shapes, steps: FirstSteps | int) -> Membership:
+def membership_by_search(
+    atlas: Atlas, states: Shapes, steps: FirstSteps | int, explorer: Explorer | None = None
+) -> Membership:
     """The same for pieces that may span several regions."""
     if not len(atlas):
         return Membership.none()
-    cells = all_regions(atlas)
+    cells = (explorer or Explorer.over(atlas)).near(states.lower, states.upper)
     parts = cells.meeting(states)
     return membership_of(cells, parts.shapes, parts.seconds, steps)
+
+
+def members_by_blocks(
+    atlas: Atlas, of_boxes: Callable[[Floats, Floats], Placing], of_regions: Callable[[AffinePieces], Placing]
+) -> Iterator[Membership]:
+    """Only the regions of the blocks on the set's border are read. The others get their block's step."""
+    blocks = atlas.index.blocks()
+    steps, is_whole = of_boxes(blocks.lower, blocks.upper)
+    for start in range(0, len(blocks), _BLOCKS_AT_ONCE):
+        some = np.arange(start, min(start + _BLOCKS_AT_ONCE, len(blocks)))
+        inner, border = some[(steps[some] >= 0) & is_whole[some]], some[(steps[some] >= 0) & ~is_whole[some]]
+        yield from whole_blocks(atlas, blocks.ids[inner], steps[inner])
+        for cells in in_batches(atlas, atlas.index.regions_of(blocks.ids[border])[0]):
+            own, is_filled = of_regions(cells)
+            yield Membership(cells.ids[own >= 0], own[own >= 0], is_filled[own >= 0])
+
+
+def whole_blocks(atlas: Atlas, blocks: Array, steps: Integers) -> Iterator[Membership]:
+    """The regions of blocks that a set fills, each with the step of its block. Their ids must be sorted."""
+    for start in range(0, len(blocks), _BLOCKS_AT_ONCE):
+        ids, owners = atlas.index.regions_of(blocks[start : start + _BLOCKS_AT_ONCE])
+        yield Membership(ids, steps[start + owners], np.ones(len(ids), bool))

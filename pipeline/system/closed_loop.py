@@ -74,6 +74,11 @@ class ClosedLoop:
         self.id = system_id(self.partition.id, self.loop_sha256)
         self.space = StateSpace(self.partition.domain, self.partition.frame, names or step.names, controls)
 
+    def unmarched(self) -> "ClosedLoop":
+        """The same dynamics, as a system that has no atlas."""
+        space = self.space
+        return ClosedLoop(self.step, space.domain, names=space.names, controls=space.controls, is_marched=False)
+
     @property
     def network(self) -> Network:
         """The controller, or the whole loop if that is one network."""

@@ -6,6 +6,9 @@ CREATE NODE TABLE Region(
   id STRING PRIMARY KEY, atlas STRING, pattern STRING, normals BLOB, offsets BLOB, matrix BLOB, shift BLOB,
   center DOUBLE[], volume DOUBLE, box_volume DOUBLE, facets INT64, degree INT64, determinant DOUBLE,
   spectral_radius DOUBLE, on_boundary BOOLEAN);
+CREATE NODE TABLE RegionBlock(
+  id STRING PRIMARY KEY, atlas STRING, count INT64, regions STRING[], lower DOUBLE[], upper DOUBLE[],
+  image_lower DOUBLE[], image_upper DOUBLE[], terms DOUBLE[], volume DOUBLE, may_be_fixed STRING[], signs INT64[]);
 CREATE NODE TABLE FixedPoint(
   id STRING PRIMARY KEY, atlas STRING, number INT64, point DOUBLE[], stability STRING, spectral_radius DOUBLE,
   reason STRING, dimension INT64, system STRING);

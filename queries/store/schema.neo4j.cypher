@@ -7,6 +7,8 @@ CREATE CONSTRAINT polymarch_payload IF NOT EXISTS FOR (n:AtlasPayload) REQUIRE n
 CREATE CONSTRAINT polymarch_run IF NOT EXISTS FOR (n:StudyRun) REQUIRE n.id IS UNIQUE;
 CREATE CONSTRAINT polymarch_lock IF NOT EXISTS FOR (n:AtlasLock) REQUIRE n.id IS UNIQUE;
 CREATE CONSTRAINT polymarch_system IF NOT EXISTS FOR (n:System) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_block IF NOT EXISTS FOR (n:RegionBlock) REQUIRE n.id IS UNIQUE;
+CREATE INDEX polymarch_block_atlas IF NOT EXISTS FOR (n:RegionBlock) ON (n.atlas);
 CREATE INDEX polymarch_system_atlas IF NOT EXISTS FOR (n:System) ON (n.atlas);
 CREATE INDEX polymarch_region_atlas IF NOT EXISTS FOR (n:Region) ON (n.atlas);
 CALL db.awaitIndexes(300);

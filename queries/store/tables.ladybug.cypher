@@ -1,1 +1,1 @@
-CALL show_tables() RETURN name
+CALL show_tables() RETURN name, type

@@ -6,4 +6,7 @@ ALTER TABLE Finding ADD IF NOT EXISTS system STRING;
 ALTER TABLE StudyRun ADD IF NOT EXISTS system STRING;
 CREATE NODE TABLE IF NOT EXISTS System(
   id STRING PRIMARY KEY, atlas STRING, name STRING, states STRING[], loop STRING, format_version INT64, created STRING);
+CREATE NODE TABLE IF NOT EXISTS RegionBlock(
+  id STRING PRIMARY KEY, atlas STRING, count INT64, regions STRING[], lower DOUBLE[], upper DOUBLE[],
+  image_lower DOUBLE[], image_upper DOUBLE[], terms DOUBLE[], volume DOUBLE, may_be_fixed STRING[], signs INT64[]);
 CREATE REL TABLE IF NOT EXISTS USES(FROM System TO Atlas);

@@ -46,7 +46,7 @@ def announcing_run(store):
 def wait_for_regions(process, count):
     for line in process.stdout:
         words = line.split()
-        if words[0] != "march" or (words[1:] and int(words[1].replace(",", "")) >= count):
+        if words[0] not in ("estimate", "march") or (words[1:] and int(words[1].replace(",", "")) >= count):
             return
 
 
@@ -182,7 +182,9 @@ def test_a_missing_edge_keeps_an_atlas_open_until_it_is_mended(store):
     whole = pm.run(write_study(NETWORK), store)["atlas"]
     tamper(store, "MATCH (:Region)-[e:ADJACENT]->(:Region) WITH e LIMIT 3 DELETE e")
     tamper(store, "MATCH (a:Atlas) SET a.complete = false")
-    assert pm.run("study.toml", store)["atlas"] == whole | {"marched": 0, "volume": pytest.approx(16)}
+    mended = pm.run("study.toml", store)["atlas"]
+    assert 0 < mended["read"] <= 6  # the ends of the lost edges
+    assert mended == whole | {"marched": 0, "volume": pytest.approx(16), "read": mended["read"]}
 
 
 def test_a_false_edge_fails_the_closing_check(store):

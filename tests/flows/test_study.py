@@ -29,7 +29,7 @@ HEAD = '[network]\npath = "study.npz"\n'
         (HEAD + '[domain]\nnames = ["x"]', "1 names for 2 inputs"),
         (HEAD + "[roa]\ntolerance = 0,001", "line 4: .*decimal comma"),
         (HEAD + "[roa]\nsteps = -1", "line 4: roa.steps must be a whole number"),
-        (HEAD + '[roa]\nmethod = "best"', "must be 'complete', 'connected' or 'unrolled'"),
+        (HEAD + '[roa]\nmethod = "best"', "must be 'complete', 'connected', 'unrolled' or 'enclosures'"),
         (HEAD + '[roa]\nsteps = "converge"', "bounded"),
         (HEAD + '[roa]\nseed = "nowhere.json"', "nowhere.json: there is no such file"),
         (HEAD + "steps = 1000000", "limit"),
@@ -117,3 +117,9 @@ def test_damaged_text_loads_or_raises_our_error(name):
         except pm.InputError:
             refused += 1
     assert refused > 100
+
+
+@pytest.mark.filterwarnings("error::polymarch.PolymarchWarning")
+@pytest.mark.parametrize("name", ["balance", "pendulum", "swing-up", "upright", "vanderpol"])
+def test_an_example_is_read_without_a_warning(name):
+    assert Study(name).analyses

@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 import re
 from collections import Counter
 
@@ -171,9 +172,31 @@ def test_the_list_shows_purposes_and_parameters():
     assert "-p hops" in listing
 
 
+def cypher_under(heading):
+    section = (ROOT / "docs" / "queries.md").read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    return re.findall(r"```cypher.*\n([^`]*)```", section)
+
+
+def test_the_manual_shows_each_statement_of_the_analyses_and_a_user_can_run_it(store):
+    def text(name, dialect):
+        return queries.statement(f"analysis/{name}", dialect).split("\n", 1)[1]
+
+    names = {path.name.split(".")[0] for path in (ROOT / "queries" / "analysis").iterdir()}
+    assert set(cypher_under("How the analyses ask")) == {text(name, "neo4j") for name in names}
+    pm.run(write_study(NETWORK), store, report=False)
+    with pm.open_atlas("study.toml", store) as atlas:
+        blocks, dialect = [row["id"] for row in pm.query(atlas, text("blocks", "neo4j"))], atlas.store.dialect
+    given = {"sign": 1, "count": 3, "boxes": 1, "axes": 2, "lower": [-0.5, -0.5], "upper": [0.5, 0.5], "blocks": blocks}
+    for statement in (text(name, dialect) for name in sorted(names)):
+        options = [
+            part for key in given if f"${key}" in statement for part in ("-p", f"{key}={json.dumps(given[key])}")
+        ]
+        assert polymarch_json("query", "study.toml", statement, *options, "--json", "--store", store), statement
+
+
 def test_the_cookbook_runs(store):
     pm.run(write_study(NETWORK, EXTRA), store)
-    examples = re.findall(r"```cypher\n(.*?)```", (ROOT / "docs" / "queries.md").read_text(), re.DOTALL)
+    examples = cypher_under("Cookbook")
     assert len(examples) >= 5
     with pm.open_atlas("study.toml", store) as atlas:
         for text in examples:

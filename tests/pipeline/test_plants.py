@@ -8,6 +8,7 @@ import scipy.optimize
 
 import polymarch as pm
 from pipeline.enclosure.flowpipe import flowpipes
+from pipeline.enclosure.hybridization import DEVIATION, SHIFT
 from pipeline.enclosure.layers import ERROR, FIRST, VALUE
 from pipeline.methods.enclosing.affine_enclosure import enclose_layer
 from pipeline.network.network import Layer
@@ -60,8 +61,9 @@ def test_a_fitted_layer_holds_all_its_values_and_little_more(seed):
     domain = box & pm.Polyhedron([1 / units], [middle.sum() + 0.5])
     atlas = pm.enumerate_regions(network, domain)
     enclosures = enclose_layer(atlas.loop, atlas, (middle * units)[None])
-    assert enclosures.layer == 1 and len(enclosures.boxes) == 4
-    for (lower, upper), table in zip(enclosures.boxes, enclosures.tables, strict=True):
+    grids = enclosures.residuals
+    assert enclosures.layer == 1 and len(grids.boxes) == 4
+    for (lower, upper), table, bounds in zip(grids.boxes, enclosures.tables, grids.bounds, strict=True):
         states = (
             (middle + random.uniform(-1.5, 1.5, (20_000, size)) * 0.5 ** random.integers(4, size=(20_000, 1))).clip(
                 middle - 1, middle + 1
@@ -71,8 +73,9 @@ def test_a_fitted_layer_holds_all_its_values_and_little_more(seed):
         states, (first, second) = states[domain.contains(states)], network.layers[:2]
         values = states @ first.weights.T + first.bias
         values = np.maximum(values, values * first.off_gain) @ second.weights.T + second.bias
-        left = np.abs(values - table[VALUE] - states @ table[FIRST : FIRST + size]).max(axis=0)
-        allowed = table[ERROR] + np.abs(table[FIRST + size :]).sum(axis=0)
+        values -= table[VALUE] + bounds[:, SHIFT] @ table[FIRST + size :]
+        left = np.abs(values - states @ table[FIRST : FIRST + size]).max(axis=0)
+        allowed = table[ERROR] + bounds[:, DEVIATION] @ np.abs(table[FIRST + size :])
         assert (left <= allowed).all() and left[0] > 0.8 * allowed[0]
 
 

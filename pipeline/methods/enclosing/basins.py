@@ -32,7 +32,7 @@ _MOST_NUMBERS = 2**25
 _FIRST_HALVINGS, _FIRST_SAMPLES, _LEAST_BATCH, _LEAST_STEPS = 8, 64, 256, 32
 _SECONDS_EACH_CORNER = 2e-6
 """About how long it takes to describe, test and store the sets, for each corner of a node."""
-_ROUGH = 2.0**-12
+_ROUGH, _PROBES = 2.0**-12, 2.0 ** -np.arange(3, 7)
 _NEAR = 0.25
 """Within this share of the domain from a seed, cells count by their size relative to their distance."""
 _PATIENCE = 2
@@ -74,7 +74,10 @@ class _Cells(Division):
         self._tape = tape._replace(network=tape.network._replace(enclosures=enclosures))
         self._workspaces = [recording.workspace(4 * size) for _ in range(cores())]
         self._horizon = MAX_STEPS
-        self._usual_steps = 0
+        self._usual_steps = self._steps_to_close_in = 0
+        reaches = np.multiply.outer([-_PROBES, _PROBES], upper - lower)[:, :, None]
+        self._probes = ((least + most) / 2 + reaches).reshape(2, -1, size)
+        """The corners of some boxes around the seeds."""
         self._history: list[tuple[int, float]] = []
         self._notes = {name: np.zeros(len(self.paving), kind) for name, kind in _NOTES.items()}
         if saved is None:
@@ -140,6 +143,7 @@ class _Cells(Division):
         return "the enclosures are too wide there, and finer cells would take too much memory or gain too little"
 
     def advance(self) -> None:
+        self._probe()
         notes, cells = self._notes, self.paving.open_cells()
         scores = self._scores(cells)
         count = min(max(len(cells) // 3, _LEAST_BATCH), int((scores > scores.max() / 64).sum()))
@@ -153,6 +157,13 @@ class _Cells(Division):
         halves = self.paving.split(chosen, notes["axis"][chosen])
         self._notes = {name: np.concatenate([array, np.repeat(array[chosen], 2)]) for name, array in notes.items()}
         self._prove(halves)
+
+    def _probe(self) -> None:
+        """An enclosure may shrink far more slowly than its centre converges, and needs that time at first."""
+        found = self._run(self._probes[0], self._probes[1], self._horizon, is_proof=True)
+        is_slow = (found.labels > OUT) & (found.taken > _LEAST_STEPS)
+        self._probes = np.ascontiguousarray(self._probes[:, is_slow])
+        self._steps_to_close_in = int(found.taken[is_slow].max(initial=0))
 
     def _scores(self, cells: Integers) -> Floats:
         tree, notes, units = self.paving.tree, self._notes, self.paving.units
@@ -184,9 +195,8 @@ class _Cells(Division):
 
     def _try(self, cells: Integers, *, is_proof: bool) -> CellFates:
         """An enclosure that needs far longer than its centre, or than others have, is better halved."""
-        patience = (
-            2 * np.maximum(self._notes["taken"][cells], self._usual_steps) + _LEAST_STEPS if is_proof else MAX_STEPS
-        )
+        usual = np.maximum(2 * np.maximum(self._notes["taken"][cells], self._usual_steps), self._steps_to_close_in)
+        patience = usual + _LEAST_STEPS if is_proof else MAX_STEPS
         return self._run(self.paving.tree.lower[cells], self.paving.tree.upper[cells], patience, is_proof=is_proof)
 
     def _run(self, lower: Floats, upper: Floats, patience: Integers | int, *, is_proof: bool) -> CellFates:

@@ -7,6 +7,7 @@ from pipeline.methods.enclosing import basins, equilibria, images, set_inversion
 from pipeline.methods.method import Method
 from pipeline.methods.results import ControlChooser, FixedPoint
 from pipeline.numerics.journal import Journal
+from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import SetLike, exact_set
 from pipeline.system.augmentation import free_limits
@@ -40,9 +41,10 @@ class EnclosingMethod(Method):
         return set_inversion.backward_set(self.loop, atlas, goal, steps, journal)
 
     def require_region_of_attraction(self, traversal: str, has_seed: bool) -> None:
-        if has_seed or traversal != "complete":
+        if has_seed or traversal not in ("complete", ENCLOSURES):
             raise InputError(
-                "a seed of your own, or another method, needs a piecewise affine loop without a disturbance"
+                "a seed of your own, or another method, needs the regions of a piecewise affine loop "
+                "without a disturbance"
             )
         self._require_cells()
 
@@ -73,4 +75,5 @@ class EnclosingMethod(Method):
 
     def _require_cells(self, controls: int = 0) -> None:
         self.loop.count_states(controls)
+        _ = self.loop.step.equations  # which refuses a network that cannot be enclosed
         self.loop.space.require_solid("a loop that needs enclosures is analysed on cells")

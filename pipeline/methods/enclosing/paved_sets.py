@@ -1,5 +1,7 @@
 """The labelled cells of a paving as a set of states, with the regions of the atlas that it meets."""
 
+from functools import partial
+
 import numpy as np
 
 from pipeline.enclosure.paving import INNER, MAX_DEPTH, OPEN, OUT, OUTER, Paving, Tree
@@ -7,12 +9,12 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import describe
 from pipeline.marching.atlas import Atlas
-from pipeline.numerics.arrays import Array, Flags, Integers, kernel_array, power_of_two
+from pipeline.numerics.arrays import Array, Flags, Floats, Integers, kernel_array, power_of_two
 from pipeline.numerics.compiled import kernel
 from pipeline.numerics.deadline import paced
 from pipeline.sets.claims.claim import Claim
-from pipeline.sets.pieces import all_regions
-from pipeline.sets.state_set import Membership, StateSet
+from pipeline.sets.pieces import AffinePieces, all_regions
+from pipeline.sets.state_set import Members, Membership, Placing, StateSet, members_by_blocks
 
 _BELOW, _WITHIN, _ABOVE = range(3)
 """The parts of a cell that has a slab."""
@@ -32,15 +34,27 @@ def paved_set(paving: Paving, atlas: Atlas, label: int, claim: Claim, source: Po
     return states
 
 
-def _membership(paving: Paving, atlas: Atlas, label: int) -> Membership:
+def _membership(paving: Paving, atlas: Atlas, label: int) -> Membership | Members:
     """A region counts as met unless its bounds or one of its rows part it from each cell."""
+
+    def of_boxes(lower: Floats, upper: Floats) -> Placing:
+        lower, upper = np.maximum(lower, paving.tree.lower[0]), np.minimum(upper, paving.tree.upper[0])
+        return _placing(paving, label, Polyhedra.boxes(lower, upper, paving.units), lower, upper)
+
+    def of_regions(cells: AffinePieces) -> Placing:
+        return _placing(paving, label, cells.shapes.polyhedra, cells.shapes.lower, cells.shapes.upper)
+
+    if not atlas.fits_in_memory:
+        return partial(members_by_blocks, atlas, of_boxes, of_regions)
     if not len(atlas):
         return Membership.none()
-    tree, cells, leaves = paving.tree, all_regions(atlas), paving.open_cells()
-    steps, rows = np.empty((2, len(cells)), np.int64), cells.shapes.polyhedra
-    regions = tuple(
-        map(kernel_array, (rows.normals, rows.offsets, rows.starts, cells.shapes.lower, cells.shapes.upper))
-    )
+    steps, is_whole = of_regions(cells := all_regions(atlas))
+    return Membership(cells.ids[met := steps >= 0], steps[met], is_whole[met])
+
+
+def _placing(paving: Paving, label: int, rows: Polyhedra, lower: Floats, upper: Floats) -> Placing:
+    tree, leaves, steps = paving.tree, paving.open_cells(), np.empty((2, len(rows)), np.int64)
+    regions = tuple(map(kernel_array, (rows.normals, rows.offsets, rows.starts, lower, upper)))
     for is_wanted, found in zip((True, False), steps, strict=True):
         sides = np.zeros((len(paving), 3), bool)  # below, within and above a slab
         sides[tree.labels != OPEN] = ((tree.labels[tree.labels != OPEN] == label) == is_wanted)[:, None]
@@ -48,10 +62,10 @@ def _membership(paving: Paving, atlas: Atlas, label: int) -> Membership:
         sides[leaves, ::2] &= np.isfinite(tree.cuts[leaves, INNER:])
         holds, stack = np.asarray(sides.any(axis=1)), np.zeros(MAX_DEPTH, np.int64)
         _mark_ancestors(tree.parents, holds)
-        for some in paced(len(cells)):
+        for some in paced(len(rows)):
             _first_met(tree, sides, holds, regions, some.start, some.stop, stack, found)
     inside, outside = steps
-    return Membership(cells.ids[met := inside >= 0], inside[met], outside[met] < 0)
+    return inside, outside < 0
 
 
 @kernel

@@ -25,7 +25,7 @@ from pipeline.numerics.plain import spell
 from pipeline.sets.claims.attraction import Attracted
 from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.union import INNER
-from pipeline.system.closed_loop import ClosedLoop, Regularity
+from pipeline.system.closed_loop import ClosedLoop, Subject
 from pipeline.system.loop import Loop
 
 _MOST_STEPS, _MOST_HALVINGS = 2_000, 8
@@ -50,7 +50,7 @@ class RoundSeed(NamedTuple):
 
 
 def round_seed(loop: ClosedLoop, atlas: Atlas, fixed: FixedPoint) -> RoundSeed:
-    point, is_affine = fixed.point, loop.regularity is Regularity.PIECEWISE_AFFINE
+    point, is_affine = fixed.point, loop.subject is Subject.NETWORK
     claim = Attracted(side=INNER, fixed_point=point.tolist(), steps=0, method=ENCLOSURES)
     if len(loop.disturbance):
         return _settling(loop, fixed, claim)

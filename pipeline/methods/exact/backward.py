@@ -18,7 +18,7 @@ from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.journal import Journal
 from pipeline.sets.claims.reach import Backward
-from pipeline.sets.pieces import AffinePieces, all_regions, without_repeats
+from pipeline.sets.pieces import AffinePieces, Explorer, without_repeats
 from pipeline.sets.simulation.probing import around
 from pipeline.sets.simulation.simulator import Hints
 from pipeline.sets.state_set import StateSet, check_count, membership_of
@@ -39,14 +39,14 @@ def before_squash(network: Network, target: SetLike) -> SetLike:
 def backward_set(
     loop: ClosedLoop, atlas: Atlas, target: SetLike, steps: int, controls: int, journal: Journal
 ) -> StateSet:
-    """Each step intersects every region with the preimage of the last set under its map, and projects controls away.
+    """Each step intersects the regions with the preimage of the last set under its map, and projects controls away.
 
     Flat pieces are kept, so no state that only touches the target is lost. The set is "outer" if the room that was left
     for rounding has grown enough to show.
     """
-    cells, grain, scale = all_regions(atlas), atlas.partition.grain, loop.space.scale
+    explorer, grain, scale = Explorer.over(atlas), atlas.partition.grain, loop.space.scale
     states = loop.space.dimension - controls
-    given, zoom = zoomed(polyhedra_of(target, "the target", cells.output_scale), grain)
+    given, zoom = zoomed(polyhedra_of(target, "the target", explorer.cells.output_scale), grain)
     # Going backward magnifies rounding where the loop contracts, so the target starts out wider by more than that.
     slack = 4 * tolerance.ROUNDING * (np.abs(given.offsets) + grain * np.abs(given.normals) @ given.scale) * (steps > 1)
     current = disjoint(describe(given.moved(slack)))[0]
@@ -55,6 +55,7 @@ def backward_set(
     for step in range(1, steps + 1):
         if is_disturbed:
             current = disjoint(disturbed_image(loop.disturbance, current, -1.0))[0]
+        cells = explorer.near(current.lower, current.upper, of_images=True)
         found = cells.preimage(current, keep_flat=True, zoom=zoom)
         if step == 1 and not is_disturbed:
             _require_resolved(given, cells, found)

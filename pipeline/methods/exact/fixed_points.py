@@ -15,12 +15,12 @@ from pipeline.geometry.shapes import Shapes, intersect
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.memory import marched
 from pipeline.marching.partition import PartitionProblem
-from pipeline.marching.regions import Regions, spectral_radii
+from pipeline.marching.regions import Regions, gaps_to_identity, spectral_radii
 from pipeline.methods.exact.stability import judge, judge_matrix, star_at
 from pipeline.methods.results import FixedPoint, in_order, regions_at
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Flags, Floats, Integers
+from pipeline.numerics.arrays import Floats, Integers
 from pipeline.sets.union import PolyhedralSet
 
 
@@ -37,30 +37,16 @@ def fixed_points(atlas: Atlas, shift: Floats) -> list[FixedPoint]:
         shifted = partition.network.then(Network([(np.eye(len(shift)), shift)]))
         moved = fixed_points(marched(PartitionProblem(shifted, partition.domain)), shift[:0])
         return [replace(fixed, regions=regions_at(atlas, fixed.point)) for fixed in moved]
-    regions = atlas.bare_regions.take(_may_hold_one(atlas.bare_regions, scale))
+    regions = atlas.fetch_bare(atlas.index.may_be_fixed())
     solutions, owners = _solve(partition, regions)
     regions = regions.take(owners)
-    blurs = _blurs(regions, scale)
+    blurs = _blurs(regions)
     labels = _groups(solutions, blurs)
     found = []
     for members in (np.flatnonzero(labels == label) for label in np.unique(labels)):
         group = regions.take(members), solutions.take(members)
         found.append(_continuum(*group) if group[1].dimension.any() else _isolated(partition, *group, blurs[members]))
     return in_order(found, scale)
-
-
-def _gaps(regions: Regions, scale: Floats) -> Floats:
-    """I - C in scaled coordinates."""
-    return np.eye(len(scale)) - regions.matrix * scale / scale[:, None]
-
-
-def _may_hold_one(regions: Regions, scale: Floats) -> Flags:
-    """Rule out the regions whose own fixed point is well determined and well outside them."""
-    gaps = _gaps(regions, scale)
-    sure = np.abs(np.linalg.det(gaps)) > (1 + np.abs(gaps).sum(axis=2)).prod(axis=1) / tolerance.STRETCH
-    points = np.zeros((len(regions), len(scale)))
-    points[sure] = np.linalg.solve(gaps[sure], (regions.shift[sure] / scale)[..., None])[..., 0] * scale
-    return ~sure | (regions.polyhedra.excess(points) < tolerance.POINT * tolerance.STRETCH)
 
 
 def _solve(partition: PartitionProblem, regions: Regions) -> tuple[Shapes, Integers]:
@@ -80,8 +66,8 @@ def _solve(partition: PartitionProblem, regions: Regions) -> tuple[Shapes, Integ
     return found.shapes, found.firsts
 
 
-def _blurs(regions: Regions, scale: Floats) -> Floats:
-    spreads = np.linalg.svd(_gaps(regions, scale), compute_uv=False)
+def _blurs(regions: Regions) -> Floats:
+    spreads = np.linalg.svd(gaps_to_identity(regions), compute_uv=False)
     least = np.where(spreads > tolerance.SET, spreads, 1.0).min(axis=1, initial=1.0)
     return np.clip(4 * tolerance.SET / least, tolerance.POINT, 1 / tolerance.STRETCH)
 
@@ -101,7 +87,7 @@ def _ids(regions: Regions) -> tuple[str, ...]:
 def _isolated(partition: PartitionProblem, regions: Regions, solutions: Shapes, blurs: Floats) -> FixedPoint:
     best, blur, scale = int(blurs.argmin()), float(2 * blurs.max()), solutions.scale
     point = solutions.center[best]
-    gaps = _gaps(regions, scale)[best]
+    gaps = gaps_to_identity(regions)[best]
     if np.linalg.svd(gaps, compute_uv=False).min() > 1 / tolerance.STRETCH:
         # Solving rounds to the size of the terms, and finding a vertex to that of the domain.
         point = np.linalg.solve(gaps, regions.shift[best] / scale) * scale

@@ -16,7 +16,7 @@ from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.journal import Journal
 from pipeline.sets.claims.reach import Forward
-from pipeline.sets.pieces import AffinePieces, all_regions
+from pipeline.sets.pieces import AffinePieces, Explorer
 from pipeline.sets.preconditions import require_complete
 from pipeline.sets.simulation.probing import around
 from pipeline.sets.simulation.simulator import Hints
@@ -44,7 +44,7 @@ def forward_set(
     given = None if initial is None else zoomed(polyhedra_of(initial, "the initial set", scale[:states]))[0]
     if has_only_outputs(loop, controls) and partition.frame.flat:
         return _from_slice(atlas, given)
-    cells, inside = all_regions(atlas), loop.space.states(states)
+    explorer, inside = Explorer.over(atlas), loop.space.states(states)
     start = inside if given is None else describe(given)
     front, is_disjoint = Front.starting(start, scale[:states], partition.grain), False
     for step in range(1, steps + 1):
@@ -53,7 +53,7 @@ def forward_set(
             start = front.pieces.shapes
         if controls:
             front = front.with_controls(loop.space.rows)
-        front = front.advanced(cells, not has_only_outputs(loop, controls))
+        front = front.advanced(explorer.near(*front.pieces.image_bounds), not has_only_outputs(loop, controls))
         if len(loop.disturbance):
             shapes, front = front.restarted(is_last=True)
             front = front.with_shapes(shapes := disturbed_image(loop.disturbance, shapes))
@@ -70,7 +70,7 @@ def forward_set(
         inputs = (
             shapes if not controls else describe(shapes.polyhedra.extruded(np.append(shapes.scale, scale[states:])))
         )
-        membership = membership_by_search(atlas, inputs, steps)
+        membership = membership_by_search(atlas, inputs, steps, explorer)
     claim = Forward(side=EXACT if front.is_exact else OUTER, steps=steps, controls=controls, left_domain=front.has_left)
     hints = Hints(around(start, *front.origins), front.extremes)
     found = StateSet(shapes, claim, membership, is_disjoint=is_disjoint, source=given, hints=hints)

@@ -9,16 +9,18 @@ from pipeline.geometry.generators import Maps
 from pipeline.geometry.images import image_scale
 from pipeline.geometry.lp import deepest_point, unit_rows
 from pipeline.geometry.shapes import intersect
-from pipeline.marching.atlas import Atlas
+from pipeline.marching.atlas import MOST_IN_MEMORY, Atlas
+from pipeline.marching.index import Orientation
 from pipeline.marching.keys import positions
-from pipeline.marching.regions import Region, Regions, determinants
+from pipeline.marching.regions import Region, Regions, sure_signs
 from pipeline.marching.vertex_engine import MAX_DIMENSION
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Flags, Floats, Integers, owners_of
+from pipeline.numerics.arrays import Array, Floats, Integers, owners_of
 from pipeline.sets.pieces import AffinePieces
 
 MAX_PAIRS = 5_000_000
-_PAIRS_AT_ONCE, _REGIONS_AT_ONCE, _FOLDS_TRIED = 100_000, 256, 32
+_PAIRS_AT_ONCE, _FIRST_TRIED, _FOLDS_TRIED, _SMALL_EDGE = 100_000, 64, 32, 10
+Verdict = tuple[str, str, Floats | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,42 +38,36 @@ class Homeomorphism:
 
 def homeomorphism(atlas: Atlas) -> Homeomorphism:
     """Decide whether the map is one-to-one on the domain. A partial atlas can give "no", but never "yes"."""
-    regions, size = atlas.bare_regions, atlas.network.inputs
     if atlas.partition.frame.flat:
         return Homeomorphism("unknown", "the domain is flat, so the regions' determinants say nothing")
-    minors = (_signs(regions.matrix[:, :order, :order]) for order in range(size, 0, -1))
-    passes = len(regions) > 0 and all(abs(signs.sum()) == len(regions) for signs in minors)
-    verdict, reason, witness = _decide(atlas, regions, passes)
+    signs = atlas.index.orientation()
+    passes = len(atlas) > 0 and all(abs(total) == len(atlas) for total in signs.minors)
+    verdict, reason, witness = _decide(atlas, signs, passes)
     return Homeomorphism(verdict, reason, witness, passes)
 
 
-def _signs(matrices: Floats) -> Floats:
-    values, shares = determinants(matrices)
-    return np.sign(values) * (shares > tolerance.MARGIN)
-
-
-def _decide(atlas: Atlas, regions: Regions, passes_minors: bool) -> tuple[str, str, Floats | None]:
-    values, signs = determinants(regions.matrix)[0], _signs(regions.matrix)
-    if (values == 0).any():
-        reason = f"the map is singular on {np.count_nonzero(values == 0):,} of {len(regions):,} regions"
-        return "no", reason, _collapse_witness(regions.take(values == 0))
-    if (signs > 0).any() and (signs < 0).any() and (witness := _fold_witness(atlas, regions, signs)) is not None:
-        return (
-            "no",
-            f"it folds, as {np.count_nonzero(values < 0):,} of {len(regions):,} regions have a negative determinant",
-            witness,
-        )
+def _decide(atlas: Atlas, signs: Orientation, passes_minors: bool) -> Verdict:
+    if signs.singular:
+        reason = f"the map is singular on {signs.singular:,} of {len(atlas):,} regions"
+        return "no", reason, _collapse_witness(atlas.fetch_bare(atlas.index.largest_with_sign(0, _FIRST_TRIED)))
+    if 0 < signs.negative < len(atlas) and (witness := _fold_witness(atlas, signs)) is not None:
+        return "no", f"it folds, as {signs.negative:,} of {len(atlas):,} regions have a negative determinant", witness
     if not atlas.complete:
         return "unknown", "the atlas is incomplete", None
-    if abs(signs.sum()) != len(regions):
+    if abs(signs.minors[-1]) != len(atlas):
         return "unknown", "some determinants are too close to zero for their sign to be sure", None
     if atlas.network.inputs == 1:
         return "yes", "the map is strictly monotone", None
     if passes_minors and not len(atlas.partition.frame.boundary.b):
         return "yes", "each leading principal minor has one sign throughout, and the domain is the whole space", None
-    if _is_monotone(regions):
+    # The test of monotony reads all regions, so it comes second where few lie on the edge.
+    outer = atlas.index.on_boundary(MOST_IN_MEMORY + 1)
+    is_edge_small = atlas.network.inputs == 2 and _SMALL_EDGE * len(outer) <= len(atlas)
+    if is_edge_small and (found := _decide_on_boundary(atlas, outer))[0] != "unknown":
+        return found
+    if _is_monotone(atlas):
         return "yes", "for one matrix M, every region's M·C has a positive definite symmetric part", None
-    return _decide_on_boundary(atlas, regions)
+    return found if is_edge_small else _decide_on_boundary(atlas, outer)
 
 
 def _collapse_witness(singular: Regions) -> Floats:
@@ -86,22 +82,21 @@ def _collapse_witness(singular: Regions) -> Floats:
     return np.array([region.center - room / 2 * direction, region.center + room / 2 * direction])
 
 
-def _fold_witness(atlas: Atlas, regions: Regions, signs: Floats) -> Floats | None:
+def _fold_witness(atlas: Atlas, orientation: Orientation) -> Floats | None:
     """Across a facet where the orientation changes, both regions cover the same outputs. Roomy regions show it best."""
-    depth, folds = regions.polyhedra.excess(regions.center), np.zeros(0, np.int64)
-    minority = np.flatnonzero(signs == (-1 if signs.sum() > 0 else 1))
-    minority = minority[np.argsort(depth[minority], kind="stable")]
-    for start in range(0, len(minority), _REGIONS_AT_ONCE):
-        edges = atlas.edges_at(regions.ids[minority[start : start + _REGIONS_AT_ONCE]])
-        ones, others = (
-            positions(regions.ids, ends[np.argsort(edges.pairs())]) for ends in (edges.sources, edges.targets)
-        )
-        if len(folds := np.flatnonzero(signs[ones] * signs[others] < 0)):
+    minority = -1 if 2 * orientation.negative < len(atlas) else 1
+    for count in _FIRST_TRIED * 8 ** np.arange(3):
+        edges = atlas.edges_at(ids := atlas.index.largest_with_sign(minority, int(count))).distinct()
+        regions = atlas.fetch_bare(np.concatenate([edges.sources, edges.targets]))
+        depth, signs = regions.polyhedra.excess(regions.center), sure_signs(regions.matrix)
+        ones, others = positions(regions.ids, edges.sources), positions(regions.ids, edges.targets)
+        folds = np.flatnonzero(signs[ones] * signs[others] < 0)
+        folds = folds[np.argsort(np.maximum(depth[ones[folds]], depth[others[folds]]), kind="stable")]
+        for one, other in zip(ones[folds[:_FOLDS_TRIED]], others[folds[:_FOLDS_TRIED]], strict=True):
+            if (witness := _twins(regions.region(one), regions.region(other), regions.polyhedra.scale)) is not None:
+                return witness
+        if len(ids) < count:
             break
-    folds = folds[np.argsort(np.maximum(depth[ones[folds]], depth[others[folds]]), kind="stable")]
-    for one, other in zip(ones[folds[:_FOLDS_TRIED]], others[folds[:_FOLDS_TRIED]], strict=True):
-        if (witness := _twins(regions.region(one), regions.region(other), regions.polyhedra.scale)) is not None:
-            return witness
     return None
 
 
@@ -114,29 +109,34 @@ def _twins(one: Region, other: Region, scale: Floats) -> Floats | None:
     return np.array([state, matrix @ state + shift]) if ball.value > tolerance.SET else None
 
 
-def _is_monotone(regions: Regions) -> bool:
-    """Then (x - y)·M(f(x) - f(y)) > 0 along every segment of the convex domain."""
-    matrices = regions.matrix * regions.polyhedra.scale
-    for reference in (matrices.mean(axis=0), np.median(matrices, axis=0)):
-        if _signs(reference[None])[0]:
-            turned = np.linalg.inv(reference) @ matrices
-            spectra = np.linalg.eigvalsh(turned + turned.transpose(0, 2, 1))
-            if (spectra[:, 0] > tolerance.MARGIN * np.abs(turned).max(axis=(1, 2))).all():
-                return True
-    return False
+def _is_monotone(atlas: Atlas) -> bool:
+    """Then (x - y)·M(f(x) - f(y)) > 0 along every segment of the convex domain. The first batch suggests M."""
+    inverses = None
+    for regions in filter(len, atlas.scan_bare()):
+        matrices = regions.matrix * regions.polyhedra.scale
+        if inverses is None:
+            references = matrices.mean(axis=0), np.median(matrices, axis=0)
+            inverses = [np.linalg.inv(reference) for reference in references if sure_signs(reference[None])[0]]
+        if not (inverses := [inverse for inverse in inverses if _is_definite(inverse @ matrices)]):
+            return False
+    return True
 
 
-def _decide_on_boundary(atlas: Atlas, regions: Regions) -> tuple[str, str, Floats | None]:
+def _is_definite(matrices: Floats) -> bool:
+    spectra = np.linalg.eigvalsh(matrices + matrices.transpose(0, 2, 1))
+    return bool((spectra[:, 0] > tolerance.MARGIN * np.abs(matrices).max(axis=(1, 2))).all())
+
+
+def _decide_on_boundary(atlas: Atlas, outer: Array) -> Verdict:
     """With one orientation throughout, a map is one-to-one exactly when it is so on the domain's boundary."""
     too_large = (
         "unknown",
         "all determinants have one sign, but the domain's edge is too large to search for overlaps",
         None,
     )
-    if atlas.network.inputs > MAX_DIMENSION:
+    if atlas.network.inputs > MAX_DIMENSION or len(outer) > MOST_IN_MEMORY:
         return too_large
-    outer: Flags = regions.on_boundary | np.isinf(regions.box_volume)
-    cells = AffinePieces.of(atlas.partition, regions.take(outer))
+    cells = AffinePieces.of(atlas.partition, atlas.fetch_bare(outer))
     index = BoxIndex(*cells.image_bounds, image_scale(cells.maps, cells.shapes.scale))
     ones, others = index.overlapping(*cells.image_bounds, limit=2 * MAX_PAIRS)
     exhaustive, sure = len(ones) <= 2 * MAX_PAIRS, True

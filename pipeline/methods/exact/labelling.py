@@ -59,11 +59,14 @@ class Labelling:
 
     def with_trees(self, cells: Integers, *new: "Labelling") -> "Labelling":
         """Those of `cells` are replaced by all of `new`, in order."""
-        order, both = np.arange(len(self.roots)), Labelling.join([self, *new])
+        order = np.arange(len(self.roots))
         order[cells] = len(order) + np.arange(len(cells))
-        nodes, starts = gather(both.planes.starts, order)
-        planes = Polyhedra(picked(both.planes.normals, nodes), both.planes.offsets[nodes], starts, both.planes.scale)
-        return Labelling(both.roots[order], planes, picked(both.children, nodes), picked(both.volumes, order))
+        return Labelling.join([self, *new]).take(order)
+
+    def take(self, cells: Array) -> "Labelling":
+        nodes, starts = gather(self.planes.starts, cells)
+        planes = Polyhedra(picked(self.planes.normals, nodes), self.planes.offsets[nodes], starts, self.planes.scale)
+        return Labelling(self.roots[cells], planes, picked(self.children, nodes), picked(self.volumes, cells))
 
     def leaves(self, cells: Shapes) -> tuple[Shapes, Integers, Integers]:
         """Convex pieces that tile the cells, with the label and the cell of each."""
@@ -73,8 +76,9 @@ class Labelling:
             np.concatenate([planes.offsets, -planes.offsets]),
         )
         halves = Polyhedra(normals, offsets, np.arange(2 * count + 1), planes.scale)
-        pieces, references, owners, finished = cells, self.roots, np.arange(len(cells)), []
-        while len(pieces):
+        pieces, references, owners = cells, self.roots, np.arange(len(cells))
+        finished: list[tuple[Shapes, Integers, Integers]] = []
+        while len(pieces) or not finished:
             is_leaf, inner = references < 0, np.flatnonzero(references >= 0)
             finished.append((pieces.take(is_leaf), references[is_leaf], owners[is_leaf]))
             nodes = planes.starts[owners[inner]] + references[inner]
@@ -120,7 +124,7 @@ def pull_back(
 
 def _grow(sources: Sources, targets: Targets, kinds: int) -> Labelling:
     scale, count = sources.cells.scale, len(sources.matrix)
-    room = 2 * len(targets.forest.children) * count // len(targets.forest.roots) + 16 * count + 1024
+    room = 2 * len(targets.forest.children) * count // max(len(targets.forest.roots), 1) + 16 * count + 1024
     roots, starts, volumes = (
         np.zeros(count, np.int64),
         np.zeros(count + 1, np.int64),

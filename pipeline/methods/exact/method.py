@@ -50,7 +50,7 @@ class ExactMethod(Method):
     def require_region_of_attraction(self, traversal: str, has_seed: bool) -> None:
         require_few_inputs(self.loop.partition)
         if traversal not in stepwise.TRAVERSALS:
-            raise InputError(f"method must be one of {', '.join(stepwise.TRAVERSALS)}, not {traversal!r}")
+            raise InputError(f"method must be one of {', '.join(stepwise.TRAVERSALS)} or enclosures, not {traversal!r}")
 
     def region_of_attraction(
         self, atlas: Atlas, fixed: FixedPoint, steps: int, traversal: str, seed: Shapes | None, journal: Journal

@@ -17,7 +17,7 @@ from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Integers
 from pipeline.numerics.journal import Journal, Snapshot
 from pipeline.sets.claims.attraction import Attracted
-from pipeline.sets.pieces import AffinePieces, Explorer, all_regions, index_of, without_repeats
+from pipeline.sets.pieces import AffinePieces, Explorer, index_of, without_repeats
 from pipeline.sets.preconditions import require_complete
 from pipeline.sets.state_set import MAX_PIECES, FirstSteps, StateSet, membership_of
 from pipeline.sets.union import INNER
@@ -57,12 +57,14 @@ def grown(
 
 
 class _Growth:
-    """One preimage after another, over all regions or over those that a traversal from the seed reaches."""
+    """One preimage after another, over the regions that map into the last, or that a walk from the seed reaches."""
 
     def __init__(self, atlas: Atlas, fixed: FixedPoint, seed: Shapes, connected: bool) -> None:
-        self._atlas, self._explorer = atlas, Explorer(atlas) if connected else None
-        if self._explorer:
+        self._is_connected, self._explorer = connected, Explorer(atlas) if connected else Explorer.over(atlas)
+        if connected:
             self._explorer.cover(seed.lower.min(axis=0), seed.upper.max(axis=0), fixed.point)
+        else:
+            self._explorer.near(seed.lower, seed.upper)
         parts = self.cells.meeting(seed)
         self.step, self.pieces, self.owners, self.first_steps = 0, parts.shapes, parts.seconds, FirstSteps()
         self._target, self._zoom = seed, float((seed.scale / atlas.partition.frame.scale).min())
@@ -70,7 +72,7 @@ class _Growth:
 
     @property
     def cells(self) -> AffinePieces:
-        return self._explorer.cells if self._explorer else all_regions(self._atlas)
+        return self._explorer.cells
 
     def advance(self) -> None:
         index, parts, owners = index_of(self._target.in_scale(self._target.scale / self._zoom)), [], []
@@ -82,10 +84,10 @@ class _Growth:
             owners.append(len(self.cells) - len(cells) + found.firsts[origins])  # a frontier is the last cells read
             return found.firsts
 
-        if self._explorer:
+        if self._is_connected:
             self._explorer.spread(pull_back)
         else:
-            pull_back(self.cells)
+            pull_back(self._explorer.near(self._target.lower, self._target.upper, of_images=True))
         if sum(map(len, parts)) > MAX_PIECES:
             raise PolymarchError(
                 f'step {self.step + 1} has over {MAX_PIECES:,} polyhedra: ask for fewer steps, or for "converge"'
@@ -96,15 +98,14 @@ class _Growth:
 
     def snapshot(self) -> Snapshot:
         history = {"ids": self.first_steps.ids, "steps": self.first_steps.steps, "read": self.cells.ids[:0]}
-        if self._explorer:
+        if self._is_connected:
             history["read"] = self.cells.ids
         owners = np.searchsorted(np.unique(self.owners), self.owners)
         history["holders"] = self.cells.ids[np.unique(self.owners)]
         return {"step": np.array(self.step), "owners": owners, **history, **pack_polyhedra(self.pieces.polyhedra)}
 
     def restore(self, saved: Snapshot) -> None:
-        if self._explorer:
-            self._explorer.visit(saved["read"])
+        self._explorer.visit(saved["read" if self._is_connected else "holders"])
         self.step, self.first_steps = int(saved["step"]), FirstSteps(saved["ids"], saved["steps"])
         self.pieces, kept = describe_each(unpack_polyhedra(saved))
         self._target, self.owners = self.pieces, _places(self.cells.ids, saved["holders"])[saved["owners"][kept]]

@@ -1,0 +1,30 @@
+"""Ladybug never frees what is deleted. So to give the disk back, what is left is copied into a new database."""
+
+from collections.abc import Callable
+
+import pyarrow as pa
+
+from graphstore.store import Store
+
+Reader = Callable[..., pa.Table]
+"""Runs a named statement about one table, with some parameters."""
+_WORTH_COPYING = 4
+"""At most so many regions are copied to free the room of one."""
+
+
+def is_worthwhile(read: Reader) -> bool:
+    regions = read("count-nodes", "Region")["rows"][0].as_py()
+    return bool(0 < _WORTH_COPYING * (_places(read, "Region") - regions) >= regions)
+
+
+def copy_tables(read: Reader, kinds: dict[str, str], target: Store, rows: int) -> None:
+    """All nodes, and then all edges, a page of so many nodes at a time. `kinds` says NODE or REL of each table."""
+    places = {name: _places(read, name) for name, kind in kinds.items() if kind == "NODE"}
+    for name, kind in sorted(kinds.items(), key=lambda table: table[1]):
+        for low in range(0, places.get(name, max(places.values())), rows):
+            page = read("copy-nodes" if kind == "NODE" else "copy-links", name, low=low, high=low + rows)
+            target.insert({name: page.rename_columns([f"column{place}" for place in range(page.num_columns)])})
+
+
+def _places(read: Reader, table: str) -> int:
+    return int(read("stored-rows", table)["rows"][0].as_py() or 0)

@@ -1,0 +1,5 @@
+// How many determinants are zero; how many are negative; and for each leading principal minor, the sum of its signs.
+MATCH (b:RegionBlock) WHERE b.atlas = $atlas
+UNWIND range(1, size(b.signs)) AS place
+RETURN place, sum(b.signs[place - 1]) AS total
+ORDER BY place
