@@ -5,8 +5,7 @@ import os
 import statistics
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -14,8 +13,8 @@ from benchmarks import cases, commands, enumerators, product
 from benchmarks.measure import ROUNDS, Measure, measure, table
 from benchmarks.plants import checks, plants
 from benchmarks.release import by_turns, middle, ratio, released
-from graphstore.local import neo4j_server, servers
-from graphstore.local.home import Home
+from benchmarks.scale import estimates, scale, traversals, unmarched
+from benchmarks.stores import empty_store, store_kinds
 
 HAS_PUBLISHED = cases.PUBLISHED.is_dir()
 
@@ -74,19 +73,6 @@ def threads() -> None:
         row(case.title, one.seconds, two.seconds, f"{one.seconds / two.seconds:.2f}×")
 
 
-@contextmanager
-def empty_store(kind: str) -> Iterator[str]:
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ["POLYMARCH_HOME"] = f"{folder}/home"
-        os.environ.pop("NEO4J_PASSWORD", None)
-        try:
-            if kind == "Neo4j":
-                servers.up(Home(), ["neo4j"])
-            yield servers.status(Home())["neo4j"]["address"] or f"{folder}/store"
-        finally:
-            servers.down(Home())
-
-
 def _stored_study(kind: str) -> dict[str, Measure]:
     study = cases.TAXINET.source if HAS_PUBLISHED else "vanderpol"
     with empty_store(kind) as store:
@@ -111,29 +97,18 @@ def embedded() -> None:
 
 
 def neo4j() -> None:
-    if not neo4j_server.missing_tools():
+    if "Neo4j" in store_kinds():
         _compared("A study, on Neo4j", by_turns(partial(_stored_study, "Neo4j")))
 
 
 def lookups() -> None:
     row = table("Reading TaxiNet's atlas", "Store", "`neighbors`, ms", "`locate`, ms", "Parquet export, s", "Its MB")
-    for kind in ["Embedded", *([] if neo4j_server.missing_tools() else ["Neo4j"])] if HAS_PUBLISHED else []:
+    for kind in store_kinds() if HAS_PUBLISHED else []:
         with empty_store(kind) as store:
             atlas = commands.run(cases.TAXINET.source, store).answer["atlas"]["id"]
             times = measure(product.lookups, atlas, store, repeats=1).answer
             export = measure(product.parquet, atlas, store, repeats=1)
         row(kind, *(f"{median:.0f}, at worst {worst:.0f}" for median, worst in times), *export[:2])
-
-
-def scale() -> None:
-    row = table("Scale, embedded", "Regions", "`run`, s", "Peak MB", '`"converge"` after it, s', "Peak MB", "Undecided")
-    for half in (0.11, 0.35):
-        with tempfile.TemporaryDirectory() as folder:
-            run, basin = (
-                commands.run(cases.write_wide_study(Path(folder), half, analyses), f"{folder}/store")
-                for analyses in ("", '[roa]\nsteps = "converge"')
-            )
-        row(run.answer["atlas"]["regions"], *run[:2], *basin[:2], f"{basin.answer['sets']['undecided']['share']:.2%}")
 
 
 def analyses() -> None:
@@ -198,7 +173,10 @@ def startup() -> None:
     _compared("Start-up", by_turns(take))
 
 
-_ALL = marching, engines, threads, embedded, neo4j, lookups, analyses, scale, plants, checks, verify, startup
+_ALL = (
+    marching, engines, threads, embedded, neo4j, lookups, analyses, traversals, scale, estimates, unmarched, plants,
+    checks, verify, startup,
+)  # fmt: skip
 SECTIONS = {section.__name__: section for section in _ALL}
 
 if __name__ == "__main__":

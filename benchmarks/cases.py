@@ -11,6 +11,7 @@ import numpy as np
 import polymarch as pm
 from flows.study.study import find_study
 
+Layers = list[tuple[np.ndarray, np.ndarray]]
 PUBLISHED = Path(os.environ.get("POLYMARCH_REFERENCE_DATA") or Path(__file__).parents[2] / "shared") / "published"
 BOX_P = [1500, -0.06, 3.1, 980, 960], [1800, 0.06, 3.14, 1200, 1200]
 
@@ -73,13 +74,34 @@ def write_wide_study(folder: Path, half: float, analyses: str = "") -> Path:
         weights, values = weights / values.std(axis=0)[:, None], values / values.std(axis=0)
         layers.append((weights, -values[random.integers(len(values), size=after), np.arange(after)] + 0.8))
         states = np.maximum(values + layers[-1][1], 0)
+    save_layers(folder / "wide.npz", layers)
+    plant = "[plant]\nA = [[0.7, -0.45], [0.45, 0.7]]\nB = [[0.002, 0.0], [0.0, 0.002]]"
+    domain = f"[domain]\nlower = {[-half] * 2}\nupper = {[half] * 2}"
+    (folder / "wide.toml").write_text(f'[network]\npath = "wide.npz"\n{plant}\n{domain}\n{analyses}\n')
+    return folder / "wide.toml"
+
+
+def write_spatial_study(folder: Path) -> Path:
+    """A 3-128-128-1 controller on a stable plant, with over 1.5 million regions."""
+    save_layers(folder / "spatial.npz", as_pytorch_draws((3, 128, 128, 1)))
+    plant = f"[plant]\nA = {(0.5 * np.eye(3)).tolist()}\nB = [[0.0], [0.0], [0.1]]"
+    domain = f"[domain]\nlower = {[-3.0] * 3}\nupper = {[3.0] * 3}"
+    (folder / "spatial.toml").write_text(f'[network]\npath = "spatial.npz"\n{plant}\n{domain}\n')
+    return folder / "spatial.toml"
+
+
+def as_pytorch_draws(widths: tuple[int, ...]) -> Layers:
+    random = np.random.default_rng(0)
+    return [
+        (random.uniform(-1, 1, (after, before)) / before**0.5, random.uniform(-1, 1, after) / before**0.5)
+        for before, after in pairwise(widths)
+    ]
+
+
+def save_layers(path: Path, layers: Layers) -> None:
     arrays = {
         f"{number}.{part}": values
         for number, layer in enumerate(layers)
         for part, values in zip(("weight", "bias"), layer, strict=True)
     }
-    np.savez(folder / "wide.npz", **arrays)
-    plant = "[plant]\nA = [[0.7, -0.45], [0.45, 0.7]]\nB = [[0.002, 0.0], [0.0, 0.002]]"
-    domain = f"[domain]\nlower = {[-half] * 2}\nupper = {[half] * 2}"
-    (folder / "wide.toml").write_text(f'[network]\npath = "wide.npz"\n{plant}\n{domain}\n{analyses}\n')
-    return folder / "wide.toml"
+    np.savez(path, **arrays)

@@ -1,5 +1,6 @@
 """The product's other work, made ready to be measured."""
 
+import json
 import shutil
 import tempfile
 import time
@@ -27,6 +28,28 @@ def stage(name: str, atlas: str, store: str, settings: dict[str, Any]) -> Work:
     copy = tempfile.TemporaryDirectory()
     shutil.copytree(store, copy.name, dirs_exist_ok=True)
     return lambda: {key: facts["volume"] for key, facts in getattr(stages, name)(atlas, copy.name, **settings).items()}
+
+
+def fixed_points(atlas: str, store: str) -> Work:
+    return _reading(atlas, store, lambda graph: [fixed.point.tolist() for fixed in pm.fixed_points(graph)])
+
+
+def region_of_attraction(atlas: str, store: str, seed: str, steps: int) -> Work:
+    """With finding the fixed point that it belongs to."""
+    rows = json.loads(Path(seed).read_text())
+    start = pm.Polyhedron(rows["A"], rows["b"])
+    return _reading(atlas, store, lambda graph: pm.region_of_attraction(graph, steps=steps, seed=start).volume)
+
+
+def _reading(atlas: str, store: str, question: Callable[[Any], Any]) -> Work:
+    """Returns how many regions were read, which the release does not count, and the answer."""
+
+    def work() -> tuple[int | None, Any]:
+        with pm.open_atlas(atlas, store) as graph:
+            answer = question(graph)
+            return getattr(graph, "read", None), answer
+
+    return work
 
 
 def lookups(atlas: str, store: str) -> Work:
