@@ -117,11 +117,11 @@ class _Progress:
 
 
 def _walk(atlas: StoredAtlas, workers: int) -> Walk:
-    walk = Walk(atlas.partition, workers, is_stored=True)
+    walk, frontier = Walk(atlas.partition, workers, is_stored=True), atlas.frontier()
     if not len(atlas):
         return walk.start()
     logging.getLogger("polymarch").info("Resuming atlas %s from %d stored regions.", atlas.id, len(atlas))
-    return walk.resume(*atlas.frontier())
+    return walk.resume(*frontier)
 
 
 def _fill(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cached_property
 from itertools import islice, pairwise
@@ -13,10 +14,12 @@ import pyarrow.compute as pc
 
 from graphstore import tables
 from graphstore.index import StoredIndex, block_table
-from graphstore.store import FORMAT_VERSION, Record, Store
+from graphstore.store import FORMAT_VERSION, DamageError, Record, Store
 from pipeline.errors import PolymarchWarning
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.index import AtlasIndex
+from pipeline.marching.keys import positions
+from pipeline.marching.open_regions import OpenRegions
 from pipeline.marching.partition import PartitionProblem
 from pipeline.marching.regions import Edges, RegionBatch, Regions
 from pipeline.marching.walk import Walk
@@ -27,12 +30,16 @@ from pipeline.numerics.deadline import checkpoint
 Part = TypeVar("Part")
 _ONE_BY_ONE = 4
 """For so few regions, looking each up by its key beats one statement for all."""
+_SCANNED_FOR_ONE = 128
+"""About so many regions' edges can be scanned in the time that those of one are looked up."""
 _FEW_MISSED, _FEW_PAGES, _FEW_REGIONS, _USUAL_FACETS = 64, 4, 2_000, 16
 _IDS = pa.schema({"id": pa.string()})
 
 
 PARTITION = "terrain"
 """The payload that holds an atlas's network and domain."""
+_FRONTIER = "frontier"
+"""A payload with the open regions of a partial atlas, and the totals for which they hold."""
 UNVERIFIED = "unverified"
 """A payload that marks an atlas of format 1, until a run has made sure that it was marched rightly."""
 
@@ -48,6 +55,7 @@ class StoredAtlas(Atlas):
         self.totals = totals_of(store, record)
         """How many `regions` and `edges` there are, and their `volume` or NaN."""
         self._batches_read: list[int] = []
+        self._open: OpenRegions | None = None
         self.is_damaged = False
         """Whether it is marked complete, though the store holds something else."""
         if self.complete and not partition.is_empty and (defect := self.storage_defect()):
@@ -160,7 +168,12 @@ class StoredAtlas(Atlas):
         return Regions.join(own or [self.partition.no_regions()])
 
     def edges_at(self, ids: Array) -> Edges:
-        if len(ids) <= _ONE_BY_ONE:
+        is_joined_whole = self.store.few_ids and not self.fits_in_memory
+        if is_joined_whole and len(ids) * _SCANNED_FOR_ONE > len(self):
+            wanted = np.unique(ids)
+            pages = (page.take(_touches(page, wanted)) for page in self.scan_edges())
+            return Edges.join([Edges.none(), *pages]).distinct()
+        if is_joined_whole or len(ids) <= _ONE_BY_ONE:
             parts = [self.store.table("edges-of", tables.EDGES, region=region) for region in ids.astype(str).tolist()]
         else:
             statement = "edges-at-few" if len(ids) <= self.store.few_ids else "edges-at"
@@ -216,13 +229,27 @@ class StoredAtlas(Atlas):
         """Store regions with their edges to each other and to those stored before, in one transaction."""
         regions = pa.concat_tables(tables.region_table(self, batch.regions) for batch in batches)
         edges = pa.concat_tables(tables.edge_table(batch.edges) for batch in batches)
-        blocks = block_table(self.partition, Regions.join([batch.regions.without_patterns() for batch in batches]))
+        added = Regions.join([batch.regions.without_patterns() for batch in batches])
+        blocks, still_open = block_table(self.partition, added), self._open
+        still_open = still_open and still_open.after(added, Edges.join([batch.edges for batch in batches]))
+        del added
         self.store.insert({"Region": regions, "ADJACENT": edges, "RegionBlock": blocks})
         self.totals["regions"] += len(regions)
         self.totals["edges"] += len(edges)
         self.totals["volume"] += sum(float(batch.regions.volume.sum()) for batch in batches)
         for cached in ("regions", "bare_regions", "edges", "derived", "_is_indexed"):
             vars(self).pop(cached, None)
+        self._keep_frontier(still_open)
+
+    def _keep_frontier(self, found: OpenRegions | None) -> None:
+        """One that outweighs a transaction, or is much of the atlas, is as soon searched for again."""
+        self._open = found if found and len(found.edges) <= 2 * self.store.batch_edges else None
+        if self._open and 0 < _FEW_PAGES * len(self._open.ids) < len(self):
+            self.store.save_arrays(self.id, _FRONTIER, self._open.to_arrays() | {"totals": self._counts})
+
+    @property
+    def _counts(self) -> Array:
+        return np.array([self.totals["regions"], self.totals["edges"]])
 
     def unknown_part(self, batch: RegionBatch) -> RegionBatch:
         """What of a batch is not stored yet."""
@@ -232,9 +259,20 @@ class StoredAtlas(Atlas):
 
     def frontier(self) -> tuple[Regions, Edges]:
         """What a walk resumes from: the regions that lack some of their edges, and the edges that they have."""
-        pages = self.pages(at_once=self.store.pages_at_once)
-        ids = np.concatenate([tables.read_ids(self.store.table("open-regions", _IDS, **page)["id"]) for page in pages])
-        return self.fetch(ids), self.edges_at(ids)
+        saved = None
+        with suppress(DamageError):
+            saved = self.store.load_arrays(self.id, _FRONTIER) if len(self) else None
+        if saved and np.array_equal(saved["totals"], self._counts):
+            ids, _, edges = OpenRegions.from_arrays(saved)
+        elif len(self):
+            pages = self.pages(at_once=self.store.pages_at_once)
+            found = [self.store.table("open-regions", _IDS, **page)["id"] for page in pages]
+            edges = self.edges_at(ids := np.concatenate(list(map(tables.read_ids, found))))
+        else:
+            ids, edges = Edges.none().sources, Edges.none()
+        regions = self.fetch(ids)
+        self._open = OpenRegions(regions.ids, regions.degree, edges)
+        return regions, edges
 
     def recount(self) -> None:
         """Take the totals from the store again, after others have written."""
@@ -256,6 +294,7 @@ class StoredAtlas(Atlas):
         # The closing check has compared the two, and the last bits of the sum depend on the order of the batches.
         if complete:
             self.totals["volume"] = self.partition.volume
+            self.store.delete_payload(self.id, _FRONTIER)
         volume = None if np.isnan(self.totals["volume"]) else self.totals["volume"]
         self.store.write("set-totals", atlas=self.id, complete=complete, **self.totals | {"volume": volume})
 
@@ -287,6 +326,10 @@ class StoredAtlas(Atlas):
         for start in range(0, len(wanted), size):
             checkpoint()
             yield wanted[start : start + size]
+
+
+def _touches(edges: Edges, sorted_ids: Array) -> Array:
+    return (positions(sorted_ids, edges.sources) >= 0) | (positions(sorted_ids, edges.targets) >= 0)
 
 
 def region_bytes(partition: PartitionProblem, facets: float) -> float:
@@ -333,6 +376,7 @@ def remove_regions(store: Store, atlas: str) -> int:
     """A batch at a time. Returns how many there were."""
     regions, found = totals_of(store, {"id": atlas, "complete": False})["regions"], find_record(store, atlas)
     store.write("set-totals", atlas=atlas, complete=False, regions=0, edges=0, volume=0.0)
+    store.delete_payload(atlas, _FRONTIER)
     _remove_blocks(store, atlas, regions)
     bytes_each = 8 * (found["inputs"] + 1) * (found["outputs"] + _USUAL_FACETS) if found else 1
     for page in _pages(atlas, 1 + regions // max(min(store.batch_rows, store.batch_bytes // bytes_each), 1)):

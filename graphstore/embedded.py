@@ -25,6 +25,7 @@ from graphstore.folder import DATABASE, LOCK, PAYLOADS, StoreFolder
 from graphstore.store import FORMAT_VERSION, DamageError, Record, Rows, Store, StoreError, require_all_added
 from graphstore.tables import LONG_LISTS, as_bytes
 from pipeline.errors import InputError
+from pipeline.numerics.memory import return_free_memory
 
 Answer = TypeVar("Answer")
 _DAMAGE = re.compile("(?P<short>outside the database file)|not a valid \\w+ database")
@@ -117,9 +118,11 @@ class EmbeddedStore(Store):
                 require_all_added(self.address, label, counts[label] - before[label], len(table))
 
         with self._busy:
-            if (needed := _COPIES * sum(table.nbytes for table in tables.values())) > self._buffer_bytes:
+            # Opening it again also frees what it keeps of each large commit, which would add up.
+            if (needed := _COPIES * sum(table.nbytes for table in tables.values())) > _FIRST_BUFFER_BYTES:
                 is_wide = any(table.nbytes > max(_WIDE_ROW * len(table), needed / 16) for table in tables.values())
-                self._reopen(min(4 * needed if is_wide else needed * 9 // 8, psutil.virtual_memory().total // 2))
+                wanted = min(4 * needed if is_wide else needed * 9 // 8, psutil.virtual_memory().total // 2)
+                self._reopen(max(wanted, self._buffer_bytes))
         try:
             self._connected(copy)
         except StoreError as error:
@@ -324,6 +327,7 @@ class EmbeddedStore(Store):
 
     def _reopen(self, buffer_bytes: int) -> None:
         self._database.close()
+        return_free_memory()
         self._buffer_bytes = buffer_bytes
         self._database = self._open(DATABASE)
 

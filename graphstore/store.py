@@ -77,7 +77,7 @@ class Store(ABC):
     seconds_each: float
     """About how long it takes to store a region in the plane, for estimates."""
     few_ids = 0
-    """Up to so many regions, it finds their edges sooner by the statement `edges-at-few`."""
+    """If `edges-at` joins its whole table of edges: up to how many regions `edges-at-few` is quicker."""
     shared: bool
     """Whether other processes can write while this one has the store open."""
 

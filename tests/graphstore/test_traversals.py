@@ -7,6 +7,7 @@ import pytest
 
 import polymarch as pm
 from graphstore import atlas as stored
+from graphstore.opening import open_store
 from pipeline.marching import atlas as atlases
 from pipeline.marching import blocks, frontier, visited, walk
 from pipeline.methods.exact.basins import basins
@@ -207,3 +208,25 @@ def test_dropping_gives_the_disk_back_and_keeps_all_else():
     assert size() < 1.2 * small
     assert everything() == before
     assert pm.run("kept.toml", "store", report=False)["atlas"]["reused"]
+
+
+@pytest.mark.parametrize("saved", ["whole", "stale", "cut short"])
+def test_a_saved_frontier_spares_the_search_and_is_used_only_if_it_fits(saved, store, too_large, monkeypatch):
+    expected, searches = contents(pm.enumerate_regions(network := bistable(width=160), cube(2, 2))), []
+    atlas = pm.run(write_study(network), store, report=False, max_regions=4_000, workers=1)["atlas"]["id"]
+    with open_store(store) as opened:
+        earlier = opened.get_payload(atlas, "frontier")
+    pm.run("study.toml", store, report=False, max_regions=500)
+    with open_store(store) as opened:
+        if saved != "whole":
+            opened.put_payload(atlas, "frontier", earlier if saved == "stale" else earlier[:100])
+    too_large()
+    table = type(opened).table
+    monkeypatch.setattr(
+        type(opened), "table", lambda *given, **keys: searches.append(given[1]) or table(*given, **keys)
+    )
+    pm.run("study.toml", store, report=False)
+    assert ("open-regions" in searches) == (saved != "whole")
+    with pm.open_atlas(atlas, store) as found:
+        assert found.complete and contents(found) == expected
+        assert "frontier" not in found.store.payload_names(atlas)

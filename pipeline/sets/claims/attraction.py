@@ -31,6 +31,8 @@ class Attracted(Claim):
     """For the method "unrolled", how many regions of the concatenated network were marched."""
 
     def describe(self, name: str, extent: Extent) -> Statement:
+        if extent.is_empty:
+            return Statement(OPEN, f"Nothing of the basin of {spell(self.fixed_point)} is proved: {name} is empty.")
         if self.settles is not None:
             text = (
                 f"Whatever the disturbance does, at least {extent.share} settles within {span(self.settles)}: {name}."
