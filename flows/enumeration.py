@@ -160,6 +160,8 @@ def _fill(
         atlas.record_totals(complete=False)
         return stopped or OUT_OF_TIME, seconds
     early.hand_over()
+    if not atlas.fits_in_memory:
+        atlas.store.forget_cache()
     return stopped, seconds | ({"ahead": early.seconds} if early.seconds else {})
 
 

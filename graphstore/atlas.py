@@ -226,15 +226,22 @@ class StoredAtlas(Atlas):
             self.store.insert({kind: edges.take(np.arange(start, min(start + size, len(edges))))})
 
     def append(self, *batches: RegionBatch) -> None:
-        """Store regions with their edges to each other and to those stored before, in one transaction."""
+        """Store regions with their edges to each other and to those stored before.
+
+        That is one transaction, or else two. Regions whose edges were not stored are open ones, which resuming mends.
+        """
         regions = pa.concat_tables(tables.region_table(self, batch.regions) for batch in batches)
         edges = pa.concat_tables(tables.edge_table(batch.edges) for batch in batches)
         added = Regions.join([batch.regions.without_patterns() for batch in batches])
         blocks, still_open = block_table(self.partition, added), self._open
         still_open = still_open and still_open.after(added, Edges.join([batch.edges for batch in batches]))
         del added
-        self.store.insert({"Region": regions, "ADJACENT": edges, "RegionBlock": blocks})
+        is_apart = len(self) > self.store.most_with_edges
+        self.store.insert({"Region": regions, "RegionBlock": blocks} | ({} if is_apart else {"ADJACENT": edges}))
         self.totals["regions"] += len(regions)
+        del regions
+        if is_apart:
+            self.store.insert({"ADJACENT": edges})
         self.totals["edges"] += len(edges)
         self.totals["volume"] += sum(float(batch.regions.volume.sum()) for batch in batches)
         for cached in ("regions", "bare_regions", "edges", "derived", "_is_indexed"):

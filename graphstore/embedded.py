@@ -41,7 +41,8 @@ class EmbeddedStore(Store):
 
     dialect, batch_rows, page_rows, batch_bytes, shared = "ladybug", 65_536, 65_536, 48 << 20, False
     pages_at_once, most_growth, group_rows, rewritten_rows, few_ids = 9, 4, 131_072, 16_384, 256
-    seconds_each = 5e-5
+    most_with_edges = 2**21  # a COPY of edges takes 110 bytes for every stored region, touched or not
+    seconds_each = 6e-5
 
     def __init__(self, folder: Path, create: bool, repair: bool) -> None:
         """With `repair`, a damaged database is set aside for a new one."""

@@ -74,6 +74,8 @@ class Store(ABC):
     """If it stores rows in groups, their size."""
     rewritten_rows = 0
     """About how many of the latest rows each commit writes again, however wide they are."""
+    most_with_edges = 2**62
+    """In an atlas of more regions, their edges get a transaction of their own."""
     seconds_each: float
     """About how long it takes to store a region in the plane, for estimates."""
     few_ids = 0

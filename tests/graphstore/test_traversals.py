@@ -230,3 +230,24 @@ def test_a_saved_frontier_spares_the_search_and_is_used_only_if_it_fits(saved, s
     with pm.open_atlas(atlas, store) as found:
         assert found.complete and contents(found) == expected
         assert "frontier" not in found.store.payload_names(atlas)
+
+
+def test_edges_that_were_to_follow_their_regions_are_found_again(store, monkeypatch):
+    expected, network = contents(pm.enumerate_regions(bistable(), cube(2, 2))), bistable()
+    pm.run(write_study(network), store, report=False, max_regions=100)
+    with open_store(store) as opened:
+        kind, insert = type(opened), type(opened).insert
+
+    def failing(self, tables):
+        if list(tables) == ["ADJACENT"]:
+            raise pm.PolymarchError("cut off")
+        insert(self, tables)
+
+    monkeypatch.setattr(kind, "most_with_edges", 0)
+    with monkeypatch.context() as patch, pytest.raises(pm.PolymarchError, match="cut off"):
+        patch.setattr(kind, "insert", failing)
+        pm.run("study.toml", store, report=False, max_regions=200)
+    summary = pm.run("study.toml", store, report=False)
+    assert summary["atlas"]["marched"] == len(expected[0]) - 300
+    with pm.open_atlas("study.toml", store) as atlas:
+        assert contents(atlas) == expected
