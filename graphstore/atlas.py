@@ -56,6 +56,7 @@ class StoredAtlas(Atlas):
         """How many `regions` and `edges` there are, and their `volume` or NaN."""
         self._batches_read: list[int] = []
         self._open: OpenRegions | None = None
+        self._waiting_edges: list[pa.Table] = []
         self.is_damaged = False
         """Whether it is marked complete, though the store holds something else."""
         if self.complete and not partition.is_empty and (defect := self.storage_defect()):
@@ -225,10 +226,11 @@ class StoredAtlas(Atlas):
         for start in range(0, len(edges), size):
             self.store.insert({kind: edges.take(np.arange(start, min(start + size, len(edges))))})
 
-    def append(self, *batches: RegionBatch) -> None:
+    def append(self, *batches: RegionBatch, edges_may_wait: bool = False) -> None:
         """Store regions with their edges to each other and to those stored before.
 
-        That is one transaction, or else two. Regions whose edges were not stored are open ones, which resuming mends.
+        That is one transaction, unless the atlas is large. Its edges follow, or wait for `store_edges` if they may.
+        Regions whose edges were never stored are open ones, which resuming mends.
         """
         regions = pa.concat_tables(tables.region_table(self, batch.regions) for batch in batches)
         edges = pa.concat_tables(tables.edge_table(batch.edges) for batch in batches)
@@ -239,18 +241,23 @@ class StoredAtlas(Atlas):
         is_apart = len(self) > self.store.most_with_edges
         self.store.insert({"Region": regions, "RegionBlock": blocks} | ({} if is_apart else {"ADJACENT": edges}))
         self.totals["regions"] += len(regions)
-        del regions
-        if is_apart:
-            self.store.insert({"ADJACENT": edges})
-        self.totals["edges"] += len(edges)
+        self.totals["edges"] += 0 if is_apart else len(edges)
         self.totals["volume"] += sum(float(batch.regions.volume.sum()) for batch in batches)
+        self._waiting_edges += [edges] * is_apart
+        # A frontier that outweighs a transaction is as soon searched for again.
+        self._open = still_open if still_open and len(still_open.edges) <= 2 * self.store.batch_edges else None
+        del regions
+        if not (is_apart and edges_may_wait) or sum(map(len, self._waiting_edges)) > 3 * self.store.batch_edges:
+            self.store_edges()
+
+    def store_edges(self) -> None:
+        """Those that are waiting, and then the frontier."""
+        if self._waiting_edges:
+            self.store.forget_cache()
+            self.store.insert({"ADJACENT": (edges := pa.concat_tables(self._waiting_edges))})
+            self.totals["edges"], self._waiting_edges = self.totals["edges"] + len(edges), []
         for cached in ("regions", "bare_regions", "edges", "derived", "_is_indexed"):
             vars(self).pop(cached, None)
-        self._keep_frontier(still_open)
-
-    def _keep_frontier(self, found: OpenRegions | None) -> None:
-        """One that outweighs a transaction, or is much of the atlas, is as soon searched for again."""
-        self._open = found if found and len(found.edges) <= 2 * self.store.batch_edges else None
         if self._open and 0 < _FEW_PAGES * len(self._open.ids) < len(self):
             self.store.save_arrays(self.id, _FRONTIER, self._open.to_arrays() | {"totals": self._counts})
 
@@ -278,7 +285,7 @@ class StoredAtlas(Atlas):
         else:
             ids, edges = Edges.none().sources, Edges.none()
         regions = self.fetch(ids)
-        self._open = OpenRegions(regions.ids, regions.degree, edges)
+        self._open, self._waiting_edges = OpenRegions(regions.ids, regions.degree, edges), []
         return regions, edges
 
     def recount(self) -> None:

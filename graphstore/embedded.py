@@ -32,6 +32,8 @@ _DAMAGE = re.compile("(?P<short>outside the database file)|not a valid \\w+ data
 # Ladybug would otherwise fill most of the machine's memory with cache, and reserve 8 TB of address space.
 _FIRST_BUFFER_BYTES, _MAX_BYTES = 320 << 20, 2**40
 _COMPACTED = "compacted"
+_INDEX_BYTES = 120
+"""What building the index takes for each region."""
 _COPIES, _WIDE_ROW = 3, 2048
 """A commit holds its rows at least so many times over, and wide ones up to four times that."""
 
@@ -172,7 +174,12 @@ class EmbeddedStore(Store):
             return False
         if self._why_read_only:
             raise StoreError(f"{self.address}: its index has lost a region: open it once with the right to write")
-        self.write("rebuild-index")
+        with self._busy:
+            if (
+                needed := _INDEX_BYTES * self._read_table("count-nodes", "Region")["rows"][0].as_py()
+            ) > self._buffer_bytes:
+                self._reopen(needed)
+            self.write("rebuild-index")
         return True
 
     def ask(self, text: str, parameters: dict[str, Any]) -> Rows:
@@ -222,6 +229,8 @@ class EmbeddedStore(Store):
             if self._missing_columns:
                 self.write("upgrade")
                 self._missing_columns = ""
+            if not self.rows("region-indexes"):  # as rebuilding it was cut short
+                self.mend_index()
             yield
 
     def close(self) -> None:

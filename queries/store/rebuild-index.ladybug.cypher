@@ -1,4 +1,5 @@
+// Ladybug does not roll the drop back if the rest fails, so the index may be gone already.
 BEGIN TRANSACTION;
-DROP INDEX Region._PK;
+DROP INDEX IF EXISTS Region._PK;
 CREATE HASH INDEX _PK FOR (r:Region) ON (r.id);
 COMMIT

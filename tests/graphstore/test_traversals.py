@@ -251,3 +251,10 @@ def test_edges_that_were_to_follow_their_regions_are_found_again(store, monkeypa
     assert summary["atlas"]["marched"] == len(expected[0]) - 300
     with pm.open_atlas("study.toml", store) as atlas:
         assert contents(atlas) == expected
+
+
+def test_an_index_whose_rebuilding_was_cut_short_is_made_again():
+    pm.run(write_study(bistable()), "store", report=False, max_regions=100)
+    tamper("store", "DROP INDEX Region._PK")
+    assert pm.run("study.toml", "store", report=False)["atlas"]["complete"]
+    assert tamper("store", "CALL show_indexes() WHERE table_name = 'Region' RETURN index_name") == [["_PK"]]
