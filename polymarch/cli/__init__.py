@@ -3,7 +3,9 @@
 import gc
 import logging
 import os
+import signal
 import sys
+import threading
 import warnings
 from typing import Annotated
 
@@ -60,8 +62,17 @@ def _tune_process() -> None:
     share_heaps()
 
 
+def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops a Ctrl-C that falls into a finaliser, or into a callback, as when kernels are loaded."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
+    elif not limits():  # under one, libraries complain of what the command then reports
+        sys.__unraisablehook__(lost)
+
+
 def main() -> None:
     _tune_process()
+    sys.unraisablehook = _interrupt_again
     log = logging.getLogger("polymarch")
     log.handlers, log.propagate = [_Notices()], False
     log.setLevel(logging.INFO)

@@ -52,7 +52,6 @@ def supervise() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
         threading.excepthook = lambda _: None  # the main thread fails next, and says why
-        sys.unraisablehook = lambda _: None
         return
     status = _awaited(child, watched, given)
     if -status in _CRASHES or status == _LOADER_FAILED:

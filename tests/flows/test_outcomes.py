@@ -143,3 +143,22 @@ exec("def last(values): return values[-1]", made)
 print(Controller(2.0).gain, numba.njit(made["last"])(__import__("numpy").arange(4)))
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "2.0 3\n"
+
+
+def test_a_ctrl_c_that_falls_into_a_finaliser_still_stops_the_run():
+    write_study(random_network(0, 4, 200, 200, 4))
+    script = """
+import signal
+from pipeline.marching.walk import Walk
+from polymarch.cli import main
+
+class Interrupted:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+start = Walk.start
+Walk.start = lambda *given: Interrupted() and start(*given)
+main()
+"""
+    with running([COMMAND[0], "-c", script, "run", "study.toml", "--store", "store", "--no-report"]) as process:
+        assert process.wait(120) == 3
