@@ -220,11 +220,17 @@ class StoredAtlas(Atlas):
         self.store.delete_payload(self.id, UNVERIFIED)
         return True
 
-    def insert_edges(self, kind: str, edges: pa.Table) -> None:
+    def insert_edges(self, kind: str, parts: Iterable[pa.Table]) -> None:
         """However many they are, in transactions of a fitting size."""
         size = self.growth * self.store.batch_edges
-        for start in range(0, len(edges), size):
-            self.store.insert({kind: edges.take(np.arange(start, min(start + size, len(edges))))})
+        for edges in tables.gathered(parts, size // 2):
+            for start in range(0, len(edges), size):
+                self._insert_apart(kind, edges.take(np.arange(start, min(start + size, len(edges)))))
+
+    def _insert_apart(self, kind: str, edges: pa.Table) -> None:
+        if len(self) > self.store.most_with_edges:
+            self.store.forget_cache()
+        self.store.insert({kind: edges})
 
     def append(self, *batches: RegionBatch, edges_may_wait: bool = False) -> None:
         """Store regions with their edges to each other and to those stored before.
@@ -247,14 +253,18 @@ class StoredAtlas(Atlas):
         # A frontier that outweighs a transaction is as soon searched for again.
         self._open = still_open if still_open and len(still_open.edges) <= 2 * self.store.batch_edges else None
         del regions
-        if not (is_apart and edges_may_wait) or sum(map(len, self._waiting_edges)) > 3 * self.store.batch_edges:
+        if not (is_apart and edges_may_wait):
             self.store_edges()
+
+    @property
+    def has_edges_due(self) -> bool:
+        """Whether enough are waiting to be worth a transaction."""
+        return sum(map(len, self._waiting_edges)) > 3 * self.store.batch_edges
 
     def store_edges(self) -> None:
         """Those that are waiting, and then the frontier."""
         if self._waiting_edges:
-            self.store.forget_cache()
-            self.store.insert({"ADJACENT": (edges := pa.concat_tables(self._waiting_edges))})
+            self._insert_apart("ADJACENT", edges := pa.concat_tables(self._waiting_edges))
             self.totals["edges"], self._waiting_edges = self.totals["edges"] + len(edges), []
         for cached in ("regions", "bare_regions", "edges", "derived", "_is_indexed"):
             vars(self).pop(cached, None)

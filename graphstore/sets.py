@@ -76,8 +76,7 @@ def save_set(system: StoredSystem, name: str, recipe: str, states: StateSet) -> 
     )
     store.insert({"StateSet": node} | ({} if is_large else {"IN_SET": edges}))
     if is_large:
-        for some in chain([edges], batches):
-            atlas.insert_edges("IN_SET", some)
+        atlas.insert_edges("IN_SET", chain([edges], batches))
         store.write("set-recipe", id=identity, recipe=recipe)
     name_sets(system, {name: identity})
     atlas.derived["set", identity], states.recipe = states, recipe

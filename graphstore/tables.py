@@ -1,5 +1,6 @@
 """Regions and edges as Arrow tables, without a Python object for each."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -136,3 +137,15 @@ def read_floats(column: pa.ChunkedArray) -> tuple[Floats, Integers]:
     array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     starts = array.offsets.to_numpy().astype(np.int64) if len(array) else np.zeros(1, np.int64)
     return array.flatten().to_numpy(zero_copy_only=False), starts - starts[0]
+
+
+def gathered(parts: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
+    """The same rows, in tables of at least so many, but for the last."""
+    waiting: list[pa.Table] = []
+    for part in parts:
+        waiting.append(part)
+        if sum(map(len, waiting)) >= rows:
+            yield pa.concat_tables(waiting)
+            waiting = []
+    if waiting:
+        yield pa.concat_tables(waiting)
