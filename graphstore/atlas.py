@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cached_property
@@ -129,7 +130,7 @@ class StoredAtlas(Atlas):
         if self.complete and len(self) and not self._is_indexed:
             _remove_blocks(self.store, self.id, len(self))
             for regions in filter(len, self.scan_bare()):
-                self.store.insert({"RegionBlock": block_table(self.partition, regions)})
+                self.store.insert({"RegionBlock": block_table(self.partition, [regions])})
             del self._is_indexed
 
     def scan(self) -> Iterator[Regions]:
@@ -238,21 +239,22 @@ class StoredAtlas(Atlas):
         That is one transaction, unless the atlas is large. Its edges follow, or wait for `store_edges` if they may.
         Regions whose edges were never stored are open ones, which resuming mends.
         """
-        regions = pa.concat_tables(tables.region_table(self, batch.regions) for batch in batches)
-        edges = pa.concat_tables(tables.edge_table(batch.edges) for batch in batches)
-        added = Regions.join([batch.regions.without_patterns() for batch in batches])
-        blocks, still_open = block_table(self.partition, added), self._open
-        still_open = still_open and still_open.after(added, Edges.join([batch.edges for batch in batches]))
-        del added
         is_apart = len(self) > self.store.most_with_edges
-        self.store.insert({"Region": regions, "RegionBlock": blocks} | ({} if is_apart else {"ADJACENT": edges}))
+        with ThreadPoolExecutor(1) as helper:  # since a run waits for the database, and that for this thread
+            indexing = helper.submit(block_table, self.partition, [batch.regions for batch in batches])
+            following = helper.submit(lambda: self._open and self._open.after(batches))
+            regions = pa.concat_tables(tables.region_table(self, batch.regions) for batch in batches)
+            edges = pa.concat_tables(tables.edge_table(batch.edges) for batch in batches)
+            nodes = {"Region": regions, "RegionBlock": indexing.result()}
+            self.store.insert(nodes if is_apart else nodes | {"ADJACENT": edges})
+        still_open = following.result()
         self.totals["regions"] += len(regions)
         self.totals["edges"] += 0 if is_apart else len(edges)
         self.totals["volume"] += sum(float(batch.regions.volume.sum()) for batch in batches)
         self._waiting_edges += [edges] * is_apart
         # A frontier that outweighs a transaction is as soon searched for again.
         self._open = still_open if still_open and len(still_open.edges) <= 2 * self.store.batch_edges else None
-        del regions
+        del regions, nodes
         if not (is_apart and edges_may_wait):
             self.store_edges()
 

@@ -22,9 +22,9 @@ _MEMBERS, _IDS = pa.schema({"regions": pa.list_(pa.string())}), pa.schema({"id":
 _BLOCKS_AT_ONCE = 4096
 
 
-def block_table(partition: PartitionProblem, regions: Regions) -> pa.Table:
+def block_table(partition: PartitionProblem, parts: list[Regions]) -> pa.Table:
     """The columns of the RegionBlock nodes. Their ids are drawn, as a region that was lost comes in another block."""
-    blocks, contents = blocks_of(partition, regions)
+    blocks, contents = blocks_of(partition, Regions.join([part.without_patterns() for part in parts]))
 
     def ragged(values: pa.Array, starts: Array) -> pa.Array:
         return pa.ListArray.from_arrays(starts.astype(np.int32), values)

@@ -1,13 +1,13 @@
 """The frontier of a partial atlas, kept up to date as batches are added, so that resuming need not search for it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
 
 from pipeline.marching.keys import order_of, positions
-from pipeline.marching.regions import Edges, Regions
+from pipeline.marching.regions import Edges, RegionBatch
 from pipeline.numerics.arrays import Array, Integers
 
 
@@ -18,10 +18,12 @@ class OpenRegions(NamedTuple):
     degrees: Integers
     edges: Edges
 
-    def after(self, regions: Regions, edges: Edges) -> "OpenRegions":
+    def after(self, batches: Sequence[RegionBatch]) -> "OpenRegions":
         """Once these have been added."""
-        ids, degrees = np.append(self.ids, regions.ids), np.append(self.degrees, regions.degree)
-        ids, degrees, edges = ids[order := order_of(ids)], degrees[order], Edges.join([self.edges, edges])
+        ids = np.concatenate([self.ids, *(batch.regions.ids for batch in batches)])
+        degrees = np.concatenate([self.degrees, *(batch.regions.degree for batch in batches)])
+        edges = Edges.join([self.edges, *(batch.edges for batch in batches)])
+        ids, degrees = ids[order := order_of(ids)], degrees[order]
         ends = np.array([positions(ids, edges.sources), positions(ids, edges.targets)])
         is_open = np.bincount(ends[ends >= 0], minlength=len(ids)) != degrees
         return OpenRegions(ids[is_open], degrees[is_open], edges.take(np.append(is_open, False)[ends].any(axis=0)))
