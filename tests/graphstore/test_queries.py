@@ -191,7 +191,9 @@ def test_the_manual_shows_each_statement_of_the_analyses_and_a_user_can_run_it(s
         options = [
             part for key in given if f"${key}" in statement for part in ("-p", f"{key}={json.dumps(given[key])}")
         ]
-        assert polymarch_json("query", "study.toml", statement, *options, "--format", "json", "--store", store), statement
+        assert polymarch_json("query", "study.toml", statement, *options, "--format", "json", "--store", store), (
+            statement
+        )
 
 
 def test_the_cookbook_runs(store):

@@ -177,13 +177,16 @@ def test_each_command_imports_only_what_it_uses():
     write_study(NETWORK)
     polymarch("run", "study.toml", "--no-report", "--store", "compiled")
     polymarch("verify", "double.onnx", "missed.vnnlib")
+    # Older versions of scipy.sparse import scipy.linalg.
+    with_sparse = subprocess.check_output([sys.executable, "-c", "import sys, scipy.sparse; print(*sys.modules)"])
+    reading = READING | {"scipy.linalg"}.intersection(with_sparse.decode().split())
     for arguments, allowed in {
         "status": set(),
         "down": set(),
-        "inspect double.onnx": READING,
-        "init double.onnx -o other.toml": READING,
-        "verify double.onnx met.vnnlib": READING,
-        "verify double.onnx missed.vnnlib": READING | {"numba"},
+        "inspect double.onnx": reading,
+        "init double.onnx -o other.toml": reading,
+        "verify double.onnx met.vnnlib": reading,
+        "verify double.onnx missed.vnnlib": reading | {"numba"},
         "run study.toml --no-report": STORED,
         "list": STORED,
         "history study.toml": STORED,
