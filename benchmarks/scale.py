@@ -53,7 +53,7 @@ def scale() -> None:
     columns = "Regions", "Estimate", "Read", "Seconds", "µs each", "Peak MB", "Undecided"
     row = table("Scale, embedded", "Study", *columns)
     studies = [
-        ("Planar", lambda folder, half=half: cases.write_wide_study(folder, half, CONVERGE)) for half in (0.35, 0.74)
+        ("Planar", lambda folder, half=half: cases.write_wide_study(folder, half, CONVERGE)) for half in (0.35, 0.77)
     ]
     for title, write in [*studies, ("3-128-128-1", cases.write_spatial_study)]:
         with tempfile.TemporaryDirectory() as folder:

@@ -157,6 +157,8 @@ def _fill(
         stopped, more = _fill(atlas, early, progress, workers, left, None)
         return stopped, {name: seconds.get(name, 0.0) + value for name, value in more.items()}
     if not atlas.complete:
+        if stopped == OUT_OF_REGIONS:  # a run that is out of time leaves them to the next
+            atlas.store_edges()
         atlas.record_totals(complete=False)
         return stopped or OUT_OF_TIME, seconds
     early.hand_over()
@@ -166,9 +168,10 @@ def _fill(
 
 
 def _close(atlas: StoredAtlas, defect: str | None, found_before: int) -> None:
-    defect = defect or atlas.partition.volume_defect(atlas.totals["volume"]) or atlas.storage_defect()
     if len(atlas) - found_before > _FEW_KEYS:
         atlas.store.mend_index()  # users' own Cypher would not notice a lost key
+    atlas.store_edges()
+    defect = defect or atlas.partition.volume_defect(atlas.totals["volume"]) or atlas.storage_defect()
     atlas.record_totals(complete=not defect)
     if defect:
         raise PolymarchError(f"atlas {atlas.id} failed its closing check and is not complete: {defect}")

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from graphstore import tables
+from graphstore.backlog import Backlog
 from graphstore.index import StoredIndex, block_table
 from graphstore.store import FORMAT_VERSION, DamageError, Record, Store
 from pipeline.errors import PolymarchWarning
@@ -57,7 +58,7 @@ class StoredAtlas(Atlas):
         """How many `regions` and `edges` there are, and their `volume` or NaN."""
         self._batches_read: list[int] = []
         self._open: OpenRegions | None = None
-        self._waiting_edges: list[pa.Table] = []
+        self._backlog = Backlog(store, self.id, "ADJACENT")
         self.is_damaged = False
         """Whether it is marked complete, though the store holds something else."""
         if self.complete and not partition.is_empty and (defect := self.storage_defect()):
@@ -101,6 +102,8 @@ class StoredAtlas(Atlas):
             store.insert({"Atlas": tables.one_row(**record)})
             atlas = cls(store, record, partition)
         store.open_atlases[partition.id] = atlas
+        atlas._backlog = Backlog(store, partition.id, "ADJACENT", atlas.totals["edges"]).recover()
+        atlas.totals["edges"] = atlas._backlog.end
         return atlas
 
     def __len__(self) -> int:
@@ -160,13 +163,21 @@ class StoredAtlas(Atlas):
     def fetch(self, ids: Array) -> Regions:
         if "regions" in vars(self) or self.partition.is_empty:
             return self.regions.among(ids)
-        schema = tables.REGIONS.append(pa.field("atlas", pa.string()))
-        parts = [self.store.table("regions", schema, ids=some) for some in self._in_parts(ids)]
+        return self._fetch("regions", tables.REGIONS, ids)
+
+    def fetch_bare(self, ids: Array) -> Regions:
+        if {"regions", "bare_regions"} & vars(self).keys() or self.partition.is_empty:
+            return super().fetch_bare(ids)
+        return self._fetch("bare-regions", tables.BARE_REGIONS, ids)
+
+    def _fetch(self, name: str, schema: pa.Schema, ids: Array) -> Regions:
+        columns = schema.append(pa.field("atlas", pa.string()))
+        parts = [self.store.table(name, columns, ids=some) for some in self._in_parts(ids)]
         own = [self._as_regions(part.filter(pc.field("atlas") == self.id)) for part in parts]
         if 0 < len(np.unique(ids)) - sum(map(len, parts)) <= _FEW_MISSED:
             found = np.concatenate([tables.read_ids(part["id"]) for part in parts])
             if self.store.mend_index(np.setdiff1d(ids, found).astype(str).tolist()):
-                return self.fetch(ids)
+                return self._fetch(name, schema, ids)
         return Regions.join(own or [self.partition.no_regions()])
 
     def edges_at(self, ids: Array) -> Edges:
@@ -223,55 +234,48 @@ class StoredAtlas(Atlas):
 
     def insert_edges(self, kind: str, parts: Iterable[pa.Table]) -> None:
         """However many they are, in transactions of a fitting size."""
-        size = self.growth * self.store.batch_edges
+        size, backlog = self.growth * self.store.batch_edges, Backlog(self.store, self.id, kind)
+        backlog.discard()
         for edges in tables.gathered(parts, size // 2):
             for start in range(0, len(edges), size):
-                self._insert_apart(kind, edges.take(np.arange(start, min(start + size, len(edges)))))
+                some = edges.take(np.arange(start, min(start + size, len(edges))))
+                backlog.add(some) if self._is_large else self.store.insert({kind: some})
+        backlog.flush()
 
-    def _insert_apart(self, kind: str, edges: pa.Table) -> None:
-        if len(self) > self.store.most_with_edges:
-            self.store.forget_cache()
-        self.store.insert({kind: edges})
+    @property
+    def _is_large(self) -> bool:
+        return len(self) > self.store.most_with_edges
 
-    def append(self, *batches: RegionBatch, edges_may_wait: bool = False) -> None:
-        """Store regions with their edges to each other and to those stored before.
+    def append(self, *batches: RegionBatch) -> None:
+        """Store regions with their edges to each other and to those stored before, in one transaction.
 
-        That is one transaction, unless the atlas is large. Its edges follow, or wait for `store_edges` if they may.
-        Regions whose edges were never stored are open ones, which resuming mends.
+        The edges of a large atlas wait for `store_edges` instead. If a kill loses some, their regions are open ones,
+        which resuming mends.
         """
-        is_apart = len(self) > self.store.most_with_edges
         with ThreadPoolExecutor(1) as helper:  # since a run waits for the database, and that for this thread
             indexing = helper.submit(block_table, self.partition, [batch.regions for batch in batches])
             following = helper.submit(lambda: self._open and self._open.after(batches))
             regions = pa.concat_tables(tables.region_table(self, batch.regions) for batch in batches)
             edges = pa.concat_tables(tables.edge_table(batch.edges) for batch in batches)
             nodes = {"Region": regions, "RegionBlock": indexing.result()}
-            self.store.insert(nodes if is_apart else nodes | {"ADJACENT": edges})
+            self.store.insert(nodes if self._is_large else nodes | {"ADJACENT": edges})
+        if self._is_large:
+            self._backlog.end = self.totals["edges"]
+            self._backlog.add(edges)
         still_open = following.result()
         self.totals["regions"] += len(regions)
-        self.totals["edges"] += 0 if is_apart else len(edges)
+        self.totals["edges"] += len(edges)
         self.totals["volume"] += sum(float(batch.regions.volume.sum()) for batch in batches)
-        self._waiting_edges += [edges] * is_apart
         # A frontier that outweighs a transaction is as soon searched for again.
         self._open = still_open if still_open and len(still_open.edges) <= 2 * self.store.batch_edges else None
-        del regions, nodes
-        if not (is_apart and edges_may_wait):
-            self.store_edges()
-
-    @property
-    def has_edges_due(self) -> bool:
-        """Whether enough are waiting to be worth a transaction."""
-        return sum(map(len, self._waiting_edges)) > 3 * self.store.batch_edges
-
-    def store_edges(self) -> None:
-        """Those that are waiting, and then the frontier."""
-        if self._waiting_edges:
-            self._insert_apart("ADJACENT", edges := pa.concat_tables(self._waiting_edges))
-            self.totals["edges"], self._waiting_edges = self.totals["edges"] + len(edges), []
         for cached in ("regions", "bare_regions", "edges", "derived", "_is_indexed"):
             vars(self).pop(cached, None)
         if self._open and 0 < _FEW_PAGES * len(self._open.ids) < len(self):
             self.store.save_arrays(self.id, _FRONTIER, self._open.to_arrays() | {"totals": self._counts})
+
+    def store_edges(self) -> None:
+        """Those that are waiting."""
+        self._backlog.flush()
 
     @property
     def _counts(self) -> Array:
@@ -279,6 +283,7 @@ class StoredAtlas(Atlas):
 
     def unknown_part(self, batch: RegionBatch) -> RegionBatch:
         """What of a batch is not stored yet."""
+        self.store_edges()
         stored = self.fetch(np.concatenate([batch.regions.ids, batch.edges.sources])).ids
         edges = batch.edges.take(~np.isin(batch.edges.pairs(), self.edges_at(stored).pairs()))
         return RegionBatch(batch.regions.take(~np.isin(batch.regions.ids, stored)), edges)
@@ -291,17 +296,19 @@ class StoredAtlas(Atlas):
         if saved and np.array_equal(saved["totals"], self._counts):
             ids, _, edges = OpenRegions.from_arrays(saved)
         elif len(self):
+            self.store_edges()
             pages = self.pages(at_once=self.store.pages_at_once)
             found = [self.store.table("open-regions", _IDS, **page)["id"] for page in pages]
             edges = self.edges_at(ids := np.concatenate(list(map(tables.read_ids, found))))
         else:
             ids, edges = Edges.none().sources, Edges.none()
         regions = self.fetch(ids)
-        self._open, self._waiting_edges = OpenRegions(regions.ids, regions.degree, edges), []
+        self._open = OpenRegions(regions.ids, regions.degree, edges)
         return regions, edges
 
     def recount(self) -> None:
         """Take the totals from the store again, after others have written."""
+        self.store_edges()
         self.totals = totals_of(self.store, {"id": self.id, "complete": False})
         vars(self).pop("_is_indexed", None)
 
@@ -403,6 +410,7 @@ def remove_regions(store: Store, atlas: str) -> int:
     regions, found = totals_of(store, {"id": atlas, "complete": False})["regions"], find_record(store, atlas)
     store.write("set-totals", atlas=atlas, complete=False, regions=0, edges=0, volume=0.0)
     store.delete_payload(atlas, _FRONTIER)
+    Backlog(store, atlas, "ADJACENT").discard()
     _remove_blocks(store, atlas, regions)
     bytes_each = 8 * (found["inputs"] + 1) * (found["outputs"] + _USUAL_FACETS) if found else 1
     for page in _pages(atlas, 1 + regions // max(min(store.batch_rows, store.batch_bytes // bytes_each), 1)):

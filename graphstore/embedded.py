@@ -1,5 +1,6 @@
 """The embedded store: a Ladybug database in a folder, open in one process at a time."""
 
+import glob
 import logging
 import os
 import re
@@ -32,8 +33,8 @@ _DAMAGE = re.compile("(?P<short>outside the database file)|not a valid \\w+ data
 # Ladybug would otherwise fill most of the machine's memory with cache, and reserve 8 TB of address space.
 _FIRST_BUFFER_BYTES, _MAX_BYTES = 320 << 20, 2**40
 _COMPACTED = "compacted"
-_INDEX_BYTES = 120
-"""What building the index takes for each region."""
+_INDEX_BYTES, _LOOKUP_BYTES = 120, 100
+"""For each region, the cache that building the index takes, and that with which looking up all keys stays quick."""
 _COPIES, _WIDE_ROW = 3, 2048
 """A commit holds its rows at least so many times over, and wide ones up to four times that."""
 
@@ -43,7 +44,7 @@ class EmbeddedStore(Store):
 
     dialect, batch_rows, page_rows, batch_bytes, shared = "ladybug", 65_536, 65_536, 48 << 20, False
     pages_at_once, most_growth, group_rows, rewritten_rows, few_ids = 9, 4, 131_072, 16_384, 256
-    most_with_edges = 2**21  # a COPY of edges takes 110 bytes for every stored region, touched or not
+    most_with_edges = 2**21
     seconds_each = 6e-5
 
     def __init__(self, folder: Path, create: bool, repair: bool) -> None:
@@ -101,24 +102,13 @@ class EmbeddedStore(Store):
         tables = {
             k: pa.Table.from_batches(filter(len, table.to_batches())) for k, table in tables.items() if len(table)
         }
-        before: dict[str, int] = {}
 
-        # Only COPY is fast, and only a transaction of nothing but COPY stays atomic when the process is killed.
         def copy(connection: ladybug.Connection) -> None:
-            # A commit that reports a failure may have happened, and one that reports success may not have.
-            counts = self._counts(connection, tables)
-            before.update(before or counts)
-            if counts == before:
-                connection.set_max_threads_for_exec(1)  # each thread would fill a group of its own, only to merge them
-                self._run(connection, "begin")
-                for label, table in tables.items():
-                    for column in set(LONG_LISTS).intersection(table.column_names):
-                        table = table.set_column(table.schema.get_field_index(column), column, as_bytes(table[column]))
-                    connection.execute(self._about("insert", label), {"rows": table})
-                self._run(connection, "commit")
-                counts = self._counts(connection, tables)
+            connection.set_max_threads_for_exec(1)  # each thread would fill a group of its own, only to merge them
             for label, table in tables.items():
-                require_all_added(self.address, label, counts[label] - before[label], len(table))
+                for column in set(LONG_LISTS).intersection(table.column_names):
+                    table = table.set_column(table.schema.get_field_index(column), column, as_bytes(table[column]))
+                connection.execute(self._about("insert", label), {"rows": table})
 
         with self._busy:
             # Opening it again also frees what it keeps of each large commit, which would add up.
@@ -126,17 +116,50 @@ class EmbeddedStore(Store):
                 is_wide = any(table.nbytes > max(_WIDE_ROW * len(table), needed / 16) for table in tables.values())
                 wanted = min(4 * needed if is_wide else needed * 9 // 8, psutil.virtual_memory().total // 2)
                 self._reopen(max(wanted, self._buffer_bytes))
+        self._copy(copy, {label: len(table) for label, table in tables.items()})
+
+    def insert_payloads(self, kind: str, atlas: str, names: list[str]) -> None:
+        import pyarrow.parquet as pq
+
+        paths = [self._payload(atlas, name) for name in names]
+        text = self._about("insert-files", kind).replace("FILES", ", ".join(map(_quoted, paths)))
+        with self._busy:
+            super().forget_cache()
+            self._reopen(max(_LOOKUP_BYTES * self._count_regions(), _FIRST_BUFFER_BYTES))
+            rows = {kind: sum(pq.read_metadata(path).num_rows for path in paths)}
+            self._copy(lambda connection: connection.execute(text), rows)
+            self.forget_cache()
+
+    def _copy(self, copy: Callable[[ladybug.Connection], Any], rows: dict[str, int]) -> None:
+        """Only COPY is fast, and only a transaction of nothing but COPY stays atomic when the process is killed."""
+        before: dict[str, int] = {}
+
+        def commit(connection: ladybug.Connection) -> None:
+            # A commit that reports a failure may have happened, and one that reports success may not have.
+            counts = self._counts(connection, rows)
+            before.update(before or counts)
+            if counts == before:
+                self._run(connection, "begin")
+                copy(connection)
+                self._run(connection, "commit")
+                counts = self._counts(connection, rows)
+            for label, count in rows.items():
+                require_all_added(self.address, label, counts[label] - before[label], count)
+
         try:
-            self._connected(copy)
+            self._connected(commit)
         except StoreError as error:
             missed = re.findall(r"Unable to find primary key value (\w+)", str(error))
             if not (missed and self.mend_index(missed)):
                 raise
-            self._connected(copy)
+            self._connected(commit)
+
+    def _count_regions(self) -> int:
+        return self._connected(lambda connection: self._counts(connection, ["Region"]))["Region"]
 
     def regions_at_once(self, waiting: int) -> int:
         """Ladybug writes a whole group of rows straight to the disk, but holds part of one several times over."""
-        stored = self._connected(lambda connection: self._counts(connection, ["Region"]))["Region"]
+        stored = self._count_regions()
         if stored % self.group_rows == 0 and waiting >= self.group_rows:
             return waiting - waiting % self.group_rows
         return min(waiting, self.batch_rows, self.group_rows - stored % self.group_rows)
@@ -175,9 +198,7 @@ class EmbeddedStore(Store):
         if self._why_read_only:
             raise StoreError(f"{self.address}: its index has lost a region: open it once with the right to write")
         with self._busy:
-            if (
-                needed := _INDEX_BYTES * self._read_table("count-nodes", "Region")["rows"][0].as_py()
-            ) > self._buffer_bytes:
+            if (needed := _INDEX_BYTES * self._count_regions()) > self._buffer_bytes:
                 self._reopen(needed)
             self.write("rebuild-index")
         return True
@@ -348,6 +369,12 @@ def _address_space() -> int:
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else -1
     free = max(limit - process.memory_info().vms, 2**26)
     return _MAX_BYTES if limit < 0 else min(_MAX_BYTES, 1 << ((free // 5).bit_length() - 1))
+
+
+def _quoted(path: Path) -> str:
+    """As a Cypher string, in which Ladybug finds no wildcard."""
+    pattern = glob.escape(path.absolute().as_posix())
+    return "'" + re.sub(r"['\\]", r"\\\g<0>", pattern) + "'"
 
 
 def _used(text: str, parameters: dict[str, Any]) -> dict[str, Any]:

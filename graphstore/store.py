@@ -75,7 +75,7 @@ class Store(ABC):
     rewritten_rows = 0
     """About how many of the latest rows each commit writes again, however wide they are."""
     most_with_edges = 2**62
-    """In an atlas of more regions, their edges get a transaction of their own."""
+    """In an atlas of more regions, edges wait in a backlog, and then get one transaction of their own."""
     seconds_each: float
     """About how long it takes to store a region in the plane, for estimates."""
     few_ids = 0
@@ -106,6 +106,13 @@ class Store(ABC):
     @abstractmethod
     def insert(self, tables: dict[str, pa.Table]) -> None:
         """Add the rows of each table under its label or type: all of them, or none. They are counted afterwards."""
+
+    def insert_payloads(self, kind: str, atlas: str, names: list[str]) -> None:
+        """Add the edges that some payloads hold as Parquet, in their order. No payload is added in part."""
+        import pyarrow.parquet as pq
+
+        for name in names:
+            self.insert({kind: pq.read_table(io.BytesIO(self.get_payload(atlas, name) or b""))})
 
     @abstractmethod
     def ask(self, text: str, parameters: dict[str, Any]) -> Rows:

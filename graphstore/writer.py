@@ -86,15 +86,12 @@ class BatchWriter:
         try:
             while batches := self._take():
                 started, regions = time.perf_counter(), sum(map(len, batches))
-                self._atlas.append(*batches, edges_may_wait=self._most_seconds == math.inf)
-                del batches  # first, as the edges of a large atlas take the most memory
-                if self._atlas.has_edges_due:
-                    self._atlas.store_edges()
+                self._atlas.append(*batches)
+                del batches
                 self.seconds += (seconds := time.perf_counter() - started)
                 if regions >= _ENOUGH_TO_TIME:
                     self._seconds_each = seconds / regions
                     return_free_memory()
-            self._atlas.store_edges()
             if self._last_task:
                 self._last_task()
         except BaseException as failure:

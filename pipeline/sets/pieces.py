@@ -22,7 +22,7 @@ from pipeline.numerics.arrays import Array, Flags, Floats, Integers, power_of_tw
 from pipeline.numerics.memory import return_free_memory
 from pipeline.sets.preconditions import require_complete, require_few_inputs
 
-_FEW_PIECES, _BOXES_IN_A_QUERY, _REGIONS_AT_ONCE, _SAMPLED_STATES = 4, 16, 65_536, 16
+_FEW_PIECES, _BOXES_IN_A_QUERY, _REGIONS_AT_ONCE, _SAMPLED_STATES = 4, 32, 65_536, 16
 
 
 @dataclass(frozen=True, repr=False)

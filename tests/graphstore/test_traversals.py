@@ -7,6 +7,7 @@ import pytest
 
 import polymarch as pm
 from graphstore import atlas as stored
+from graphstore.embedded import EmbeddedStore
 from graphstore.opening import open_store
 from pipeline.marching import atlas as atlases
 from pipeline.marching import blocks, frontier, visited, walk
@@ -232,25 +233,48 @@ def test_a_saved_frontier_spares_the_search_and_is_used_only_if_it_fits(saved, s
         assert "frontier" not in found.store.payload_names(atlas)
 
 
-def test_edges_that_were_to_follow_their_regions_are_found_again(store, monkeypatch):
+@pytest.mark.parametrize(
+    ("failing", "is_damaged"),
+    [("put_payload", False), ("insert_payloads", False), ("insert_payloads", True), ("delete_payload", False)],
+)
+def test_edges_that_were_to_follow_their_regions_are_found_again(store, monkeypatch, failing, is_damaged):
     expected, network = contents(pm.enumerate_regions(bistable(), cube(2, 2))), bistable()
     pm.run(write_study(network), store, report=False, max_regions=100)
     with open_store(store) as opened:
-        kind, insert = type(opened), type(opened).insert
+        kind, original = type(opened), getattr(type(opened), failing)
 
-    def failing(self, tables):
-        if list(tables) == ["ADJACENT"]:
+    def cut_off(self, *given):
+        if any(str(part).startswith(("backlog-", "ADJACENT")) for part in given):
             raise pm.PolymarchError("cut off")
-        insert(self, tables)
+        original(self, *given)
 
     monkeypatch.setattr(kind, "most_with_edges", 0)
     with monkeypatch.context() as patch, pytest.raises(pm.PolymarchError, match="cut off"):
-        patch.setattr(kind, "insert", failing)
+        patch.setattr(kind, failing, cut_off)
         pm.run("study.toml", store, report=False, max_regions=200)
+    with pm.open_atlas("study.toml", store) as atlas:
+        stored = len(atlas)
+        for name in atlas.store.payload_names(atlas.id) * is_damaged:
+            if name.startswith("backlog-"):
+                atlas.store.put_payload(atlas.id, name, atlas.store.get_payload(atlas.id, name)[:-9])
     summary = pm.run("study.toml", store, report=False)
-    assert summary["atlas"]["marched"] == len(expected[0]) - 300
+    assert stored > 100 and summary["atlas"]["marched"] == len(expected[0]) - stored
     with pm.open_atlas("study.toml", store) as atlas:
         assert contents(atlas) == expected
+        assert not [name for name in atlas.store.payload_names(atlas.id) if name.startswith("backlog-")]
+
+
+@pytest.mark.parametrize("folder", ["plain", "it's [a] *store? é", 'a\\b\n"c"', "[\\]"])
+def test_a_backlog_of_edges_gives_the_same_graph_in_any_folder(folder, monkeypatch):
+    study, asked = (
+        write_study(bistable(), '[roa]\nsteps = "converge"'),
+        "MATCH (r:Region)-[e]->(s) RETURN count(*) AS n",
+    )
+    expected = pm.run(study, "whole", report=False)
+    monkeypatch.setattr(EmbeddedStore, "most_with_edges", 0)
+    monkeypatch.setattr(EmbeddedStore, "batch_rows", 16)
+    assert pm.run(study, folder, report=False)["sets"] == expected["sets"]
+    assert tamper(folder, asked) == tamper("whole", asked)
 
 
 def test_an_index_whose_rebuilding_was_cut_short_is_made_again():
