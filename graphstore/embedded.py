@@ -33,7 +33,7 @@ _DAMAGE = re.compile("(?P<short>outside the database file)|not a valid \\w+ data
 # Ladybug would otherwise fill most of the machine's memory with cache, and reserve 8 TB of address space.
 _FIRST_BUFFER_BYTES, _MAX_BYTES = 320 << 20, 2**40
 _COMPACTED = "compacted"
-_INDEX_BYTES, _LOOKUP_BYTES = 120, 100
+_INDEX_BYTES, _LOOKUP_BYTES = 120, 108
 """For each region, the cache that building the index takes, and that with which looking up all keys stays quick."""
 _COPIES, _WIDE_ROW = 3, 2048
 """A commit holds its rows at least so many times over, and wide ones up to four times that."""
@@ -104,7 +104,6 @@ class EmbeddedStore(Store):
         }
 
         def copy(connection: ladybug.Connection) -> None:
-            connection.set_max_threads_for_exec(1)  # each thread would fill a group of its own, only to merge them
             for label, table in tables.items():
                 for column in set(LONG_LISTS).intersection(table.column_names):
                     table = table.set_column(table.schema.get_field_index(column), column, as_bytes(table[column]))
@@ -139,6 +138,8 @@ class EmbeddedStore(Store):
             counts = self._counts(connection, rows)
             before.update(before or counts)
             if counts == before:
+                # Each thread would fill a group of its own, and two can crash it when they run out of cache.
+                connection.set_max_threads_for_exec(1)
                 self._run(connection, "begin")
                 copy(connection)
                 self._run(connection, "commit")
@@ -198,8 +199,9 @@ class EmbeddedStore(Store):
         if self._why_read_only:
             raise StoreError(f"{self.address}: its index has lost a region: open it once with the right to write")
         with self._busy:
-            if (needed := _INDEX_BYTES * self._count_regions()) > self._buffer_bytes:
-                self._reopen(needed)
+            super().forget_cache()
+            # Opening it again also clears what a failed COPY has spilled, which would make this fail.
+            self._reopen(max(_INDEX_BYTES * self._count_regions(), _FIRST_BUFFER_BYTES))
             self.write("rebuild-index")
         return True
 
