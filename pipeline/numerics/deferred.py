@@ -9,7 +9,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 class _Deferred:
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self._function, self._options = function, options
+        if function.__closure__ and "<locals>" in function.__qualname__:
+            raise TypeError(f"{function.__qualname__} is made by a function, so it needs `step_for`")
+        self._function, self._options, self.__name__ = function, options, function.__name__
 
     @cached_property
     def _compiled(self) -> Any:
@@ -31,3 +33,16 @@ def step(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """As `compiled.inlined`."""
     return cast(Function, _Deferred(function, forceinline=True))
+
+
+def step_for(owner: str) -> Callable[[Function], Function]:
+    """A `step` that a function makes once for each owner.
+
+    Compiled code is linked by name. Without one of its own, a kernel from the cache could call another owner's step.
+    """
+
+    def named(function: Function) -> Function:
+        function.__qualname__ = f"{function.__name__}_of_{owner}"
+        return step(function)
+
+    return named

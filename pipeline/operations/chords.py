@@ -1,11 +1,12 @@
 """What the bounds of smooth functions of one number have in common."""
 
 import math
+from collections.abc import Callable
 
-from pipeline.numerics.deferred import inlined, step
+from pipeline.numerics.deferred import inlined, step, step_for
 from pipeline.operations.intervals import LIBRARY, TINY, LinearBound, Operand, Range, constant_bound, outward
 
-_FAR = 2.0**30
+_FAR, _NARROW, _PARTS = 2.0**30, 0.25, 8
 
 
 @inlined
@@ -50,3 +51,32 @@ def chord(x: Operand, first: float, last: float, least: float, most: float, valu
     """A linear bound on f, given its values at the ends of x, least ≤ f'' ≤ most, and its range."""
     slope, below, above = beside_chord(x, first, last, least, most)
     return strip(x, first, last, slope, below, above, values)
+
+
+def sampled_strip(
+    at: Callable[[float], float], curvature: Callable[[float], float], change: float
+) -> Callable[[Operand, Range], LinearBound]:
+    """A kernel that bounds f around its chord, given kernels for f and f'', and that |f'''| ≤ change on each side of 0.
+
+    A wide interval is cut into parts. On each, f leaves that part's own chord by no more than f'' allows.
+    """
+
+    @step_for(at.__name__)
+    def bound(x: Operand, values: Range) -> LinearBound:
+        parts, first, last = 1 if x.high - x.low < _NARROW else _PARTS, at(x.low), at(x.high)
+        slope, end = (last - first) / (x.high - x.low), x.low
+        below = above = rest = first - slope * x.low
+        for part in range(1, parts + 1):
+            start, before = end, rest
+            end = x.high if part == parts else min(x.low + (x.high - x.low) * part / parts, x.high)
+            rest = (last if part == parts else at(end)) - slope * end
+            one, other, room = curvature(start), curvature(end), change * (end - start) + 2.0**-40
+            sag = (end - start) ** 2 / 8 * (1 + 8 * LIBRARY)
+            below = min(below, min(before, rest) - max(max(one, other) + room, 0.0) * sag)
+            above = max(above, max(before, rest) - min(min(one, other) - room, 0.0) * sag)
+        if not abs(x.low) + abs(x.high) < _FAR:
+            return constant_bound(values)
+        rounding = 2 * LIBRARY * (abs(x.low) + abs(x.high))
+        return strip(x, first, last, slope, below - rounding, above + rounding, values)
+
+    return bound

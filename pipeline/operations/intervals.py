@@ -14,9 +14,11 @@ LIBRARY = 2.0**-48
 """The relative error allowed for libm's functions, which are not correctly rounded: 16 units in the last place."""
 TINY = 2.0**-500
 """An absolute error that covers underflow."""
-KINKED, UNDEFINED, NOWHERE_DEFINED = 1, 2, 4
+KINKED, UNDEFINED, NOWHERE_DEFINED, JUMPS = 1, 2, 4, 16
 """Flags. KINKED: a derivative jumps in the interval. UNDEFINED: the function may have no value on a part of it, and
-the bounds hold for the rest. NOWHERE_DEFINED: it has no value on any of it."""
+the bounds hold for the rest. NOWHERE_DEFINED: it has no value on any of it. JUMPS: the value itself may jump in it."""
+ONLY_FIRST, ONLY_SECOND = 32, 64
+"""Flags by which an operation says that it is just that operand, so that the flags of the other do not count."""
 
 
 class Operand(NamedTuple):

@@ -47,6 +47,8 @@ class Operation:
     """On fractions, if its values are rational."""
     taylor_coefficient: Callable[..., int] | None = None
     """Given a graph, a degree and the operands' series: that coefficient. By default the chain rule gives it."""
+    first_jump: float | None = None
+    """For a staircase of whole numbers: it goes from k to k + 1 where its first operand is k + first_jump."""
 
     def __post_init__(self) -> None:
         _DEFINED[self.name] = self

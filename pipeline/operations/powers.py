@@ -1,13 +1,22 @@
-"""Powers, roots, the exponential and the logarithm."""
+"""Powers, roots, the exponential, the logarithm and the hyperbolic functions."""
 
 import math
 
 import numpy as np
 
-from pipeline.numerics.deferred import inlined
+from pipeline.numerics.deferred import inlined, step
 from pipeline.operations.arithmetic import NEGATE
 from pipeline.operations.chords import between, chord
-from pipeline.operations.intervals import NOWHERE_DEFINED, TINY, UNDEFINED, LinearBound, Operand, Range
+from pipeline.operations.intervals import (
+    LIBRARY,
+    NOWHERE_DEFINED,
+    TINY,
+    UNDEFINED,
+    LinearBound,
+    Operand,
+    Range,
+    outward,
+)
 from pipeline.operations.operation import Operation
 
 
@@ -112,4 +121,38 @@ def _log_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
 
 LOG = Operation(
     "log", 1, np.log, _log_interval, _log_bound, lambda graph, result, x: [graph.apply(RECIPROCAL, x)], "Math.log(a)"
+)
+
+
+@step
+def _sinh_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    low, high = between(x, math.sinh(x.low), math.sinh(x.high))
+    return Range(low, high, 0)
+
+
+@step
+def _sinh_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    values = _sinh_interval(x, y, z)
+    return chord(x, math.sinh(x.low), math.sinh(x.high), values.low, values.high, values)
+
+
+SINH: Operation = Operation(
+    "sinh", 1, np.sinh, _sinh_interval, _sinh_bound, lambda graph, result, x: [graph.apply(COSH, x)], "Math.sinh(a)"
+)
+
+
+@step
+def _cosh_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    low, high = outward(math.cosh(max(max(x.low, -x.high), 0.0)), math.cosh(max(-x.low, x.high)), LIBRARY)
+    return Range(max(low, 1.0), high, 0)
+
+
+@step
+def _cosh_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    values = _cosh_interval(x, y, z)
+    return chord(x, math.cosh(x.low), math.cosh(x.high), values.low, values.high, values)
+
+
+COSH: Operation = Operation(
+    "cosh", 1, np.cosh, _cosh_interval, _cosh_bound, lambda graph, result, x: [graph.apply(SINH, x)], "Math.cosh(a)"
 )

@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+import scipy
 
 from pipeline.numerics.deferred import inlined, step
-from pipeline.operations.chords import beside_chord, between, strip
+from pipeline.operations.arithmetic import NEGATE, PI
+from pipeline.operations.chords import beside_chord, between, sampled_strip, strip
 from pipeline.operations.intervals import LAST_BITS, LIBRARY, TINY, LinearBound, Operand, Range, outward, product
 from pipeline.operations.operation import Expressions, Operation
-from pipeline.operations.powers import SQUARE
+from pipeline.operations.powers import EXP, RECIPROCAL, SQRT, SQUARE
 
 
 @inlined
@@ -86,4 +88,44 @@ SIGMOID = Operation(
     _sigmoid_bound,
     _sigmoid_slope,
     "1 / (1 + Math.exp(-a))",
+)
+
+
+@inlined
+def _erf(x: float) -> float:
+    return math.erf(x)
+
+
+@inlined
+def _erf_curvature(x: float) -> float:
+    return -4 * x * math.exp(-x * x) / math.sqrt(math.pi)
+
+
+@step
+def _erf_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    low, high = between(x, math.erf(x.low), math.erf(x.high))
+    return Range(max(low, -1.0), min(high, 1.0), 0)
+
+
+_erf_strip = sampled_strip(_erf, _erf_curvature, 2.26)
+
+
+@step
+def _erf_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    return _erf_strip(x, _erf_interval(x, y, z))
+
+
+def _erf_slope(graph: Expressions, result: int, x: int) -> list[int]:
+    factor = graph.product(graph.number(2), graph.apply(RECIPROCAL, graph.apply(SQRT, graph.apply(PI))))
+    return [graph.product(factor, graph.apply(EXP, graph.apply(NEGATE, graph.apply(SQUARE, x))))]
+
+
+ERF_JAVASCRIPT = """x => {
+  if (Math.abs(x) > 6) return Math.sign(x);
+  let term = x, total = x;
+  for (let n = 1; n < 120; n++) total += term *= 2 * x * x / (2 * n + 1);
+  return 2 / Math.sqrt(Math.PI) * Math.exp(-x * x) * total;
+}"""
+ERF = Operation(
+    "erf", 1, lambda x: scipy.special.erf(x), _erf_interval, _erf_bound, _erf_slope, f"({ERF_JAVASCRIPT})(a)"
 )

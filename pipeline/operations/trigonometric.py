@@ -4,12 +4,24 @@ import math
 
 import numpy as np
 
-from pipeline.numerics.deferred import inlined
+from pipeline.numerics.deferred import inlined, step
 from pipeline.operations.arithmetic import NEGATE
 from pipeline.operations.chords import between, chord, may_hold
-from pipeline.operations.intervals import UNDEFINED, LinearBound, Operand, Range, product
-from pipeline.operations.operation import Operation
-from pipeline.operations.powers import RECIPROCAL, SQUARE
+from pipeline.operations.intervals import (
+    JUMPS,
+    LIBRARY,
+    NOWHERE_DEFINED,
+    TINY,
+    UNDEFINED,
+    LinearBound,
+    Operand,
+    Range,
+    constant_bound,
+    outward,
+    product,
+)
+from pipeline.operations.operation import Expressions, Operation
+from pipeline.operations.powers import RECIPROCAL, SQRT, SQUARE
 
 _TURN = 2 * math.pi
 
@@ -117,3 +129,103 @@ ATAN = Operation(
     derivative=lambda graph, result, x: [graph.apply(RECIPROCAL, graph.sum([graph.one, graph.apply(SQUARE, x)]))],
     javascript="Math.atan(a)",
 )
+
+
+@inlined
+def _to_unit(x: float) -> float:
+    return min(max(x, -1.0), 1.0)
+
+
+@inlined
+def _arc_range(x: Operand, first: float, last: float) -> Range:
+    low, high = between(x, first, last)
+    flags = UNDEFINED * (x.low < -1.0 or x.high > 1.0) | NOWHERE_DEFINED * (x.high < -1.0 or x.low > 1.0)
+    return Range(low, high, flags)
+
+
+@inlined
+def _asin_curvature(x: float) -> float:
+    return x / ((1.0 - x) * (1.0 + x)) ** 1.5
+
+
+@step
+def _asin_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    return _arc_range(x, math.asin(_to_unit(x.low)), math.asin(_to_unit(x.high)))
+
+
+@step
+def _asin_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    first, last = math.asin(_to_unit(x.low)), math.asin(_to_unit(x.high))
+    return chord(x, first, last, _asin_curvature(x.low), _asin_curvature(x.high), _arc_range(x, first, last))
+
+
+def _asin_slope(graph: Expressions, x: int) -> int:
+    return graph.apply(RECIPROCAL, graph.apply(SQRT, graph.difference(graph.one, graph.apply(SQUARE, x))))
+
+
+ASIN = Operation(
+    "asin", 1, np.arcsin, _asin_interval, _asin_bound, lambda graph, result, x: [_asin_slope(graph, x)], "Math.asin(a)"
+)
+
+
+@step
+def _acos_interval(x: Operand, y: Operand, z: Operand) -> Range:
+    return _arc_range(x, math.acos(_to_unit(x.low)), math.acos(_to_unit(x.high)))
+
+
+@step
+def _acos_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
+    first, last = math.acos(_to_unit(x.low)), math.acos(_to_unit(x.high))
+    return chord(x, first, last, -_asin_curvature(x.high), -_asin_curvature(x.low), _arc_range(x, first, last))
+
+
+ACOS = Operation(
+    "acos",
+    1,
+    np.arccos,
+    _acos_interval,
+    _acos_bound,
+    derivative=lambda graph, result, x: [graph.apply(NEGATE, _asin_slope(graph, x))],
+    javascript="Math.acos(a)",
+)
+
+
+@step
+def _atan2_interval(y: Operand, x: Operand, z: Operand) -> Range:
+    """Off the half-line where it jumps, its extremes are at the corners."""
+    if x.low <= 0.0 and y.low <= 0.0 <= y.high:
+        low, high = outward(-math.pi, math.pi, LIBRARY)
+        return Range(low, high, JUMPS)
+    one, two = math.atan2(y.low, x.low), math.atan2(y.low, x.high)
+    three, four = math.atan2(y.high, x.low), math.atan2(y.high, x.high)
+    low, high = outward(min(min(one, two), min(three, four)), max(max(one, two), max(three, four)), LIBRARY)
+    return Range(low - TINY, high + TINY, 0)
+
+
+@step
+def _atan2_bound(y: Operand, x: Operand, z: Operand) -> LinearBound:
+    """The tangent plane at the middle. It is the imaginary part of log z, whose second derivative is -1 / z²."""
+    values, up, across = _atan2_interval(y, x, z), y.low / 2 + y.high / 2, x.low / 2 + x.high / 2
+    nearest = max(max(y.low, -y.high), 0.0) ** 2 + max(max(x.low, -x.high), 0.0) ** 2
+    reach, square = max(y.high - up, up - y.low) ** 2 + max(x.high - across, across - x.low) ** 2, up**2 + across**2
+    error = reach / nearest / 2 * (1 + LIBRARY) + 8 * LIBRARY * (abs(values.low) + abs(values.high) + 1.0)
+    if values.flags or not (error < (values.high - values.low) / 2 and nearest > TINY and square < 1 / TINY):
+        return constant_bound(values)
+    return LinearBound(across / square, -up / square, math.atan2(up, across), error, values)
+
+
+def _atan2_slopes(graph: Expressions, result: int, y: int, x: int) -> list[int]:
+    share = graph.apply(RECIPROCAL, graph.sum([graph.apply(SQUARE, x), graph.apply(SQUARE, y)]))
+    return [graph.product(x, share), graph.apply(NEGATE, graph.product(y, share))]
+
+
+ATAN2 = Operation(
+    "atan2",
+    2,
+    lambda y, x: np.arctan2(y + 0.0, x + 0.0),
+    _atan2_interval,
+    _atan2_bound,
+    _atan2_slopes,
+    "Math.atan2(a + 0, b + 0)",
+)
+"""From above -π up to π. Zero has no sign here."""

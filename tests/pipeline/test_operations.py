@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from pipeline.enclosure.forms import CENTRE, COLUMNS, REMAINDER, SPREAD, run_forms
-from pipeline.enclosure.instructions import HIGH, LOW, run_intervals
+from pipeline.enclosure.instructions import CAVEATS, HIGH, LOW, run_intervals
 from pipeline.numerics.compiled import kernel
 from pipeline.numerics.simd import WIDTH
 from pipeline.operations.intervals import NOWHERE_DEFINED, UNDEFINED
+from pipeline.operations.jumps import QUOTIENT
 from pipeline.operations.table import CODES, OPERATIONS
 from pipeline.system.expressions import Graph
 from tests.support.browser import chromium_page
@@ -20,8 +21,8 @@ RESULT = 3
 
 
 def operands(operation, x, y):
-    """The third is always the difference of the first two, which is what the maximum takes."""
-    return (x, y, x - y)[: operation.operands]
+    """The third is always the difference of the first two, which is what the maximum takes. A quotient divides by 1."""
+    return (x, x, 1 + 0 * x) if operation is QUOTIENT else (x, y, x - y)[: operation.operands]
 
 
 def value(operation, x, y):
@@ -42,9 +43,9 @@ def enclosed(operation, middle, half):
     generators[:3, :2] = [[half[0], 0], [0, half[1]], [half[0], -half[1]]]
     forms[:3, CENTRE], forms[:, SPREAD] = [*middle, middle[0] - middle[1]], np.abs(generators).sum(axis=1)
     forms[:, LOW], forms[:, HIGH] = forms[:, CENTRE] - forms[:, SPREAD], forms[:, CENTRE] + forms[:, SPREAD]
-    code, bounds = np.array([[RESULT, CODES[operation], 0, 1, 2]]), forms[:, [LOW, HIGH]].copy(order="C")
+    code, bounds = np.array([[RESULT, CODES[operation], 0, 1, 2, True]]), forms[:, [LOW, HIGH, CAVEATS]].copy(order="C")
     flags = run_both(code, bounds, generators, forms)
-    return bounds[RESULT], flags, forms[RESULT], generators[RESULT, :2]
+    return bounds[RESULT, :CAVEATS], flags, forms[RESULT], generators[RESULT, :2]
 
 
 @kernel
@@ -94,10 +95,12 @@ def test_the_reports_javascript_gives_each_value():
     x, y = np.array([middle for middle, _ in boxes()]).T
     with chromium_page() as page:
         for operation in OPERATIONS:
-            rows = np.column_stack([x, y, x - y]).tolist()
+            rows = np.column_stack([*operands(operation, x, y), x, x, x]).tolist()
             values = np.array(page.evaluate(f"rows => rows.map(([a, b, c]) => {operation.javascript})", rows), float)
             is_defined = np.isfinite(expected := value(operation, x, y))
-            np.testing.assert_allclose(values[is_defined], expected[is_defined], rtol=1e-13, err_msg=operation.name)
+            np.testing.assert_allclose(
+                values[is_defined], expected[is_defined], rtol=1e-13, atol=1e-13, err_msg=operation.name
+            )
             assert not np.isfinite(values[~is_defined]).any()
 
 
