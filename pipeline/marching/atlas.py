@@ -150,7 +150,7 @@ class Atlas(ABC):
             "determinant": determinants(regions.matrix)[0] if square else missing,
             "spectral_radius": spectral_radii(regions.matrix) if square else missing,
             "on_boundary": regions.on_boundary,
-        }
+        } | ({"action": regions.actions} if self.network.picks_action else {})
 
     def to_networkx(self) -> "networkx.Graph":
         """Nodes are ids, with A, b, C, d, center and the measures. Edges have layer and neuron."""

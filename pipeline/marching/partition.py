@@ -39,6 +39,7 @@ class PartitionProblem:
             )
         if engine != "auto" and engine not in ENGINES:
             raise InputError(f"engine must be 'auto', 'vertex' or 'lp', not {engine!r}")
+        network.require_regions("an atlas")
         self.network, self.domain = network, domain
         self.is_empty = False
         """Whether there is nothing to march, so that the atlas has no regions."""

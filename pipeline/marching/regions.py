@@ -124,6 +124,11 @@ class Regions(Columns):
         return replace(self.without_patterns(), extents=np.empty((len(self), 0, 0)))
 
     @property
+    def actions(self) -> Integers:
+        """The place of the largest output at each centre, and of several that tie, the first."""
+        return np.asarray(((self.matrix @ self.center[..., None])[..., 0] + self.shift).argmax(axis=1))
+
+    @property
     def on_boundary(self) -> Flags:
         return self.degree < self.polyhedra.counts
 

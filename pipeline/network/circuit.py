@@ -1,4 +1,4 @@
-"""Building a network from a graph of affine operations and kinks, with skips and branches.
+"""Building a network from a graph of affine operations and activations, with skips and branches.
 
 A value that is needed after later layers is carried through them by a linear unit, which splits no region.
 """
@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sparse
@@ -15,9 +16,12 @@ from numpy.typing import ArrayLike
 from pipeline.errors import InputError
 from pipeline.network.network import Layer, Network, check_size
 from pipeline.network.signal import CONSTANT, Signal
-from pipeline.network.squash import FUNCTIONS, LINEAR, SOFTMAX, TANH, Squash
+from pipeline.network.squash import FUNCTIONS, LINEAR, SOFTMAX, Squash
+from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Flags, Floats
+from pipeline.operations.activations import SMOOTH_CODES
 
+_SPANS = {"tanh": (-1.0, 1.0), "sigmoid": (0.0, 1.0), "softmax": (0.0, 1.0)}
 _FAR = ContextVar("far", default=1024.0)
 """max(x, c) is c + relu(x - c), which is exact where it saturates but rounds x to the size of c. For a floor that is
 this many times the terms of x, it is x + relu(c - x)."""
@@ -37,13 +41,6 @@ def _dwarfed(signal: Signal, floors: Floats) -> Flags:
     return np.asarray(-floors / _FAR.get() > np.where(signal.terms > 0, signal.terms, 1.0))
 
 
-def smooth_refusal(name: str, place: str) -> InputError:
-    return InputError(
-        f"{name} in {place} is smooth, and only piecewise affine networks can be analysed exactly. A tanh, sigmoid or "
-        "softmax may come last, with only a scaling after it"
-    )
-
-
 class Circuit:
     """A network under construction: units in any acyclic wiring, which are put into layers at the end."""
 
@@ -54,8 +51,10 @@ class Circuit:
         self._leaks = np.ones(inputs)
         self._feeds = [Signal.constant(np.zeros(inputs))]
         self._weighed: list[Array] = []
-        self._smooth: dict[int, tuple[int, int, InputError]] = {}
-        """For each squashing unit: its function, its group, and the error if more than a scaling follows."""
+        self._functions: dict[int, str] = {}
+        """The name of each smooth unit's."""
+        self._softmaxes: dict[int, tuple[int, InputError]] = {}
+        """For each unit of a softmax: its group, and the error if more than a scaling follows."""
         self.has_far_floor = False
 
     def weigh(self, signal: Signal, weights: Floats | sparse.csr_array) -> Signal:
@@ -68,37 +67,66 @@ class Circuit:
         leaks, first = np.broadcast_to(np.asarray(leak, np.float64), len(signal)), len(self._depths)
         kinked = np.flatnonzero(leaks != 1)
         check_size(first + len(kinked), 0)
-        self._add_units(signal.take(kinked), leaks[kinked], self._depths[signal.sources()].max(initial=0) + 1)
+        self._add_units(signal.take(kinked), leaks[kinked], signal)
         order = np.arange(len(signal))
         order[kinked] = len(signal) + np.arange(len(kinked))
         return Signal.stack([signal, Signal.units(first + np.arange(len(kinked)))]).take(order)
 
-    def squash(self, signal: Signal, name: str, place: str, groups: ArrayLike = 0) -> Signal:
-        """A tanh, sigmoid or softmax, which nothing but a scaling may follow. A softmax spans each of `groups`."""
-        first, function, error = len(self._depths), FUNCTIONS.index(name.lower()), smooth_refusal(name, place)
+    def smooth(self, signal: Signal, name: str) -> Signal:
+        """One of `SMOOTH`. A tanh or sigmoid that only a scaling follows becomes the network's squash."""
+        first = len(self._depths)
         check_size(first + len(signal), 0)
-        self._add_units(signal, np.ones(len(signal)), 0)
-        for unit, group in enumerate(np.broadcast_to(groups, len(signal)).tolist(), first):
-            self._smooth[unit] = function, first + group if function == SOFTMAX else unit, error
+        self._add_units(signal, np.ones(len(signal)), signal)
+        self._functions |= dict.fromkeys(range(first, first + len(signal)), name)
         return Signal.units(first + np.arange(len(signal)))
 
+    def squash(self, signal: Signal, name: str, place: str, groups: ArrayLike = 0) -> Signal:
+        """A tanh, a sigmoid, or a softmax over each of `groups`, which nothing but a scaling may follow."""
+        first, units = len(self._depths), self.smooth(signal, name.lower())
+        error = InputError(f"{name} in {place} may only come last, with no more than a scaling after it")
+        if name.lower() == "softmax":
+            each = enumerate(np.broadcast_to(groups, len(signal)).tolist(), first)
+            self._softmaxes |= {unit: (first + group, error) for unit, group in each}
+        return units
+
+    def elu(self, signal: Signal, alpha: float) -> Signal:
+        """x if it is positive, and else alpha · (exp(x) - 1)."""
+        usual = self.smooth(signal, "elu")
+        return usual if alpha == 1 else usual * alpha + self.rectify(signal) * (1 - alpha)
+
+    def gated(self, signal: Signal, gate: Signal) -> Signal | None:
+        """Their product, if each entry is a SiLU or GELU that is spelled out: x · sigmoid(k x), or x · (1 + erf(k x))."""
+        if not (entries := gate.entries()[0]).size or not np.array_equal(entries, np.arange(len(gate))):
+            return None
+        (_, units, factors), constants = gate.entries(), gate.constants
+        feeds, names = self.neurons_at(units)[0], {self._functions.get(unit) for unit in units.tolist()}
+        with np.errstate(all="ignore"):
+            ratios = signal.rows.multiply(feeds.rows).sum(axis=1) / feeds.rows.multiply(feeds.rows).sum(axis=1)
+        if names not in ({"sigmoid"}, {"erf"}) or not np.isfinite(ratios).all():
+            return None
+        if ((signal - feeds * ratios).terms > tolerance.SET * signal.terms).any():
+            return None
+        if names == {"sigmoid"}:
+            return self.smooth(feeds, "silu") * (factors * ratios) + signal * constants
+        ramps = self.smooth(feeds * np.sqrt(2), "gelu")
+        return ramps * (np.sqrt(2) * factors * ratios) + signal * (constants - factors)
+
     def neurons_at(self, units: Array) -> tuple[Signal, Floats]:
-        """What feeds some units, and their leaks. An input or a squashing unit has a leak of 1."""
+        """What feeds some units, and their leaks. An input or a smooth unit has a leak of 1."""
         return Signal.stack(self._feeds).take(units), self._leaks[units]
 
-    def _add_units(self, feeds: Signal, leaks: Floats, depth: int) -> None:
-        for unit in self._smooth.keys() & set(feeds.sources().tolist()) if self._smooth else ():
-            raise self._smooth[unit][2]
-        self._depths, self._leaks = np.append(self._depths, np.full(len(feeds), depth)), np.append(self._leaks, leaks)
+    def _add_units(self, feeds: Signal, leaks: Floats, after: Signal) -> None:
+        for unit in self._softmaxes.keys() & set(feeds.sources().tolist()) if self._softmaxes else ():
+            raise self._softmaxes[unit][1]
+        depths = np.full(len(feeds), self._depths[after.sources()].max(initial=0) + 1)
+        self._depths, self._leaks = np.append(self._depths, depths), np.append(self._leaks, leaks)
         self._feeds.append(feeds)
 
     def _range(self, signal: Signal) -> tuple[Floats, Floats]:
         """Bounds on the entries that are made of squashing units alone; the others are unbounded."""
         entries, units, factors = signal.entries()
-        functions = np.array([self._smooth.get(unit, [LINEAR])[0] for unit in units.tolist()])
-        ends = factors * np.where(
-            functions == LINEAR, [[-np.inf], [np.inf]], [0.0 - (functions == TANH), 1 + 0 * units]
-        )
+        spans = [_SPANS.get(self._functions.get(unit, ""), (-np.inf, np.inf)) for unit in units.tolist()]
+        ends = factors * np.reshape(spans, (-1, 2)).T
         low, high = (signal.constants + np.bincount(entries, end, len(signal)) for end in np.sort(ends, axis=0))
         return low, high
 
@@ -115,7 +143,7 @@ class Circuit:
         """Saturation, with one neuron for each finite bound, all in one layer."""
         high = np.broadcast_to(np.asarray(upper, np.float64), len(signal))
         low = np.minimum(lower, high)
-        if self._smooth:  # policies are often clipped to the range that they have anyway
+        if self._functions:  # policies are often clipped to the range that they have anyway
             least, most = self._range(signal)
             low, high = np.where(least >= low, -np.inf, low), np.where(most <= high, np.inf, high)
         moves = low != high
@@ -130,7 +158,11 @@ class Circuit:
     def apply(self, network: Network, signal: Signal) -> Signal:
         for layer in network.layers:
             weighed = self.weigh(signal, layer.weights).rounded(layer.is_rounded)
-            signal = self.rectify(weighed + layer.bias, layer.off_gain)
+            signal = self.rectify(before := weighed + layer.bias, layer.off_gain)
+            for activation, units in layer.smooth_units.items():
+                order = np.arange(len(signal))
+                order[units] = len(signal) + np.arange(len(units))
+                signal = Signal.stack([signal, self.smooth(before.take(units), activation.name)]).take(order)
         if (squash := network.squash) is None:
             return signal
         before = signal
@@ -150,7 +182,8 @@ class Circuit:
         output, squash = self._before_squash(output)
         feeds, depths = Signal.stack(self._feeds), self._depths
         needed = np.zeros(len(depths), bool)
-        needed[np.concatenate([output.sources(), *kept])] = True
+        is_smooth = np.isin(np.arange(len(depths)), list(self._functions))
+        needed[np.concatenate([output.sources(), *(units[~is_smooth[units]] for units in kept)])] = True
         last_use = np.zeros(len(depths), np.int64)
         last_use[output.sources()] = depths.max() + 1
         for depth in range(depths.max(), 0, -1):
@@ -162,34 +195,36 @@ class Circuit:
         layers, present, units, weights = [], inputs, 0, 0
         for depth in np.unique(depths[needed & (depths > 0)]):
             neurons = np.flatnonzero(needed & (depths == depth))
+            neurons = neurons[np.argsort(is_smooth[neurons], kind="stable")]
+            smooth = tuple(SMOOTH_CODES[self._functions[unit]] for unit in neurons[is_smooth[neurons]].tolist())
             carried = present[last_use[present] > depth]
             units, weights = units + len(neurons) + len(carried), weights + (len(neurons) + len(carried)) * len(present)
             check_size(units, weights)
-            layers.append(
-                _layer(Signal.stack([feeds.take(neurons), Signal.units(carried)]), present, self._leaks[neurons])
-            )
+            rows, leaks = Signal.stack([feeds.take(neurons), Signal.units(carried)]), self._leaks[neurons]
+            layers.append(replace(_layer(rows, present, leaks[~is_smooth[neurons]]), smooth=smooth))
             present = np.concatenate([neurons, carried])
         check_size(units + len(output), weights + len(output) * len(present))
         return Network([*layers, _layer(output, present, np.zeros(0))], squash)
 
     def _before_squash(self, output: Signal) -> tuple[Signal, Squash | None]:
         entries, units, factors = output.entries()
-        if not (is_smooth := np.isin(units, list(self._smooth))).any():
+        is_alone, count = np.bincount(entries)[entries] == 1, len(output)
+        for unit in self._softmaxes.keys() & set(units[~is_alone].tolist()):
+            raise self._softmaxes[unit][1]
+        is_last = is_alone & np.isin(units, [unit for unit, name in self._functions.items() if name in _SPANS])
+        if not is_last.any():
             return output, None
-        counts, count = np.bincount(entries), len(output)
         squash = Squash(np.full(count, LINEAR), np.arange(count), np.ones(count), np.zeros(count))
         sources, constants, members = np.zeros(count, np.int64), output.constants, defaultdict(list)
-        for entry, unit, factor in zip(*(part[is_smooth].tolist() for part in (entries, units, factors)), strict=True):
-            function, group, error = self._smooth[unit]
-            if counts[entry] > 1:
-                raise error
+        for entry, unit, factor in zip(*(part[is_last].tolist() for part in (entries, units, factors)), strict=True):
+            function = FUNCTIONS.index(self._functions[unit])
             squash.functions[entry], squash.scale[entry], squash.shift[entry] = function, factor, constants[entry]
             sources[entry] = unit
             if function == SOFTMAX:
-                members[group].append(entry)
+                members[group := self._softmaxes[unit][0]].append(entry)
                 squash.groups[entry] = members[group][0]
         for group, own in members.items():
-            if sorted(sources[own]) != [unit for unit, (_, other, _) in self._smooth.items() if other == group]:
+            if sorted(sources[own]) != [unit for unit, (other, _) in self._softmaxes.items() if other == group]:
                 raise InputError("the outputs of a softmax depend on each other, so each must be kept, once")
         return output.swapped(squash.functions != LINEAR, self.neurons_at(sources)[0]), squash
 

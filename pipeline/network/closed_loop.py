@@ -49,7 +49,7 @@ def require_fitting(controller: Network, plant: Network, controls: int) -> None:
             f"the controller has {controller.inputs} states and {controls} controls, but the plant has "
             f"{plant.outputs} states and {plant.inputs - plant.outputs} controls"
         )
-    plant.require_affine("a loop with a learned plant")
+    plant.require_no_squash("a loop with a learned plant")
 
 
 def affine_loop(
@@ -101,3 +101,16 @@ def _limits(given: ArrayLike | None, name: str, count: int, default: float) -> F
     if len(limits) != count:
         raise InputError(f"{name} must have {count} entries, one for each control, but has {len(limits)}")
     return limits
+
+
+def split_by_action(scores: Network) -> Network:
+    """The same scores, with neurons that cut each region where another of them becomes the largest."""
+    circuit = Circuit(scores.inputs)
+    values = circuit.apply(scores.before_squash, circuit.input)
+    best = values.take(np.array([0]))
+    for action in range(1, len(values)):
+        best = circuit.maximum(best, values.take(np.array([action])))
+    circuit.weigh(best, np.zeros((1, 1)))  # which keeps those neurons, although no output uses them
+    network = derived(circuit.network(values).layers, "actions", scores.sha256, limits_of=scores, squash=scores.squash)
+    network.picks_action = True
+    return network

@@ -1,7 +1,7 @@
-"""A piecewise affine network, and the ways to make one from others."""
+"""A feed-forward network, and the ways to make one from others."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, cast
@@ -16,6 +16,8 @@ from pipeline.network.rounding import is_quotient, rounds
 from pipeline.network.squash import Squash
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Bytes, Floats, as_floats, fingerprint, starts_of
+from pipeline.operations.activations import SMOOTH
+from pipeline.operations.operation import Operation
 from pipeline.operations.piecewise import LEAKY_RELU
 
 MAX_UNITS = 1_000_000
@@ -27,8 +29,8 @@ _MOST_PARTS = 1_000
 class Layer:
     """z = weights @ x + bias, then z if it is positive and leak·z if not.
 
-    The first `len(leak)` units are neurons; a leak of 0 makes a ReLU. The others only carry their value on, and split
-    nothing.
+    The first `len(leak)` units are neurons; a leak of 0 makes a ReLU. The next `len(smooth)` have a smooth activation
+    instead. The others only carry their value on, and split nothing.
     """
 
     weights: Floats
@@ -36,6 +38,8 @@ class Layer:
     leak: Floats
     is_rounded: bool = False
     """Whether the weights are the rounded product of several operations, such as a scaling and a dense layer."""
+    smooth: tuple[int, ...] = ()
+    """The place of each smooth unit's activation in `SMOOTH`."""
 
     @property
     def neurons(self) -> int:
@@ -45,6 +49,19 @@ class Layer:
     def off_gain(self) -> Floats:
         """What each unit multiplies by when its pattern bit is 0."""
         return np.concatenate([self.leak, np.ones(len(self.bias) - self.neurons)])
+
+    @cached_property
+    def smooth_units(self) -> dict[Operation, Array]:
+        """Those of each smooth activation."""
+        return {SMOOTH[code]: self.neurons + np.flatnonzero(np.equal(self.smooth, code)) for code in set(self.smooth)}
+
+    def activate(self, values: Floats) -> Floats:
+        """In place, along the last axis."""
+        neurons = values[..., : self.neurons]
+        LEAKY_RELU.value(neurons, self.leak, out=neurons)
+        for activation, units in self.smooth_units.items():
+            values[..., units] = activation.value(values[..., units])
+        return values
 
 
 class Network:
@@ -76,6 +93,8 @@ class Network:
         """The box of inputs that the network's file declares, if any."""
         self.normalization: dict[str, Floats] | None = None
         """The means and deviations that are folded into the first and last layers, if any."""
+        self.picks_action = False
+        """Whether the outputs are scores, of which the same one is the largest throughout each region."""
         self.parts: Callable[[], list[Layer]] | None = None
         """For a composed network, gives its parts' layers in a row, with no two multiplied together."""
 
@@ -86,7 +105,7 @@ class Network:
 
     @cached_property
     def before_squash(self) -> "Network":
-        """The piecewise affine part."""
+        """All but a last tanh, sigmoid or softmax."""
         return self if self.squash is None else derived(self.layers, "before squash", self.sha256, limits_of=self)
 
     @property
@@ -105,7 +124,27 @@ class Network:
         """What a summary or an export must say, so that nobody takes a region's map for the outputs."""
         return {} if self.squash is None else {"squash": self.squash.summary() | {"maps": "before the squash"}}
 
+    @property
+    def smooth_activations(self) -> list[str]:
+        """The names of those in its hidden layers. With any, it has no affine regions."""
+        return sorted({SMOOTH[code].name for layer in self.layers for code in layer.smooth})
+
+    @property
+    def is_piecewise_affine(self) -> bool:
+        return self.squash is None and not self.smooth_activations
+
+    def require_regions(self, what: str) -> None:
+        if names := self.smooth_activations:
+            raise InputError(
+                f"the network has {' and '.join(names)} in its hidden layers, which is smooth, so it has no affine "
+                f"regions and {what} cannot be exact. It can be verified, or analysed in a closed loop"
+            )
+
     def require_affine(self, what: str) -> None:
+        self.require_regions(what)
+        self.require_no_squash(what)
+
+    def require_no_squash(self, what: str) -> None:
         if self.squash is not None:
             raise InputError(
                 f"the network ends in {self.squash}, which is not piecewise affine, so {what} cannot be exact"
@@ -121,13 +160,14 @@ class Network:
 
     @property
     def neurons(self) -> int:
-        return sum(layer.neurons for layer in self.layers)
+        return sum(layer.neurons + len(layer.smooth) for layer in self.layers)
 
     @property
     def sha256(self) -> str:
         """A hash of the weights. A derived network hashes its recipe, since products round differently by machine."""
         if self._sha256 is None:
             parts = [array for layer in self.layers for array in (layer.weights, layer.bias, layer.leak)]
+            parts += [np.array([number, *layer.smooth]) for number, layer in enumerate(self.layers) if layer.smooth]
             self._sha256 = fingerprint("network", *parts, *(vars(self.squash).values() if self.squash else ()))
         return self._sha256
 
@@ -135,16 +175,14 @@ class Network:
         """The outputs at one point, or at each row of points."""
         values = as_points(points, self.inputs)
         for layer in self.layers:
-            values = values @ layer.weights.T + layer.bias
-            neurons = values[..., : layer.neurons]
-            LEAKY_RELU.value(neurons, layer.leak, out=neurons)
+            values = layer.activate(values @ layer.weights.T + layer.bias)
         return values + 0.0 if self.squash is None else self.squash(values)
 
     def then(self, other: "Network") -> "Network":
         """The network x ↦ other(self(x))."""
         if other.inputs != self.outputs:
             raise InputError(f"cannot feed {self.outputs} outputs into a network of {other.inputs} inputs")
-        self.require_affine("what follows it")
+        self.require_no_squash("what follows it")
         layers = [*self.layers[:-1], _fold(self.layers[-1], other.layers[0]), *other.layers[1:]]
         both = derived(layers, "then", self.sha256, other.sha256, limits_of=self, squash=other.squash)
         both.parts = partial(_in_a_row, [self, other], 1)
@@ -158,7 +196,7 @@ class Network:
             return self
         if self.inputs != self.outputs:
             raise InputError(f"cannot repeat a network that has {self.inputs} inputs but {self.outputs} outputs")
-        self.require_affine("repeating it")
+        self.require_no_squash("repeating it")
         if len(self.layers) == 1:
             twice = self.then(self).repeat(steps // 2)
             layers = list((twice.then(self) if steps % 2 else twice).layers)
@@ -188,7 +226,9 @@ class Network:
         is_rounded = first.is_rounded or bool(
             is_quotient(1 / scaling["X_std"]).any() or rounds(table, np.append(-scaling["X_mean"], 1)[:, None]).any()
         )
-        layers[0] = Layer(weights, first.bias - weights @ scaling["X_mean"], first.leak, is_rounded)
+        layers[0] = replace(
+            first, weights=weights, bias=first.bias - weights @ scaling["X_mean"], is_rounded=is_rounded
+        )
         last, squash = layers[-1], self.squash and self.squash.rescaled(scaling["Y_std"], scaling["Y_mean"])
         if squash is None:
             bias = last.bias * scaling["Y_std"] + scaling["Y_mean"]
@@ -237,12 +277,13 @@ class Network:
         """The network as it is stored, for `from_arrays`."""
         arrays = {"sha256": np.array(self.sha256), **_layer_arrays(self.layers, "")}
         arrays |= {} if self.unfolded is self else _layer_arrays(self.unfolded.layers, "part_")
+        arrays |= {"picks_action": np.array(True)} if self.picks_action else {}
         return arrays | (self.squash.to_arrays() if self.squash else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Network":
         network = cls(_stored_layers(arrays, ""), Squash.from_arrays(arrays))
-        network._sha256 = str(arrays["sha256"])
+        network._sha256, network.picks_action = str(arrays["sha256"]), "picks_action" in arrays
         network.parts = partial(list, _stored_layers(arrays, "part_")) if "part_layers" in arrays else None
         return network
 
@@ -284,7 +325,7 @@ def _fold(first: Layer, second: Layer) -> Layer:
     inner = np.vstack([np.column_stack([first.weights, first.bias]), np.eye(1, weights.shape[1] + 1)[:, ::-1]])
     with np.errstate(over="ignore", invalid="ignore"):
         is_rounded = rounds(outer, inner).any() or (outer @ inner != np.column_stack([weights, bias])).any()
-    return Layer(weights, bias, second.leak, first.is_rounded or second.is_rounded or bool(is_rounded))
+    return Layer(weights, bias, second.leak, first.is_rounded or second.is_rounded or bool(is_rounded), second.smooth)
 
 
 def _in_a_row(networks: list[Network], times: int) -> list[Layer]:
@@ -295,6 +336,7 @@ def _layer_arrays(layers: tuple[Layer, ...], prefix: str) -> dict[str, Array]:
     arrays = {"layers": np.array(len(layers)), "rounded": np.array([layer.is_rounded for layer in layers])}
     for number, layer in enumerate(layers):
         arrays |= {f"weights_{number}": layer.weights, f"bias_{number}": layer.bias, f"leak_{number}": layer.leak}
+        arrays |= {f"smooth_{number}": np.array(layer.smooth)} if layer.smooth else {}
     return {prefix + name: array for name, array in arrays.items()}
 
 
@@ -302,7 +344,13 @@ def _stored_layers(arrays: Mapping[str, Array], prefix: str) -> list[Layer]:
     """A store that does not say which layers are rounded is from a release that did not know, so any may be."""
     flags = arrays.get(f"{prefix}rounded", np.ones(int(arrays[f"{prefix}layers"]), bool))
     return [
-        Layer(arrays[f"{prefix}weights_{n}"], arrays[f"{prefix}bias_{n}"], arrays[f"{prefix}leak_{n}"], is_rounded)
+        Layer(
+            arrays[f"{prefix}weights_{n}"],
+            arrays[f"{prefix}bias_{n}"],
+            arrays[f"{prefix}leak_{n}"],
+            is_rounded,
+            tuple(map(int, arrays.get(f"{prefix}smooth_{n}", ()))),
+        )
         for n, is_rounded in enumerate(flags.tolist())
     ]
 
@@ -316,7 +364,7 @@ def _checked(layer: Layer | tuple[ArrayLike, ArrayLike], number: int, is_last: b
     if not weights.size:
         raise InputError(f"layer {number} is empty")
     leak = layer.leak if isinstance(layer, Layer) else np.zeros(0 if is_last else len(bias))
-    if is_last and len(leak):
+    is_rounded, smooth = (layer.is_rounded, layer.smooth) if isinstance(layer, Layer) else (False, ())
+    if is_last and (len(leak) or smooth):
         raise InputError("the last layer must be affine")
-    is_rounded = isinstance(layer, Layer) and layer.is_rounded
-    return Layer(weights, bias, as_floats(leak, f"the leak of layer {number}", 1), is_rounded)
+    return Layer(weights, bias, as_floats(leak, f"the leak of layer {number}", 1), is_rounded, smooth)

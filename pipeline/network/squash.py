@@ -42,6 +42,14 @@ class Squash:
     def __str__(self) -> str:
         return " and ".join(FUNCTIONS[number] for number in np.unique(self.functions) if number != LINEAR)
 
+    @property
+    def keeps_order(self) -> bool:
+        """Whether the largest output is that of the largest value before it."""
+        is_one_group = self.functions[0] != SOFTMAX or not np.ptp(self.groups)
+        return bool(
+            is_one_group and self.scale[0] > 0 and not np.ptp([self.functions, self.scale, self.shift], 1).any()
+        )
+
     def summary(self) -> dict[str, Any]:
         names = [FUNCTIONS[number] for number in self.functions]
         return {"functions": names, "scale": self.scale.tolist(), "shift": self.shift.tolist()}

@@ -158,8 +158,7 @@ def test_every_variable_of_a_mat_file_counts():
         return pm.load_network("model.mat")
 
     assert load(activation_fcns=np.array(["satlins", "linear"], object))([-2]).tolist() == [-2]
-    with pytest.raises(pm.InputError, match="tanh"):
-        load(activation_fcns=np.array(["tanh", "linear"], object))
+    assert load(activation_fcns=np.array(["tansig", "linear"], object))([1]) == pytest.approx(np.tanh([1, 2]).sum())
     with pytest.raises(pm.InputError, match="'output_offset'"):
         load(output_offset=1.0)
 
@@ -184,7 +183,7 @@ def test_an_npz_of_a_sequential_with_two_dense_layers_in_a_row_gets_a_warning():
         assert pm.load_network("model.npz", activation=["relu", "linear", "linear"])([-2]).tolist() == [2]
 
 
-@pytest.mark.parametrize("name", ["policy.pkl", "vec_normalize.pkl", "policy/vecnormalize.pkl"])
+@pytest.mark.parametrize("name", ["policy.pkl", "vec_normalize.pkl", "policy/vecnormalize_old.pkl"])
 def test_statistics_beside_a_policy_are_named(name):
     shutil.copy(ROOT / "polymarch/examples/swing-up/policy.zip", "policy.zip")
     Path("policy").mkdir()

@@ -52,12 +52,14 @@ def test_carried_values_leaks_and_saturation_add_no_regions():
     )
 
 
-def test_a_smooth_activation_is_named():
-    onnx.save(chain("Sigmoid", "Relu"), "inner.onnx")
-    with pytest.raises(pm.InputError, match=r"^inner.onnx: Sigmoid in node 'step0' is smooth"):
+def test_a_smooth_activation_is_read_or_named():
+    onnx.save(chain("Sigmoid", "Relu", "Softplus"), "smooth.onnx")
+    assert pm.load_network("smooth.onnx").smooth_activations == ["sigmoid", "softplus"]
+    onnx.save(chain("Softmax", "Relu"), "inner.onnx")
+    with pytest.raises(pm.InputError, match=r"^inner.onnx: Softmax in node 'step0' may only come last"):
         pm.load_network("inner.onnx")
-    onnx.save(chain("Relu", "Softplus"), "last.onnx")
-    with pytest.raises(pm.InputError, match=r"^last.onnx: Softplus in node 'step1' is smooth"):
+    onnx.save(chain("Relu", "Softsign"), "last.onnx")
+    with pytest.raises(pm.InputError, match=r"^last.onnx: Softsign in node 'step1' is not supported"):
         pm.load_network("last.onnx")
 
 

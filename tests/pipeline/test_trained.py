@@ -33,9 +33,9 @@ CALLS = []
 
 def test_trained_models(shared):
     for name, case in json.loads((shared / "trained" / "expected.json").read_text()).items():
-        if "refused" in case:
-            with pytest.raises(pm.InputError, match=case["refused"]):
-                pm.load_network(shared / "trained" / name)
+        if "refused" in case:  # it is read, but has no regions
+            with pytest.raises(pm.InputError, match=case["refused"].lower()):
+                pm.enumerate_regions(pm.load_network(shared / "trained" / name))
         else:
             outputs = pm.load_network(shared / "trained" / name)(case["inputs"])
             np.testing.assert_allclose(
@@ -94,7 +94,7 @@ def test_nothing_is_guessed_in_silence():
         pm.load_network(path)
     squashed = pm.load_network(path, key="a,b", activation=["relu", "tanh"])
     assert squashed([0.3, 0.1]) == pytest.approx(np.tanh(critic([0.3, 0.1])))
-    for activation, cause in ("tanh", "smooth"), (["relu"], "list of 2"), ("rleu", "did you mean 'relu'"):
+    for activation, cause in ("mish", "smooth"), (["relu"], "list of 2"), ("rleu", "did you mean 'relu'"):
         with pytest.raises(pm.InputError, match=cause):
             pm.load_network(path, key="a,b", activation=activation)
 

@@ -41,21 +41,26 @@ def load_network(
     """Read an .onnx, .pt, .pth, .safetensors, stable-baselines3 .zip, .nnet, .npz, .mat, .h5 or .keras file.
 
     `normalization` is an .npz or .mat file of X_mean, X_std, Y_mean and Y_std, or VecNormalize's .pkl; the network
-    then works in physical units. The others say what a file leaves open. `orientation` is "rows" if each row of a
+    then works in physical units. It is found by itself where the RL Zoo puts it. A policy that chooses among discrete
+    actions gives a score for each.
+
+    The other arguments say what a file leaves open. `orientation` is "rows" if each row of a
     matrix is one neuron, or "columns". `key` names one of several networks. `activation` is that of all hidden layers,
     such as "leaky_relu(0.1)", or a list with the last layer's too. `outputs` are those to keep, by name or index.
     """
-    file, options = Path(path), Options(orientation, key, activation, outputs, normalization is not None)
-    check_file(file)
+    check_file(file := Path(path))
     suffix = "".join(file.suffixes[-2:] if file.suffix.lower() == ".gz" else file.suffixes[-1:]).lower()
     if suffix in _PICKLES:
         raise InputError(f"{file}: {_EXPORT}")
     if suffix not in _READERS:
         raise InputError(f"{file}: {suffix or 'no extension'} is not a network format: use {', '.join(_READERS)}")
+    reader = importlib.import_module(f"{__name__}.{_READERS[suffix]}")
+    if normalization is None and _READERS[suffix] == "baselines":
+        normalization = reader.zoo_statistics(file)
+    options = Options(orientation, key, activation, outputs, normalization is not None)
     for name, readers in _TAKEN_BY.items():
         if getattr(options, name) is not None and _READERS[suffix] not in readers:
             raise InputError(f"{file}: {suffix} files leave no {name} open, so give none")
-    reader = importlib.import_module(f"{__name__}.{_READERS[suffix]}")
     with naming_errors(file, suffix):
         network: Network = reader.read(file, options)
     network = network if normalization is None else normalized(network, Path(normalization))

@@ -1,4 +1,4 @@
-"""Activations by the names that MATLAB, Keras and users give them, and the refusal of those that are smooth."""
+"""Activations by the names that MATLAB, Keras and users give them."""
 
 import re
 from collections.abc import Sequence
@@ -6,15 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipeline.errors import InputError, typo_hint
-from pipeline.network.circuit import Circuit, smooth_refusal
+from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network
 from pipeline.network.signal import Signal
+from pipeline.operations.activations import SMOOTH_CODES
 
 _LEAKS = {"linear": 1.0, "purelin": 1.0, "identity": 1.0, "relu": 0.0, "poslin": 0.0, "leaky_relu": 0.2, "abs": -1.0}
 _CLIPS = {"satlin": (0, 1), "satlins": (-1, 1), "hard_tanh": (-1, 1), "relu6": (0, 6)}
 _SQUASHES = {"tanh": "tanh", "tansig": "tanh", "sigmoid": "sigmoid", "logsig": "sigmoid", "softmax": "softmax"}
-_SMOOTH = ("logsoftmax", "softplus", "softsign", "elu", "selu", "celu", "gelu", "silu", "swish", "mish", "hardswish")
-_SMOOTH_TOO = ("exp", "exponential", "erf", "sin", "cos", "logsigmoid")
+_SMOOTH = {name: name for name in SMOOTH_CODES} | {"swish": "silu", "celu": "elu"}
+_SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
+_UNSUPPORTED = ("logsoftmax", "softsign", "mish", "hardswish", "exp", "exponential", "sin", "cos", "logsigmoid")
 _SPELLINGS = {"leakyrelu": "leaky_relu", "hardtanh": "hard_tanh", "clip": "hard_tanh", "none": "linear"}
 
 
@@ -25,12 +27,29 @@ def activate(circuit: Circuit, signal: Signal, name: str, place: str) -> Signal:
         return circuit.clip(signal, *np.array(_CLIPS[name.lower()], float))
     if name.lower() in _SQUASHES:
         return circuit.squash(signal, _SQUASHES[name.lower()], place)
+    if name.lower() in _SMOOTH:
+        return circuit.smooth(signal, _SMOOTH[name.lower()])
+    if name.lower() == "selu":
+        return circuit.elu(signal, _SELU_ALPHA) * _SELU_SCALE
     raise refusal(name, place)
 
 
+def celu(circuit: Circuit, signal: Signal, alpha: float) -> Signal:
+    if not alpha > 0:
+        raise InputError(f"the alpha of a CELU must be above 0, not {alpha!r}")
+    return circuit.smooth(signal * (1 / alpha), "elu") * alpha
+
+
+def softplus(circuit: Circuit, signal: Signal, beta: float) -> Signal:
+    if not beta > 0:
+        raise InputError(f"the beta of a softplus must be above 0, not {beta!r}")
+    return circuit.smooth(signal * beta, "softplus") * (1 / beta)
+
+
 def refusal(name: str, place: str, advice: str = "") -> InputError:
-    if name.lower().replace("_", "") in (*_SMOOTH, *_SMOOTH_TOO, *_SQUASHES):
-        return smooth_refusal(name, place)
+    if name.lower().replace("_", "") in _UNSUPPORTED:
+        known = "tanh, sigmoid, ELU, SELU, CELU, SiLU, GELU and softplus"
+        return InputError(f"{name} in {place} is not supported: a smooth activation must be one of {known}")
     return InputError(f"{name} in {place} is not supported: docs/formats.md lists what is{advice}")
 
 
@@ -46,8 +65,10 @@ def activate_as_told(circuit: Circuit, signal: Signal, text: str, place: str) ->
         return circuit.rectify(signal, numbers[0] if numbers else 0.01)
     if name == "hard_tanh" and len(numbers) == 2 and numbers[0] < numbers[1]:
         return circuit.clip(signal, *numbers)
-    if numbers or name not in (*_LEAKS, *_CLIPS, *_SQUASHES, *_SMOOTH, *_SMOOTH_TOO):
-        known = ("relu", "leaky_relu(0.1)", "relu6", "clip(-1, 1)", "abs", "linear", "tanh", "sigmoid", "softmax")
+    if name in ("elu", "celu", "softplus") and len(numbers) == 1 and np.isfinite(numbers[0]):
+        return {"celu": celu, "softplus": softplus}.get(name, Circuit.elu)(circuit, signal, numbers[0])
+    if numbers or name not in (*_LEAKS, *_CLIPS, *_SQUASHES, *_SMOOTH, "selu", *_UNSUPPORTED):
+        known = ("relu", "leaky_relu(0.1)", "relu6", "clip(-1, 1)", "abs", "linear", "softmax", *SMOOTH_CODES)
         raise InputError(f"the activation {str(text)[:40]!r} is not known{typo_hint(str(text)[:40], known)}")
     return activate(circuit, signal, name, place)
 

@@ -15,6 +15,7 @@ _KEYS = {
     "Activation": "activation",
     "ReLU": "max_value negative_slope threshold",
     "LeakyReLU": "alpha negative_slope",
+    "ELU": "alpha",
     "PReLU": "shared_axes",
     "BatchNormalization": "axis epsilon center scale  momentum synchronized fused renorm_momentum renorm_clipping",
     "Normalization": "axis invert mean variance",

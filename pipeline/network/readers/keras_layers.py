@@ -13,7 +13,8 @@ from pipeline.network.readers.tensors import Tensor, as_signal, broadcast, matmu
 from pipeline.network.signal import Signal
 from pipeline.numerics.arrays import Floats
 
-_ACTIVATIONS = ("linear", "relu", "relu6", "leaky_relu", "hard_tanh")
+_ACTIVATIONS: tuple[str, ...] = ("linear", "relu", "relu6", "leaky_relu", "hard_tanh")
+_ACTIVATIONS += ("elu", "selu", "celu", "silu", "swish", "gelu", "softplus")
 _PASSIVE = {"InputLayer", "Dropout", "AlphaDropout", "GaussianDropout", "GaussianNoise", "Identity"}
 _PASSIVE |= {"ActivityRegularization"}
 
@@ -45,7 +46,7 @@ def apply_layer(circuit: Circuit, layer: Config, given: list[Tensor]) -> Tensor:
         name = activation["config"] if isinstance(activation, dict) else activation
         if name in ("tanh", "sigmoid", "softmax"):
             return squashed(circuit, tensor, name, place, [-1])
-        if name not in _ACTIVATIONS:  # any other is smooth, or a user's own
+        if name not in _ACTIVATIONS:  # any other may be a user's own
             raise refusal(name, place)
         return Tensor(activate(circuit, tensor.signal, name, place), tensor.shape)
     if kind == "Softmax":
@@ -66,6 +67,8 @@ def _entrywise(circuit: Circuit, kind: str, config: Config, weights: list[Floats
         return signal if top is None else circuit.clip(signal, -np.inf, top)
     if kind == "LeakyReLU":
         return circuit.rectify(signal, config["negative_slope" if "negative_slope" in config else "alpha"])
+    if kind == "ELU":
+        return circuit.elu(signal, float(config.get("alpha", 1.0)))
     if kind == "PReLU":
         return circuit.rectify(signal, _spread(weights[0], tensor))
     if kind == "BatchNormalization":

@@ -1,19 +1,23 @@
-"""The ONNX operators that keep a network piecewise affine, in all their opsets."""
+"""The ONNX operators of a feed-forward network, in all their opsets."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import scipy
 
 from pipeline.errors import InputError
+from pipeline.network.circuit import Circuit
 from pipeline.network.readers import onnx_choices, onnx_types, onnx_windows, tensors
+from pipeline.network.readers.activations import celu
 from pipeline.network.readers.onnx_call import Call, by_channel, reshaped
 from pipeline.network.readers.onnx_messages import dtype_of, messages
 from pipeline.network.readers.tensors import Tensor, Value, add, constant, multiply, rearranged
+from pipeline.network.signal import Signal
 
 FLOAT_TYPES = (
     messages.TensorProto.FLOAT,
@@ -21,6 +25,7 @@ FLOAT_TYPES = (
     messages.TensorProto.FLOAT16,
     messages.TensorProto.BFLOAT16,
 )
+_SELU = 1.67326319217681884765625, 1.05070102214813232421875
 _NO_BOUND = 3e38  # exporters write the largest float32 for a bound that is not there
 
 
@@ -199,6 +204,37 @@ def _squash(name: str, call: Call) -> Value:
     return np.asarray(np.tanh(value) if name == "Tanh" else scipy.special.expit(value))
 
 
+def _smooth(build: Callable[[Circuit, Signal, dict[str, Any]], Signal], call: Call) -> Value:
+    """Of a constant, it is worked out by a network of its own."""
+    if isinstance(value := tensors.settled(call.inputs[0]), Tensor):
+        return Tensor(build(call.circuit, value.signal, call.attributes), value.shape)
+    circuit = Circuit(1)
+    function = circuit.network(build(circuit, circuit.input, call.attributes))
+    return function(value.reshape(-1, 1)).reshape(value.shape)
+
+
+def _gelu(circuit: Circuit, signal: Signal, given: dict[str, Any]) -> Signal:
+    return circuit.smooth(signal, "gelu_tanh" if given.get("approximate") == "tanh" else "gelu")
+
+
+def _multiply(call: Call) -> Value:
+    one, other = map(tensors.settled, pair := call.pair())
+    if isinstance(one, Tensor) and isinstance(other, Tensor) and one.shape == other.shape:
+        for signal, gate in permutations([one.signal, other.signal]):
+            if (ramps := call.circuit.gated(signal, gate)) is not None:
+                return Tensor(ramps, one.shape)
+    return multiply(*pair)
+
+
+_SMOOTH: dict[str, Callable[[Circuit, Signal, dict[str, Any]], Signal]] = {
+    "Elu": lambda circuit, x, given: circuit.elu(x, given.get("alpha", 1.0)),
+    "Celu": lambda circuit, x, given: celu(circuit, x, given.get("alpha", 1.0)),
+    "Selu": lambda circuit, x, given: circuit.elu(x, given.get("alpha", _SELU[0])) * given.get("gamma", _SELU[1]),
+    "Softplus": lambda circuit, x, given: circuit.smooth(x, "softplus"),
+    "Swish": lambda circuit, x, given: circuit.smooth(x * (k := given.get("alpha", 1.0)), "silu") * (1 / k),
+    "Erf": lambda circuit, x, given: circuit.smooth(x, "erf"),
+    "Gelu": _gelu,
+}
 OPERATORS: dict[str, Callable[[Call], Any]] = {
     "Gemm": _gemm,
     "MatMul": lambda call: tensors.matmul(call.circuit, *call.inputs),
@@ -213,13 +249,14 @@ OPERATORS: dict[str, Callable[[Call], Any]] = {
     "Not": onnx_choices.negate,
     "Where": onnx_choices.where,
     **{name: partial(_squash, name) for name in ("Tanh", "Sigmoid", "Softmax")},
+    **{name: partial(_smooth, build) for name, build in _SMOOTH.items()},
     "BatchNormalization": _batch_normalization,
     "Scaler": _scaler,
     "Add": lambda call: add(*call.pair()),
     "Sum": lambda call: reduce(add, call.inputs),
     "Sub": _subtract,
     "Neg": lambda call: _negated(call.inputs[0]),
-    "Mul": lambda call: multiply(*call.pair()),
+    "Mul": _multiply,
     "Div": _divide,
     "Sqrt": lambda call: np.sqrt(constant(call.inputs[0], "its input")),
     "Relu": lambda call: _rectify(call, 0.0),

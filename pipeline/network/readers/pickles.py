@@ -29,7 +29,7 @@ _KNOWN = re.compile(
     | torch\.nn\.backends\.thnn\._get_thnn_function_backend
     | torch\.(nn\.modules|optim)\.\w+\.[A-Z]\w+
     | gym(nasium)?\.spaces\.\w+\.[A-Z]\w+
-    | stable_baselines3\.[\w.]+\.[A-Z]\w+""",
+    | (stable_baselines3|sb3_contrib)\.[\w.]+\.[A-Z]\w+""",
     re.VERBOSE,
 )
 _LITERAL = re.compile(r"(SHORT_)?(BIN)?(INT|LONG|STRING|UNICODE|FLOAT|BYTES|BYTEARRAY)\d?")

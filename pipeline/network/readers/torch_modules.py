@@ -10,7 +10,7 @@ import numpy as np
 from pipeline.errors import InputError, PolymarchWarning
 from pipeline.network.circuit import Circuit
 from pipeline.network.network import Network
-from pipeline.network.readers.activations import refusal
+from pipeline.network.readers.activations import activate, celu, refusal, softplus
 from pipeline.network.readers.pickles import EXPORT, Instance, array_of
 from pipeline.network.readers.stored_tensors import StoredTensor
 from pipeline.network.reading import MAX_NESTING
@@ -145,6 +145,16 @@ def apply_module(circuit: Circuit, signal: Signal, module: Module) -> Signal:
             return signal - circuit.clip(signal, -numbers("lambd", 0.5), numbers("lambd", 0.5))
         case "Tanh" | "Sigmoid" | "Softmax" if settings.get("dim") in (None, 1, -1):
             return circuit.squash(signal, module.kind, module.place)
+        case "SiLU" | "SELU":
+            return activate(circuit, signal, module.kind, module.place)
+        case "GELU" if settings.get("approximate", "none") in ("none", "tanh"):
+            return circuit.smooth(signal, "gelu_tanh" if settings.get("approximate") == "tanh" else "gelu")
+        case "ELU" | "CELU":
+            return (celu if module.kind == "CELU" else Circuit.elu)(circuit, signal, numbers("alpha", 1.0).item())
+        case "Softplus":
+            if numbers("threshold", 20.0) < 20:  # from 20 on, the jump is below what float32 resolves
+                raise InputError(f"Softplus in {module.place} jumps at its threshold, which must be at least 20")
+            return softplus(circuit, signal, numbers("beta", 1.0).item())
         case "Softmax":
             raise InputError(f"Softmax in {module.place} works across the batch: give it dim=-1")
         case "Flatten" if settings.get("start_dim", 1) in (1, -1) and settings.get("end_dim", -1) in (1, -1):
