@@ -15,6 +15,7 @@ from pipeline.numerics.arrays import Array, fingerprint
 from pipeline.numerics.journal import Journal
 from pipeline.numerics.plain import plain
 from pipeline.sets.claims.wording import Statement
+from pipeline.sets.conditional import Conditions
 from pipeline.sets.simulation.simulator import Hints
 from pipeline.sets.simulation_test import SHARE_OF_TIME, contradictions, refuse
 from pipeline.sets.state_set import StateSet
@@ -30,7 +31,8 @@ def setting(default: Any = MISSING, *, key: str | None = None, set_of: str | Non
     """A field of an analysis, with more to say than its type and default.
 
     `key` is its name in a study file, if that differs. `set_of` makes it a set of "states" or of "outputs", which comes
-    as a list of polyhedra. The `limits` are pydantic's: ge, gt, le and lt.
+    as a list of polyhedra, or as `Conditions` if its type allows those. The `limits` are pydantic's:
+    ge, gt, le and lt.
     """
     return field(default=default, metadata={"key": key, "set_of": set_of, "limits": limits})
 
@@ -220,6 +222,9 @@ def _words(entry: Field, value: Any) -> Iterator[str]:
     if not entry.metadata.get("set_of") or value is None:
         yield repr(plain(value))
         return
+    if isinstance(value, Conditions):
+        yield repr(list(value.where))
+        value = value.within or ()
     for polyhedron in value:
         yield "|"
         yield from (hex(number) for row in polyhedron.inequalities() for number in (*row.normal, row.offset))

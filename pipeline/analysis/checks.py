@@ -11,6 +11,7 @@ from pipeline.methods.checks.specification import Specification
 from pipeline.methods.checks.verdict import HOLDS, UNKNOWN, Verdict, run_check
 from pipeline.methods.choice import endgame_for
 from pipeline.sets.claims.wording import OPEN, PROVED, WARNING, Statement
+from pipeline.sets.conditional import Conditions
 from pipeline.sets.preconditions import MAX_STEPS
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import SetLike
@@ -18,7 +19,10 @@ from pipeline.system.closed_loop import ClosedLoop
 
 
 class SpecificationCheck(Analysis[Verdict]):
-    """Whether trajectories from `initial` stay in `always` and out of `avoid` from `after` on, and end in `end`."""
+    """Whether trajectories from `initial` stay in `always` and out of `avoid` from `after` on, and end in `end`.
+
+    With `reach`, each must come to that set within `steps`, and ends there.
+    """
 
     key, needs_regions, prominence, resumes_across = "check", False, 2, ("name",)
     follows_states = True
@@ -29,20 +33,25 @@ class SpecificationCheck(Analysis[Verdict]):
     initial: SetLike = setting(key="from", set_of="outputs")
     steps: int = setting(ge=1, le=MAX_STEPS)
     after: int = setting(0, ge=0)
-    always: SetLike | None = setting(None, set_of="outputs")
-    avoid: SetLike | None = setting(None, set_of="outputs")
-    end: SetLike | None = setting(None, set_of="outputs")
+    always: SetLike | Conditions | None = setting(None, set_of="outputs")
+    avoid: SetLike | Conditions | None = setting(None, set_of="outputs")
+    end: SetLike | Conditions | None = setting(None, set_of="outputs")
+    reach: SetLike | Conditions | None = setting(None, set_of="outputs")
 
     def specification(self, loop: ClosedLoop) -> Specification:
-        sets = {"always": self.always, "avoid": self.avoid, "end": self.end}
-        return Specification.of(loop.step, self.initial, self.steps, self.after, **sets)
+        sets = {"always": self.always, "avoid": self.avoid, "end": self.end, "reach": self.reach}
+        return Specification.of(loop.step, loop.space.names, self.initial, self.steps, self.after, **sets)
+
+    def fingerprint(self, *omitted: str) -> str:
+        """Without a goal, it is that under which verdicts have been stored."""
+        return super().fingerprint(*omitted, *["reach"] * (self.reach is None))
 
     def require(self, loop: ClosedLoop) -> None:
         self.specification(loop)
 
     def run(self, context: Context) -> Verdict:
         goal = self.specification(context.loop)
-        return run_check(goal, endgame_for(goal.loop), context.journal, context.spread, context.announce)
+        return run_check(goal, endgame_for(goal), context.journal, context.spread, context.announce)
 
     def check(self, result: Verdict, context: Context) -> Iterator[str]:
         """The tube has been simulated already, since that could change the verdict."""
@@ -80,7 +89,7 @@ class SpecificationCheck(Analysis[Verdict]):
         return result.summary()
 
     def restore(self, summary: Any) -> Verdict:
-        witness = summary["witness"] and Witness(**summary["witness"], failure=summary["reason"])
+        witness = summary["witness"] and Witness(**summary["witness"])
         share = summary.get("share", float(summary["verdict"] == HOLDS))
         return Verdict(summary["verdict"], summary["reason"], witness, share, None)
 

@@ -69,7 +69,9 @@ def misses(loop: ClosedLoop, states: Floats, outputs: Floats) -> Any:
         given = loop.step(states)
         shifts = (sign * reach * axis for sign in (-1, 1) for axis in np.eye(states.shape[1]))
         room = sum(np.abs(loop.step(states + shift) - given) for shift in shifts)
-        return np.any(np.abs(given - outputs) > room + reach + tolerance.THIN * np.abs(outputs), axis=1)
+        return np.any(
+            np.abs(loop.space.wrapped(given - outputs)) > room + reach + tolerance.THIN * np.abs(outputs), axis=1
+        )
 
 
 def _radius(row: dict[str, Any]) -> dict[str, float]:

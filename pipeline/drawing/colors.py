@@ -11,7 +11,7 @@ from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import keys_from
 from pipeline.numerics.arrays import Bytes, Floats
 
-MODES = ("plain", "random", "determinant", "spectral-radius")
+MODES = ("plain", "random", "determinant", "spectral-radius", "action")
 INK = "#1f2933"
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BASINS = ("#0072b2", "#009e73", "#cc79a7", "#56b4e9")
@@ -43,6 +43,13 @@ def color_regions(atlas: Atlas, mode: str) -> Coloring:
             np.column_stack([turns * 0.618034 % 1, 0.18 + 0.05 * (turns % 5), 0.98 - 0.05 * (turns % 3)])
         )
         return Coloring((keys_from(regions.ids)[:, 0] >> np.uint64(56)).astype(np.uint8), palette)
+    if mode == "action":
+        if not atlas.network.picks_action:
+            raise InputError("colouring by action needs a plant with `actions`")
+        count = atlas.network.outputs
+        tints = np.array([to_rgb(color) for color in np.resize(BASINS[:2] + OTHERS + BASINS[2:], count)]) * 0.6 + 0.4
+        levels = ((regions.actions + 0.5) * LEVELS / count).astype(np.uint8)
+        return Coloring(levels, tints[((np.arange(LEVELS) + 0.5) * count / LEVELS).astype(int)], (-0.5, count - 0.5))
     values, middle = atlas.measures(regions)[mode.replace("-", "_")], float(mode != "determinant")
     if np.isnan(values).any():
         raise InputError(f"colouring by {mode} needs as many outputs as inputs, and a domain that is not flat")
@@ -50,6 +57,11 @@ def color_regions(atlas: Atlas, mode: str) -> Coloring:
     levels = np.clip((values - middle) / reach * LEVELS / 2 + LEVELS / 2, 0, LEVELS - 1).astype(np.uint8)
     palette = colormaps["RdBu_r" if middle else "RdBu"](np.linspace(0.05, 0.95, LEVELS))[:, :3]
     return Coloring(levels, palette, (middle - reach, middle + reach))
+
+
+def modes_for(atlas: Atlas) -> list[str]:
+    is_square = atlas.network.inputs == atlas.network.outputs and not atlas.partition.frame.flat
+    return [*MODES[: 4 if is_square else 2], *["action"] * atlas.network.picks_action]
 
 
 def check_mode(mode: str) -> None:

@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pipeline.enclosure.branching import resume
 from pipeline.enclosure.flowpipe import add_split_scores
 from pipeline.enclosure.forms import CENTRE, REMAINDER, SUMMING, along, radius, size
 from pipeline.enclosure.instructions import HIGH, LOW
-from pipeline.enclosure.paving import INNER, MAX_DEPTH, MEMBER, OPEN, OUT, OUTER, Tree
-from pipeline.enclosure.stepping import period
+from pipeline.enclosure.paving import INNER, MAX_DEPTH, OPEN, OUT, OUTER, Tree
+from pipeline.enclosure.stepping import advance, to_instant
 from pipeline.enclosure.symbols import start
 from pipeline.enclosure.tape import Tape
-from pipeline.enclosure.workspace import FLAGS, SYMBOLS, Workspace
+from pipeline.enclosure.workspace import FLAGS, HAS_JUMPED, STEPS, SYMBOLS, Workspace
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import inlined, kernel, step
 from pipeline.numerics.records import record
@@ -41,6 +42,7 @@ class Destinations(NamedTuple):
     seed_upper: Floats
     seed_transforms: Floats
     """A seed is the states of its box with |transform @ (x - the box's middle)| ≤ 1."""
+    seed_labels: Integers
 
 
 @record
@@ -50,11 +52,14 @@ class Scratch(NamedTuple):
     stack: Integers
     crossings: Floats
     """Slopes along the cell's axes, then the values up to which a state surely stays, and beyond which it leaves."""
-    centre: Floats
+    box: Floats
+    """The LOW and HIGH corner of the starting states, and then of the parameters."""
 
     @classmethod
-    def new(cls, states: int) -> "Scratch":
-        return cls(np.zeros(MAX_DEPTH, np.int64), np.zeros((_MOST_CROSSINGS + 1, states + 2)), np.zeros(states))
+    def new(cls, states: int, least: Floats, most: Floats) -> "Scratch":
+        """For parameters between two bounds."""
+        box = np.pad([least, most], ((0, 0), (states, 0)))
+        return cls(np.zeros(MAX_DEPTH, np.int64), np.zeros((_MOST_CROSSINGS + 1, states + 2)), box)
 
 
 @record
@@ -94,7 +99,9 @@ def _reach(destinations: Destinations, seed: int, workspace: Workspace) -> float
 
 
 @step
-def _look_up(tree: Tree, destinations: Destinations, workspace: Workspace, stack: Integers) -> tuple[int, int]:
+def _look_up(
+    tree: Tree, destinations: Destinations, workspace: Workspace, stack: Integers, axes: Integers
+) -> tuple[int, int]:
     """The one label of all present states that are in the paving's box, or OPEN; and the steps that it needs."""
     forms, states = workspace.forms, tree.lower.shape[1]
     for seed in range(len(destinations.seed_lower)):
@@ -105,7 +112,7 @@ def _look_up(tree: Tree, destinations: Destinations, workspace: Workspace, stack
                 and forms[axis, HIGH] <= destinations.seed_upper[seed, axis]
             )
         if is_inside and _reach(destinations, seed, workspace) <= 1.0:
-            return MEMBER + seed, 0
+            return destinations.seed_labels[seed], 0
     stack[0], depth, common, steps = 0, 1, OPEN, 0
     for _ in range(_MOST_VISITS):
         if depth == 0:
@@ -121,7 +128,7 @@ def _look_up(tree: Tree, destinations: Destinations, workspace: Workspace, stack
                 node += forms[axis, LOW] > middle
         label = tree.labels[node]
         if label == OPEN and (tree.parts[node] != OPEN or tree.cuts[node, OUTER] < math.inf):
-            low, high = along(workspace.generators, forms, workspace.status[SYMBOLS], tree.cuts[node, :states])
+            low, high = along(workspace.generators, forms, workspace.status[SYMBOLS], tree.cuts[node, :states], axes)
             label = (
                 tree.parts[node] if high <= tree.cuts[node, INNER] else OUT if low >= tree.cuts[node, OUTER] else OPEN
             )
@@ -132,7 +139,7 @@ def _look_up(tree: Tree, destinations: Destinations, workspace: Workspace, stack
 
 
 @inlined
-def _cross(destinations: Destinations, workspace: Workspace, crossings: Floats, count: int) -> int:
+def _cross(destinations: Destinations, workspace: Workspace, crossings: Floats, count: int, axes: Integers) -> int:
     """Note the domain's constraints that the present states straddle.
 
     Returns the new count, or -1 if all are beyond one.
@@ -145,7 +152,7 @@ def _cross(destinations: Destinations, workspace: Workspace, crossings: Floats, 
             terms += abs(normal[axis]) * size(forms, axis)
         if high < offset - _MARGIN * terms:
             continue
-        low, high = along(generators, forms, workspace.status[SYMBOLS], normal)
+        low, high = along(generators, forms, workspace.status[SYMBOLS], normal, axes)
         if low > offset + _MARGIN * terms:
             return -1
         if high <= offset:
@@ -202,6 +209,27 @@ def _cut(crossings: Floats, count: int, lower: Floats, upper: Floats, cut: Float
     cut[INNER], cut[OUTER] = inner + shift - _MARGIN * terms, outer + shift + _MARGIN * terms
 
 
+@step
+def _follow(
+    tape: Tape, workspace: Workspace, scratch: Scratch, tree: Tree, destinations: Destinations, count: int,
+    patience: int, split_scores: Floats,
+) -> tuple[int, int, int]:  # fmt: skip
+    """One branch, until its states have one label. Returns that or OPEN, the steps that it needs, and the crossings."""
+    while to_instant(tape, workspace):
+        for axis in range(len(split_scores) * (workspace.status[STEPS] > 0)):
+            if not radius(workspace.forms, axis) < tape.units[axis]:
+                return OPEN, 0, count
+        if workspace.status[SYMBOLS]:
+            add_split_scores(tape, workspace, split_scores)
+        more = _cross(destinations, workspace, scratch.crossings, count, tape.axes)
+        if more < 0:
+            return OUT, 0, count
+        count, (label, steps) = more, _look_up(tree, destinations, workspace, scratch.stack, tape.axes)
+        if label != OPEN or workspace.status[STEPS] >= patience or not advance(tape, workspace):
+            return label, steps, count
+    return OPEN, 0, count
+
+
 @kernel
 def reach_from_cells(
     tape: Tape, workspace: Workspace, scratch: Scratch, tree: Tree, destinations: Destinations, lower: Floats,
@@ -209,30 +237,25 @@ def reach_from_cells(
 ) -> None:  # fmt: skip
     """Given cells and a paving whose labels are proved: follow each cell until all its states have one label.
 
-    The cell's states that stay in the domain until then have that label too, since the enclosure holds them all. Its
-    entry of `cuts` says which surely stay and which surely leave. Unless it `is_proof`, only the centres are simulated.
+    The cell's states that stay in the domain until then have that label too, since its branches hold them all. Its
+    entry of `cuts` says which surely stay and which surely leave. A crossing in one branch does not show that a state
+    leaves, as it may take another. Unless it `is_proof`, only the centres are simulated.
     """
-    states = lower.shape[1]
+    status, box = workspace.status, scratch.box
     for item in items:
-        if is_proof:
-            start(workspace, lower[item], upper[item], True)
-        else:
-            for axis in range(states):
-                scratch.centre[axis] = lower[item, axis] / 2 + upper[item, axis] / 2
-            start(workspace, scratch.centre, scratch.centre, False)
-        label, steps, count, done = OPEN, 0, 0, 0
-        while True:
-            if is_proof:
-                add_split_scores(tape, workspace, out.split_scores[item])
-            count = _cross(destinations, workspace, scratch.crossings, count)
-            label, steps = (OUT, 0) if count < 0 else _look_up(tree, destinations, workspace, scratch.stack)
-            is_going = label == OPEN and done < out.taken[item] and period(tape, workspace)
-            for axis in range(states):
-                is_going &= radius(workspace.forms, axis) < tape.units[axis]
-            if not is_going:
-                break
-            done += 1
-        out.labels[item], out.steps[item], out.flags[item] = label, done + steps, workspace.status[FLAGS]
+        for axis in range(lower.shape[1]):
+            low, high = lower[item, axis], upper[item, axis]
+            box[LOW, axis], box[HIGH, axis] = (low, high) if is_proof else (low / 2 + high / 2, low / 2 + high / 2)
+        start(workspace, box[LOW], box[HIGH], is_proof)
+        label, ahead, count, done, patience, is_first = OPEN, 0, 0, 0, out.taken[item], True
+        while is_first or (label != OPEN and resume(workspace)):
+            found, steps, count = _follow(
+                tape, workspace, scratch, tree, destinations, count, patience, out.split_scores[item]
+            )
+            label, is_first = found if is_first or found == label else OPEN, False
+            ahead, done = max(ahead, status[STEPS] + steps), max(done, status[STEPS])
+        out.labels[item], out.steps[item], out.flags[item] = label, ahead, status[FLAGS]
         out.taken[item], out.cuts[item, INNER], out.cuts[item, OUTER] = done, math.inf, math.inf
         if is_proof and count > 0 and label != OUT:
             _cut(scratch.crossings, count, lower[item], upper[item], out.cuts[item])
+            out.cuts[item, OUTER] = math.inf if status[HAS_JUMPED] else out.cuts[item, OUTER]

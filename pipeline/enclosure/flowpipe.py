@@ -7,19 +7,50 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.enclosure.constraints import BETWEEN, CAUGHT, CLEAR, MARGIN, UNSURE, Constraints, judge
+from pipeline.enclosure.branching import resume
+from pipeline.enclosure.constraints import (
+    APART,
+    BETWEEN,
+    BROKEN,
+    CAUGHT,
+    CLEAR,
+    INSIDE,
+    MARGIN,
+    TIME,
+    UNSURE,
+    Constraints,
+    judge,
+    leave_goal,
+    measure,
+    side_of_goal,
+)
 from pipeline.enclosure.forms import COLUMNS, SUMMING, radius
 from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.enclosure.stepping import advance
 from pipeline.enclosure.symbols import start
 from pipeline.enclosure.tape import Recording, Tape
-from pipeline.enclosure.workspace import FLAGS, IS_CANCELLED, LEAST_LEVEL, SYMBOLS, TICKS, Workspace
+from pipeline.enclosure.workspace import (
+    FLAGS,
+    HAS_JUMPED,
+    IS_CANCELLED,
+    LEAST_LEVEL,
+    MAY_HAVE_ENDED,
+    STEPS,
+    SYMBOLS,
+    TICKS,
+    VERDICT,
+    WAITING,
+    Workspace,
+)
 from pipeline.numerics.arrays import Array, Floats, Integers, kernel_array
-from pipeline.numerics.compiled import inlined, kernel
+from pipeline.numerics.compiled import inlined, kernel, step
 from pipeline.numerics.cores import cores
 from pipeline.numerics.deadline import SLICE_SECONDS, checkpoint, paced
 from pipeline.numerics.records import record
 from pipeline.system.loop import Loop
+
+UNUSED = -1
+"""The verdict of a branch that a box does not have."""
 
 
 @record
@@ -28,18 +59,24 @@ class Flowpipes(NamedTuple):
 
     verdicts: Integers
     flags: Integers
+    has_jumped: Integers
+    """Whether the loop may jump within the box's set at some time."""
+    steps: Integers
+    """How many were taken, by all branches together."""
     margins: Floats
     """The MARGIN and TIME of the closest approach to what is forbidden, and the constraint that may be BROKEN."""
     corners: Floats
     """The signs of the box's corner that comes closest at that time."""
     split_scores: Floats
     """How much each axis of the box has added to the sets' sizes."""
+    end_verdicts: Integers
     end_forms: Floats
-    """The LOW, HIGH, CENTRE, SPREAD and REMAINDER of each state at the end."""
     end_generators: Floats
-    """If asked for, each state's generators at the end. The first are those of the box's own axes."""
+    """If asked for, for each branch: its verdict or UNUSED, and each state's form and generators at its end. The first
+    generators are those of the box's own axes."""
     tubes: Floats
-    """If asked for, the states' LOW and HIGH bounds: in row 2k at instant k, in row 2k + 1 for the period after."""
+    """If asked for, the states' LOW and HIGH bounds: in row 2k at instant k, in row 2k + 1 for the period after. They
+    are NaN once all trajectories have ended."""
 
     def take(self, boxes: Array) -> "Flowpipes":
         return Flowpipes._make(part[boxes] for part in self)
@@ -48,34 +85,44 @@ class Flowpipes(NamedTuple):
 def flowpipes(
     loop: Loop, lower: Floats, upper: Floats, steps: int, units: Floats, constraints: Constraints | None = None, *,
     disturbances: Floats | None = None, levels: Integers | int = 0, symbols: int = 16, floor: float = 2.0**-22,
-    stops_in_doubt: bool = False, with_tubes: bool = False, with_ends: bool = False,
+    branches: int = 8, stops_in_doubt: bool = False, with_tubes: bool = False, with_ends: bool = False,
+    is_nominal: bool = False,
 ) -> Flowpipes:  # fmt: skip
-    """Enclose the trajectories from each box for so many steps, on all cores.
+    """Enclose the trajectories from each box for so many steps, or until they reach a goal, on all cores.
 
     A CLEAR box has no trajectory that breaks a constraint, and a CAUGHT one has no other. `disturbances` fixes the
-    disturbances of each box and step; otherwise all within their bounds count. Each period has at least 2^level
-    substeps.
+    disturbances of each box and step, and further columns of a box bound its parameters. Otherwise all values within
+    their bounds count, or with `is_nominal` just the nominal ones. Each period has at least 2^level substeps.
     """
-    (count, size), recording = lower.shape, Recording.of(loop)
-    tape, workspaces = recording.tape(units, floor), [recording.workspace(symbols) for _ in range(cores())]
+    table, (count, size) = constraints or Constraints.of(len(units)), lower.shape
+    recording, branches = Recording.of(loop, table.measures.tolist()), branches if loop.may_jump else 1
+    tape = recording.tape(units, floor)
+    workspaces = [recording.workspace(symbols, branches, len(table.offsets)) for _ in range(cores())]
+    verdicts, flags, has_jumped, taken = np.zeros((4, count), np.int64)
+    ends = count, branches * with_ends, size
     out = Flowpipes(
-        verdicts=np.zeros(count, np.int64),
-        flags=np.zeros(count, np.int64),
+        verdicts, flags, has_jumped, taken,
         margins=np.zeros((count, 3)),
         corners=np.zeros((count, size)),
         split_scores=np.zeros((count, size)),
-        end_forms=np.zeros((count, size, len(COLUMNS) * with_ends)),
-        end_generators=np.zeros((count, size, workspaces[0].generators.shape[1] * with_ends)),
+        end_verdicts=np.full(ends[:2], UNUSED),
+        end_forms=np.full((*ends, len(COLUMNS)), np.nan),
+        end_generators=np.zeros((*ends, workspaces[0].generators.shape[1])),
         tubes=np.full((count, (2 * steps + 1) * with_tubes, 2, size), np.nan),
+    )  # fmt: skip
+    if size < len(tape.units):
+        known = loop.parameters
+        least, most = (known.nominal, known.nominal) if is_nominal else (known.lower, known.upper)
+        lower, upper = np.hstack([lower, np.tile(least, (count, 1))]), np.hstack([upper, np.tile(most, (count, 1))])
+    shape, disturbances = (
+        (count, steps, len(loop.disturbance)),
+        loop.disturbance.nominal if is_nominal else disturbances,
     )
-    shape = count, steps, len(loop.disturbance)
     held = np.zeros((count, 0, 0)) if disturbances is None else np.broadcast_to(disturbances, shape)
-    lower, upper, held, least = map(kernel_array, (lower, upper, held, np.broadcast_to(levels, count).astype(np.int64)))
-    table, last = constraints or Constraints.of(size), int(steps)
+    lower, upper, held, first = map(kernel_array, (lower, upper, held, np.broadcast_to(levels, count).astype(np.int64)))
 
     def run(thread: int, items: Integers) -> None:
-        gaps = np.zeros(len(table.offsets))
-        _flowpipes(tape, workspaces[thread], table, lower, upper, held, least, items, last, stops_in_doubt, gaps, out)
+        _flowpipes(tape, workspaces[thread], table, lower, upper, held, first, items, int(steps), stops_in_doubt, out)
 
     in_threads(run, workspaces, count)
     return out
@@ -118,57 +165,100 @@ def add_split_scores(tape: Tape, workspace: Workspace, shares: Floats) -> None:
 
 
 @inlined
-def _record(workspace: Workspace, tube: Floats, done: int, is_continuous: bool) -> None:
+def _widen(tube: Floats, row: int, axis: int, low: float, high: float) -> None:
+    """A row starts as NaN."""
+    tube[row, LOW, axis] = tube[row, LOW, axis] if tube[row, LOW, axis] < low else low
+    tube[row, HIGH, axis] = tube[row, HIGH, axis] if tube[row, HIGH, axis] > high else high
+
+
+@step
+def _record(workspace: Workspace, tube: Floats, is_continuous: bool) -> None:
     """Note the present bounds. A period's row gathers the chords of its substeps, each widened by its `chord_gap`."""
-    ticks = workspace.status[TICKS]
+    ticks, done, before = workspace.status[TICKS], workspace.status[STEPS], workspace.last_bounds
     for axis in range(tube.shape[2]):
-        low, high, present = workspace.forms[axis, LOW], workspace.forms[axis, HIGH], 2 * done + 2 * (ticks > 0)
-        if is_continuous and present:
-            before = present if tube[present, LOW, axis] <= tube[present, HIGH, axis] else present - 2
-            gap, is_new = workspace.chord_gap[axis] + SUMMING * 1e-15 * (abs(low) + abs(high)), before != present
-            bottom, top = min(low, tube[before, LOW, axis]) - gap, max(high, tube[before, HIGH, axis]) + gap
-            tube[present - 1, LOW, axis] = bottom if is_new else min(bottom, tube[present - 1, LOW, axis])
-            tube[present - 1, HIGH, axis] = top if is_new else max(top, tube[present - 1, HIGH, axis])
-        tube[present, LOW, axis], tube[present, HIGH, axis] = low, high
+        low, high = workspace.forms[axis, LOW], workspace.forms[axis, HIGH]
+        if is_continuous and done + ticks:
+            gap = workspace.chord_gap[axis] + SUMMING * 1e-15 * (abs(low) + abs(high))
+            bottom, top = min(low, before[2 * axis + LOW]) - gap, max(high, before[2 * axis + HIGH]) + gap
+            _widen(tube, 2 * done + (1 if ticks else -1), axis, bottom, top)
+        if not ticks:
+            _widen(tube, 2 * done, axis, low, high)
+        before[2 * axis + LOW], before[2 * axis + HIGH] = low, high
+
+
+@inlined
+def _worse(one: int, other: int) -> int:
+    return one if other == CLEAR or (other == BETWEEN and one == UNSURE) else other
+
+
+@step
+def _follow(
+    tape: Tape, workspace: Workspace, constraints: Constraints, disturbances: Floats, steps: int, stops_in_doubt: bool,
+    out: Flowpipes, box: int,
+) -> int:  # fmt: skip
+    """One branch to its end. Returns its verdict."""
+    status, closest = workspace.status, out.margins[box]
+    while True:
+        if status[TICKS] == 0 and status[VERDICT] != UNSURE:
+            add_split_scores(tape, workspace, out.split_scores[box])
+        if out.tubes.shape[1]:
+            _record(workspace, out.tubes[box], tape.period > 0.0)
+        if not measure(tape, workspace, constraints):
+            return UNSURE
+        found = judge(tape, workspace, constraints, closest, out.corners[box])
+        status[VERDICT] = _worse(status[VERDICT], UNSURE if found == CAUGHT and status[MAY_HAVE_ENDED] else found)
+        if status[VERDICT] == CAUGHT or status[STEPS] == steps or (stops_in_doubt and status[VERDICT] == UNSURE):
+            return int(status[VERDICT])
+        side = side_of_goal(tape, workspace, constraints)
+        if side == INSIDE:
+            if 1.0 - status[STEPS] / steps < closest[MARGIN]:  # to arrive late is to come close to failing
+                closest[MARGIN], closest[TIME] = 1.0 - status[STEPS] / steps, status[STEPS]
+            return int(status[VERDICT])
+        if side != APART:
+            status[MAY_HAVE_ENDED] = 1
+            leave_goal(tape, workspace, constraints)
+        for signal in range(disturbances.shape[1]):
+            held = disturbances[status[STEPS], signal]
+            workspace.disturbances[LOW, signal] = workspace.disturbances[HIGH, signal] = held
+        is_alive = advance(tape, workspace)
+        for axis in range(out.corners.shape[1] * stops_in_doubt):
+            is_alive &= radius(workspace.forms, axis) < 2 * tape.units[axis]
+        if not is_alive:
+            return UNSURE
+        out.steps[box] += status[TICKS] == 0
 
 
 @kernel
 def _flowpipes(
     tape: Tape, workspace: Workspace, constraints: Constraints, lower: Floats, upper: Floats, disturbances: Floats,
-    levels: Integers, items: Integers, steps: int, stops_in_doubt: bool, gaps: Floats, out: Flowpipes,
+    levels: Integers, items: Integers, steps: int, stops_in_doubt: bool, out: Flowpipes,
 ) -> None:  # fmt: skip
-    """Given boxes of starting states: carry each forward as a zonotope, and judge it after every substep.
+    """Given boxes of starting states: carry each forward as zonotopes, and judge those after every substep.
 
-    `advance` keeps all trajectories from the box within the zonotope, and `judge` covers the time between substeps. So
-    a box that ends CLEAR has no trajectory that breaks a constraint. This is the reachability of sampled-data loops
-    with zonotopes (Girard, HSCC 2005; Althoff et al., CDC 2008).
+    `advance` keeps all trajectories from the box within the zonotopes of its branches, and `judge` covers the time
+    between substeps. So a box whose branches all end CLEAR has no trajectory that breaks a constraint. This is the
+    reachability of sampled-data loops with zonotopes (Girard, HSCC 2005; Althoff et al., CDC 2008).
     """
-    size, status = lower.shape[1], workspace.status
+    status = workspace.status
     for box in items:
-        status[LEAST_LEVEL], out.margins[box, MARGIN], done, verdict = levels[box], math.inf, 0, CLEAR
+        closest, verdict, branch, latest, broken = out.margins[box], CLEAR, 0, 0.0, 0.0
+        status[LEAST_LEVEL], closest[MARGIN] = levels[box], math.inf
         start(workspace, lower[box], upper[box], True)
-        while True:
-            if status[TICKS] == 0 and verdict != UNSURE:
-                add_split_scores(tape, workspace, out.split_scores[box])
-            if out.tubes.shape[1]:
-                _record(workspace, out.tubes[box], done, tape.period > 0.0)
-            found = judge(workspace, constraints, done, gaps, out.margins[box], out.corners[box])
-            verdict = verdict if found == CLEAR or (found == BETWEEN and verdict == UNSURE) else found
-            if verdict == CAUGHT or done == steps or (stops_in_doubt and verdict == UNSURE):
+        while branch == 0 or not (status[FLAGS] or (stops_in_doubt and verdict == UNSURE)):
+            if branch and not resume(workspace):
                 break
-            for signal in range(disturbances.shape[2]):
-                held = disturbances[box, done, signal]
-                workspace.disturbances[LOW, signal] = workspace.disturbances[HIGH, signal] = held
-            is_alive = advance(tape, workspace)
-            for axis in range(size * stops_in_doubt):
-                is_alive &= radius(workspace.forms, axis) < 2 * tape.units[axis]
-            if not is_alive:
-                verdict = UNSURE
-                break
-            done += status[TICKS] == 0
-        out.verdicts[box], out.flags[box] = verdict, status[FLAGS]
-        for axis in range(size * (out.end_forms.shape[2] > 0)):
-            for column in range(out.end_forms.shape[2]):
-                out.end_forms[box, axis, column] = workspace.forms[axis, column]
-            for symbol in range(status[SYMBOLS]):
-                out.end_generators[box, axis, symbol] = workspace.generators[axis, symbol]
+            found = _follow(tape, workspace, constraints, disturbances[box], steps, stops_in_doubt, out, box)
+            verdict = UNSURE if branch and (found == CAUGHT) != (verdict == CAUGHT) else _worse(verdict, found)
+            if found == CAUGHT and closest[TIME] >= latest:
+                latest, broken = closest[TIME], closest[BROKEN]
+            for axis in range(out.end_forms.shape[2] * (branch < out.end_forms.shape[1])):
+                out.end_verdicts[box, branch] = found
+                for column in range(out.end_forms.shape[3]):
+                    out.end_forms[box, branch, axis, column] = workspace.forms[axis, column]
+                for symbol in range(status[SYMBOLS]):
+                    out.end_generators[box, branch, axis, symbol] = workspace.generators[axis, symbol]
+            branch += 1
+        if verdict == CAUGHT:
+            closest[TIME], closest[BROKEN] = latest, broken
+        out.verdicts[box] = UNSURE if status[FLAGS] or status[WAITING] else verdict
+        out.flags[box], out.has_jumped[box] = status[FLAGS], status[HAS_JUMPED]

@@ -7,15 +7,15 @@ also keeps an interval, which may be sharper. Every rounding error goes into the
 
 import math
 
-from pipeline.enclosure.instructions import FIRST, HIGH, LOW, OPERATION, SECOND, TARGET, THIRD
+from pipeline.enclosure.instructions import FIRST, HIGH, LOW, OPERATION, SECOND, TARGET, THIRD, note_caveats
 from pipeline.numerics import simd
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import inlined, step
 from pipeline.operations.intervals import LAST_BITS, TINY, Operand, outward
 from pipeline.operations.table import linear_bound_of
 
-_, _, CENTRE, SPREAD, REMAINDER = COLUMNS = range(5)
-"""The columns of `forms`, after LOW and HIGH. SPREAD bounds the summed size of the generators."""
+_, _, CENTRE, SPREAD, REMAINDER, _ = COLUMNS = range(6)
+"""The columns of `forms`, between LOW and HIGH and the CAVEATS. SPREAD bounds the summed size of the generators."""
 ROUNDING = 2.0**-49
 """Covers the rounding of a few sums and products, as a share of their terms."""
 SUMMING = 1 + 2.0**-42
@@ -68,7 +68,7 @@ def _operand(forms: Floats, register: int) -> Operand:
 
 @step
 def run_forms(code: Integers, start: int, end: int, generators: Floats, forms: Floats, symbols: int) -> int:
-    """Given forms in the registers that some instructions read: fills those they write, and returns their flags.
+    """Given forms in the registers that some instructions read: fills the others, and returns the results' flags.
 
     For the values of the symbols at which the given forms hold the true inputs, each new form holds the true result,
     since it is its operation's linear bound applied to the operands' forms.
@@ -79,15 +79,17 @@ def run_forms(code: Integers, start: int, end: int, generators: Floats, forms: F
         third = _operand(forms, code[line, THIRD])
         bound = linear_bound_of(code[line, OPERATION], _operand(forms, first), _operand(forms, second), third)
         factor, gain = bound.first_slope, bound.second_slope
-        combine(generators, forms, symbols, target, factor, first, gain, second, bound.shift, bound.error)
+        # An operand that does not count may be NaN, which a factor of zero would not hide.
+        one, other = first if factor != 0.0 else second, second if gain != 0.0 else first
+        combine(generators, forms, symbols, target, factor, one, gain, other, bound.shift, bound.error)
         set_bounds(forms, target, bound.values.low, bound.values.high)
-        flags |= bound.values.flags
+        flags |= note_caveats(code, line, forms, bound.values.flags)
     return flags
 
 
 @step
-def along(generators: Floats, forms: Floats, symbols: int, normal: Floats) -> tuple[float, float]:
-    """An interval that holds normal @ x for all x in the zonotope of the first registers: its support function.
+def along(generators: Floats, forms: Floats, symbols: int, normal: Floats, axes: Integers) -> tuple[float, float]:
+    """An interval that holds normal @ x for all x in the zonotope of the registers `axes`: its support function.
 
     Along one axis, that is the form's own interval with no rounding added, so a state that is clipped stays in bounds.
     """
@@ -95,11 +97,13 @@ def along(generators: Floats, forms: Floats, symbols: int, normal: Floats) -> tu
     for column in range(0, symbols, simd.WIDTH):
         value = simd.spread(0.0)
         for row in range(len(normal)):
-            value = simd.multiply_add(simd.spread(normal[row]), simd.load(generators, row * width + column), value)
+            if normal[row] != 0.0:
+                entries = simd.load(generators, axes[row] * width + column)
+                value = simd.multiply_add(simd.spread(normal[row]), entries, value)
         sizes = simd.multiply_add(simd.absolute(value), simd.spread(1.0), sizes)
     used, is_exact = 0, True
-    for row in range(len(normal)):
-        weight = normal[row]
+    for axis in range(len(normal)):
+        weight, row = normal[axis], axes[axis]
         if weight != 0.0:
             centre, remainder = centre + weight * forms[row, CENTRE], remainder + abs(weight) * forms[row, REMAINDER]
             terms, used, is_exact = terms + abs(weight) * size(forms, row), used + 1, abs(weight) == 1.0

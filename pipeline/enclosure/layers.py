@@ -1,8 +1,8 @@
 """A network on affine forms: the zonotope abstraction of DeepZ (Singh et al., NeurIPS 2018).
 
-Each neuron that may switch is replaced by a line and an error with a symbol of its own. A layer's units stand side by
-side in a table, eight to a vector. Its rows are their centres (VALUE), a bound on their rounding (ERROR), and from
-FIRST on a coefficient for the deviation of each input, and then one for each such symbol.
+Each neuron that may switch, and each smooth one, is replaced by a line and an error with a symbol of its own. A layer's
+units stand side by side in a table, eight to a vector. Its rows are their centres (VALUE), a bound on their rounding
+(ERROR), and from FIRST on a coefficient for the deviation of each input, and then one for each such symbol.
 """
 
 from typing import NamedTuple
@@ -26,11 +26,12 @@ from pipeline.numerics import simd
 from pipeline.numerics.arrays import Floats, Integers, starts_of
 from pipeline.numerics.compiled import inlined, step
 from pipeline.numerics.records import record
-from pipeline.operations.intervals import LAST_BITS, TINY
+from pipeline.operations.intervals import LAST_BITS, TINY, Operand, outward
 from pipeline.operations.piecewise import across_kink
+from pipeline.operations.table import activation_bound_of
 
 VALUE, ERROR, FIRST = range(3)
-INPUTS, UNITS, PADDED, FIRST_WEIGHT, FIRST_UNIT = range(5)
+INPUTS, UNITS, PADDED, IS_SMOOTH, FIRST_WEIGHT, FIRST_UNIT = range(6)
 """The columns of `FlatNetwork.sizes`. PADDED is the number of units, filled up to whole vectors."""
 _TERMS, REACH = range(2)
 """The rows of `LayerTables.sizes`: a bound on each unit's terms, and one on its distance from its centre."""
@@ -61,12 +62,14 @@ def no_enclosures() -> AffineEnclosures:
 
 @record
 class FlatNetwork(NamedTuple):
-    """A network's layers in three arrays."""
+    """A network's layers in a few arrays."""
 
     sizes: Integers
     weights: Floats
     """Each layer's transpose, with the bias as a last row."""
     leaks: Floats
+    activations: Integers
+    """For each unit, the place of its activation in SMOOTH, or -1."""
     underflow: float
     """What each sum's error starts from. It is zero unless a weight is so small that times TINY it could vanish."""
     enclosures: AffineEnclosures
@@ -87,19 +90,24 @@ class LayerTables(NamedTuple):
 
 
 def flattened(network: Network) -> FlatNetwork:
-    tables, leaks = [], []
+    tables, leaks, activations = [], [], []
     for layer in network.layers:
         padding = (0, -len(layer.bias) % simd.WIDTH)
         tables.append(np.pad(np.vstack([layer.weights.T, layer.bias]), ((0, 0), padding)))
         leaks.append(np.pad(layer.off_gain, padding))
+        activations += (
+            [-1] * layer.neurons + [*layer.smooth] + [-1] * (len(leaks[-1]) - layer.neurons - len(layer.smooth))
+        )
     shapes = [
-        (layer.weights.shape[1], len(layer.bias), len(own)) for layer, own in zip(network.layers, leaks, strict=True)
+        (layer.weights.shape[1], len(layer.bias), len(own), bool(layer.smooth))
+        for layer, own in zip(network.layers, leaks, strict=True)
     ]
     starts = starts_of([table.size for table in tables])[:-1], starts_of(list(map(len, leaks)))[:-1]
     weights = np.concatenate([table.ravel() for table in tables])
     factors = np.abs(np.concatenate([weights, *leaks]))
     underflow = TINY * bool(((factors > 0) & (factors < np.sqrt(TINY))).any())
-    return FlatNetwork(np.column_stack([shapes, *starts]), weights, np.concatenate(leaks), underflow, no_enclosures())
+    sizes = np.column_stack([shapes, *starts])
+    return FlatNetwork(sizes, weights, np.concatenate(leaks), np.array(activations), underflow, no_enclosures())
 
 
 def new_tables(network: FlatNetwork) -> LayerTables:
@@ -154,9 +162,9 @@ def _multiply_switches(
 @inlined
 def _measure(
     table: Floats, sizes: Floats, padded: int, count: int, inputs: Integers, generators: Floats, forms: Floats,
-    symbols: int,
+    symbols: int, is_smooth: bool,
 ) -> None:  # fmt: skip
-    """A rough distance from the centre, and the sharp one for the vectors in which that leaves a sign open."""
+    """A rough distance from the centre, and the sharp one for smooth units and where that leaves a sign open."""
     width, one, own = table.shape[1], simd.spread(1.0), min(FIRST + len(inputs), count)
     for block in range(0, padded, simd.WIDTH):
         sharp = simd.load(table, ERROR * width + block)
@@ -169,7 +177,7 @@ def _measure(
             sharp = simd.multiply_add(slope, simd.spread(forms[inputs[column - FIRST], REMAINDER]), sharp)
         terms = simd.multiply_add(centre, one, rough)
         simd.store(sizes, _TERMS * width + block, terms)
-        if own > FIRST and simd.exceeds(rough, centre):
+        if own > FIRST and (is_smooth or simd.exceeds(rough, centre)):
             for symbol in range(symbols):
                 value = simd.spread(0.0)
                 for column in range(FIRST, own):
@@ -214,14 +222,22 @@ def _take_enclosure(
 
 
 @step
+def _smooth_strip(activation: int, centre: float, reach: float) -> tuple[float, float, float]:
+    low, high = outward(centre - reach, centre + reach, LAST_BITS)
+    value = Operand(low, high, centre, reach)
+    bound = activation_bound_of(activation, value, value, value)
+    return bound.first_slope, bound.shift, bound.error + 4 * LAST_BITS * abs(bound.shift) + TINY
+
+
+@step
 def run_network(
     network: FlatNetwork, layers: LayerTables, inputs: Integers, generators: Floats, forms: Floats, symbols: int
 ) -> int:
     """Given forms in the registers `inputs`: fills the last layer's table, and returns how many rows that has.
 
     The table then holds the network's true outputs for all those inputs. A neuron whose sign is settled is linear, any
-    other lies in the strip of `across_kink`, and ERROR gains a bound on the rounding of each sum. That is at least
-    TINY, which covers underflow, unless all of the sum's terms are exactly zero.
+    other lies in the strip of `across_kink` or of its smooth activation, and ERROR gains a bound on the rounding of each
+    sum. That is at least TINY, which covers underflow, unless all of the sum's terms are exactly zero.
     """
     tables, sizes, live = layers.values, layers.sizes, layers.live
     count, alive = FIRST + len(inputs) * (symbols > 0), len(inputs)
@@ -250,30 +266,30 @@ def run_network(
                 bound_on(grids, grid, layers.residuals, direction)
             if is_skipped or _is_tighter(fit, residuals, directions, table, own, count):
                 count = _take_enclosure(fit, residuals, directions, table, inputs, forms)
-        _measure(table, sizes, padded, count, inputs, generators, forms, symbols)
+        _measure(table, sizes, padded, count, inputs, generators, forms, symbols, network.sizes[layer, IS_SMOOTH] > 0)
         alive, full, rounding = 0, count, (units + len(inputs) + 16) * LAST_BITS
         for unit in range(units):
-            centre, reach, leak = (
-                table[VALUE, unit],
-                sizes[REACH, unit],
-                network.leaks[network.sizes[layer, FIRST_UNIT] + unit],
-            )
+            place, centre, reach = network.sizes[layer, FIRST_UNIT] + unit, table[VALUE, unit], sizes[REACH, unit]
+            leak, activation = network.leaks[place], network.activations[place]
             if centre + reach <= 0.0 and leak == 0.0:
                 continue
             live[alive], alive = unit, alive + 1
-            if centre - reach >= 0.0 or leak == 1.0:
+            if activation >= 0:
+                slope, shift, error = _smooth_strip(activation, centre, reach)
+            elif centre - reach >= 0.0 or leak == 1.0:
                 table[ERROR, unit] += rounding * sizes[_TERMS, unit]
                 continue
-            slope, shift, error = (
-                (leak, 0.0, 0.0) if centre + reach <= 0.0 else across_kink(centre - reach, centre + reach, leak)
-            )
+            elif centre + reach <= 0.0:
+                slope, shift, error = leak, 0.0, 0.0
+            else:
+                slope, shift, error = across_kink(centre - reach, centre + reach, leak)
             for column in range(FIRST, full):
                 table[column, unit] *= slope
             table[VALUE, unit] = slope * centre + shift
             table[ERROR, unit] = (
                 abs(slope) * (table[ERROR, unit] + rounding * sizes[_TERMS, unit]) + rounding * 2 * error
-            )
-            if error > 0.0 and symbols > 0 and count + _TOGETHER < len(table):
+            ) + rounding * abs(shift) * (activation >= 0)
+            if error > table[ERROR, unit] * (activation >= 0) and symbols > 0 and count + _TOGETHER < len(table):
                 for block in range(0, padded, simd.WIDTH):
                     simd.store(table, count * table.shape[1] + block, simd.spread(0.0))
                 table[count, unit], layers.switched[count], count = error, unit, count + 1

@@ -6,13 +6,25 @@ The first symbols are those of the starting box, one for each state, and are nev
 import math
 
 from pipeline.enclosure.forms import CENTRE, REMAINDER, ROUNDING, SPREAD, SUMMING, absorb, radius
-from pipeline.enclosure.instructions import HIGH, LOW
-from pipeline.enclosure.workspace import FLAGS, LEAST_LEVEL, LEVEL, ROOM, SYMBOLS, TICKS, Workspace
+from pipeline.enclosure.instructions import CAVEATS, HIGH, LOW
+from pipeline.enclosure.workspace import (
+    BRANCH_STATUS,
+    FLAGS,
+    HAS_JUMPED,
+    LEAST_LEVEL,
+    LEVEL,
+    ROOM,
+    SPARE_BRANCHES,
+    SYMBOLS,
+    WAITING,
+    Workspace,
+)
 from pipeline.numerics import simd
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.compiled import inlined, step
 
 _WORTH_A_SYMBOL, _NO_LENGTH = 2.0**-14, 1e-100
+_OWN_ENTRIES = len(BRANCH_STATUS)
 
 
 @inlined
@@ -20,7 +32,7 @@ def set_interval(generators: Floats, forms: Floats, register: int, low: float, h
     """A form for an interval, with a symbol of its own unless that is -1."""
     for column in range(generators.shape[1]):
         generators[register, column] = 0.0
-    half = (high - low) / 2
+    half, forms[register, CAVEATS] = (high - low) / 2, 0.0
     forms[register, LOW], forms[register, HIGH], forms[register, CENTRE] = low, high, low / 2 + high / 2
     forms[register, SPREAD], forms[register, REMAINDER] = 0.0, ROUNDING * (abs(low) + abs(high)) * (half > 0.0)
     if symbol < 0:
@@ -35,7 +47,10 @@ def start(workspace: Workspace, lower: Floats, upper: Floats, has_symbols: bool)
     for axis in range(len(lower)):
         set_interval(workspace.generators, workspace.forms, axis, lower[axis], upper[axis], axis if has_symbols else -1)
     status = workspace.status
-    status[SYMBOLS], status[TICKS], status[FLAGS], status[LEVEL] = len(lower) * has_symbols, 0, 0, status[LEAST_LEVEL]
+    for entry in range(_OWN_ENTRIES):
+        status[entry] = 0
+    status[SYMBOLS], status[FLAGS], status[LEVEL] = len(lower) * has_symbols, 0, status[LEAST_LEVEL]
+    status[HAS_JUMPED], status[WAITING], status[SPARE_BRANCHES] = 0, 0, len(workspace.branches.status) - 1
 
 
 @inlined
@@ -47,6 +62,7 @@ def copy(generators: Floats, forms: Floats, target: int, source: int, symbols: i
         generators[target, column] = 0.0
     for column in range(forms.shape[1]):
         forms[target, column] = forms[source, column]
+    forms[target, CAVEATS] = 0.0
 
 
 @inlined

@@ -21,10 +21,10 @@ from pipeline.enclosure.forms import (
 from pipeline.enclosure.instructions import HIGH, LOW, run_intervals
 from pipeline.enclosure.symbols import copy, make_room, promote, set_interval
 from pipeline.enclosure.tape import ORDER, SERIES, SLOPES, Tape
-from pipeline.enclosure.workspace import FLAGS, LEAST_LEVEL, LEVEL, SYMBOLS, TICKS, Workspace
+from pipeline.enclosure.workspace import FLAGS, HAS_JUMPED, LEAST_LEVEL, LEVEL, SYMBOLS, TICKS, Workspace
 from pipeline.numerics.arrays import Floats
 from pipeline.numerics.compiled import inlined, step
-from pipeline.operations.intervals import KINKED, LAST_BITS, NOWHERE_DEFINED, TINY, UNDEFINED, outward, product
+from pipeline.operations.intervals import JUMPS, KINKED, LAST_BITS, NOWHERE_DEFINED, TINY, UNDEFINED, outward, product
 
 LAST_LEVEL = 14
 """A substep is the period, halved as often as its level says."""
@@ -122,26 +122,28 @@ def _bound_deviation(tape: Tape, workspace: Workspace, length: float) -> float:
 
 
 @step
-def _plan(tape: Tape, workspace: Workspace, length: float, is_disturbed: bool) -> tuple[int, float]:
-    """A substep's order, or minus the flags of its failure; and its error as a share of that allowed.
+def _plan(tape: Tape, workspace: Workspace, length: float, is_disturbed: bool) -> tuple[int, float, bool]:
+    """A substep's order, or minus the flags of its failure; its error as a share of that allowed; and whether it jumps.
 
     It leaves B, and bounds over B of the coefficients up to that order. Across a kink only two coefficients exist.
+    Across a jump there is only the rate, whose bounds also hold every mix of its sides (Filippov) and all disturbances.
     """
     size, first, bounds = len(tape.units), len(tape.units) + len(tape.commands), workspace.bounds
     for register in range(size, first + workspace.disturbances.shape[1]):
         bounds[register, LOW], bounds[register, HIGH] = workspace.forms[register, LOW], workspace.forms[register, HIGH]
     flags = _a_priori_enclosure(tape, workspace, length)
     if flags:
-        return -flags, math.inf
+        return -flags, math.inf, False
     allowed = tape.floor
     for axis in range(size):
         allowed = max(allowed, _ACCURACY * radius(workspace.forms, axis) / tape.units[axis])
         workspace.taylor.deviation[axis] = workspace.taylor.indirect[axis] = 0.0
-    excess = _bound_deviation(tape, workspace, length) / _MOST_INDIRECT_SHARE if is_disturbed else 0.0
-    if excess == math.inf:
-        return -LOST, excess
     order, flags = ORDER, _bound_sections(tape, workspace, SERIES, SERIES + 2)
-    if flags & UNDEFINED:
+    jumps = flags & JUMPS > 0
+    excess = _bound_deviation(tape, workspace, length) / _MOST_INDIRECT_SHARE if is_disturbed and not jumps else 0.0
+    if excess == math.inf:
+        return -LOST, excess, False
+    if flags & (UNDEFINED | JUMPS):
         order = 1
     elif flags or _bound_sections(tape, workspace, SERIES + 2, SERIES + ORDER):
         order = 2
@@ -150,7 +152,7 @@ def _plan(tape: Tape, workspace: Workspace, length: float, is_disturbed: bool) -
         last = tape.series[order - 1, axis]
         error = (bounds[last, HIGH] - bounds[last, LOW]) / 2 * length ** (order - 1) * tape.period
         excess = max(excess, error / (allowed * tape.units[axis])) if error < math.inf else math.inf
-    return order, excess
+    return order, excess, jumps
 
 
 @inlined
@@ -191,13 +193,14 @@ def substep(tape: Tape, workspace: Workspace) -> None:
         is_disturbed |= low < high and symbols > 0
     while True:
         length = tape.period / 2 ** status[LEVEL]
-        order, excess = _plan(tape, workspace, length, is_disturbed)
+        order, excess, jumps = _plan(tape, workspace, length, is_disturbed)
         if order > 0 and (excess <= 1.0 or (status[LEVEL] >= _LAST_LEVEL_FOR_ACCURACY and excess < math.inf)):
             break
         if status[LEVEL] == LAST_LEVEL or (order < 0 and -order & NOWHERE_DEFINED):
             status[FLAGS] |= LOST | max(-order, 0)
             return
         status[LEVEL] += 1
+    is_disturbed, status[HAS_JUMPED] = is_disturbed and not jumps, status[HAS_JUMPED] | jumps
     for signal in range(signals):
         middle, workspace.taylor.half_widths[signal] = forms[first + signal, CENTRE], radius(forms, first + signal)
         set_interval(generators, forms, first + signal, middle, middle, -1)

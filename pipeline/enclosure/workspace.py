@@ -3,12 +3,18 @@
 from typing import NamedTuple
 
 from pipeline.enclosure.layers import LayerTables
-from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.arrays import Flags, Floats, Integers
 from pipeline.numerics.records import record
 
-SYMBOLS, TICKS, LEVEL, FLAGS, ROOM, LEAST_LEVEL, IS_CANCELLED = STATUS = range(7)
-"""The entries of `Workspace.status`: the symbols in use; the time within the period; how often the period is halved for
-a substep; what has gone wrong; the most symbols that fit; the least LEVEL; and a signal from another thread to stop."""
+SYMBOLS, TICKS, LEVEL, STEPS, VERDICT, MAY_HAVE_ENDED, WAS_WRAPPED = BRANCH_STATUS = range(7)
+"""The entries of `Workspace.status` that each branch has of its own: the symbols in use; the time within the period;
+how often the period is halved for a substep; the whole steps so far; what has been found of it; whether some of its
+trajectories may have reached their goal; and whether the last advance only wrapped angles."""
+FLAGS, ROOM, LEAST_LEVEL, IS_CANCELLED, HAS_JUMPED, SPARE_BRANCHES, WAITING, DEPTH, DECIDED, SPARE_CUTS = range(7, 17)
+"""The others: what has gone wrong; the most symbols that fit; the least LEVEL; a signal from another thread to stop;
+whether the loop may have jumped within the set; how many more branches may be opened; and how many wait. Within one
+advance: the decisions passed, or -1 once one was refused; those whose outcome is set; and the symbols left for cuts."""
+STATUS = range(17)
 
 
 @record
@@ -47,6 +53,27 @@ class ReductionScratch(NamedTuple):
 
 
 @record
+class Branches(NamedTuple):
+    """Sets that wait for their turn, and the decisions of the present advance. Set 0 is that before the advance."""
+
+    generators: Floats
+    forms: Floats
+    bounds: Floats
+    chord_gap: Floats
+    gaps: Floats
+    last_bounds: Floats
+    status: Integers
+    """As in the workspace, for each set."""
+    taken: Integers
+    counts: Integers
+    """For each decision, the outcome that is being followed, and how many there are."""
+    levels: Floats
+    """For each register that a staircase writes: its value in this branch, or NaN."""
+    is_candidate: Flags
+    """For each action, whether it may be chosen."""
+
+
+@record
 class Workspace(NamedTuple):
     """A zonotope of states on its way. Row r of `generators` and of `forms` is the affine form in register r."""
 
@@ -59,6 +86,11 @@ class Workspace(NamedTuple):
     """The LOW and HIGH bound of each disturbance in the present period."""
     chord_gap: Floats
     """How far each state may have been, during the last substep, from the straight line between that substep's ends."""
+    gaps: Floats
+    """For each row of the constraints, the room that the last substep has left."""
+    last_bounds: Floats
+    """The LOW and HIGH of each state after it, in turn."""
+    branches: Branches
     taylor: TaylorScratch
     reduction: ReductionScratch
     layers: LayerTables

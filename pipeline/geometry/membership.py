@@ -39,6 +39,9 @@ class ExactSet:
     def __len__(self) -> int:
         return len(self.pieces)
 
+    def __or__(self, other: "ExactSet") -> "ExactSet":
+        return ExactSet(self.pieces + other.pieces, self.dimension)
+
     def holds_at(self, point: Sequence[Fraction]) -> bool:
         return any(all(row.holds_at(point) for row in piece) for piece in self.pieces)
 

@@ -3,6 +3,7 @@
 from pipeline.errors import InputError
 from pipeline.marching.atlas import Atlas
 from pipeline.methods.checks.endgame import Endgame, OpenEndgame
+from pipeline.methods.checks.specification import Specification
 from pipeline.methods.checks.ties import ExactEndgame
 from pipeline.methods.enclosing.method import MAX_BASIN_STATES, EnclosingMethod
 from pipeline.methods.exact.basins import basins_if_few
@@ -13,7 +14,6 @@ from pipeline.numerics.journal import Journal
 from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.state_set import StateSet
 from pipeline.system.closed_loop import ClosedLoop
-from pipeline.system.loop import Loop
 
 
 def method_for(loop: ClosedLoop) -> Method:
@@ -28,9 +28,9 @@ def method_for_attraction(loop: ClosedLoop, asked: str) -> Method:
     return _ExactWhileFew(loop) if 2 < loop.space.dimension <= MAX_BASIN_STATES else ExactMethod(loop)
 
 
-def endgame_for(step: Loop) -> Endgame:
+def endgame_for(goal: Specification) -> Endgame:
     """For a check that enclosures leave open."""
-    return ExactEndgame() if step.is_affine else OpenEndgame()
+    return ExactEndgame() if goal.loop.is_affine and goal.is_polyhedral else OpenEndgame()
 
 
 def is_exact(loop: ClosedLoop) -> bool:

@@ -26,7 +26,9 @@ class Method(ABC):
 
     def __init__(self, loop: ClosedLoop) -> None:
         if loop.regularity not in self.regularities:
-            raise InputError(f"the {self.name} method cannot handle a loop that is only {loop.regularity.value}")
+            raise InputError(
+                f"the {self.name} method cannot handle a loop whose regularity is “{loop.regularity.value}”"
+            )
         self.loop = loop
 
     @abstractmethod

@@ -19,6 +19,8 @@ def free_limits(loop: Loop, controls: int | None = None) -> Floats:
     """The lower and upper limits of the controls, if they can be freed."""
     if loop.plant is None:
         raise InputError("free controls need a plant of formulas, or else `domain.controls` of a network's inputs")
+    if loop.actions is not None:
+        raise InputError("free controls need limits, and cannot be a choice among `actions`")
     limits, count = np.array(loop.actuation[1:]), len(loop.commands)
     if controls not in (None, count):
         raise InputError(f"controls must be the plant's {count}, or 0 to keep the controller, not {controls!r}")
@@ -35,7 +37,7 @@ def augmented(loop: Loop) -> Loop:
     assert plant is not None
     held, below = [f"control_{loop.sha256[:12]}_{k}" for k in range(count)], ((0, count), (0, 0))
     keys: dict[str, Any] = dict.fromkeys(("gain", "control_lower", "control_upper"))
-    keys |= {"states": [*loop.equations.state_names, *held], "observe": held}
+    keys |= {"states": [*loop.equations.state_names, *held]}
     if plant.A is not None and plant.B is not None:
         linear = linear_plant(plant.A, plant.B, plant.c).layers[0]
         keys |= {"A": np.eye(size + count), "B": np.pad(linear.weights[:, size:], below)}
@@ -46,4 +48,6 @@ def augmented(loop: Loop) -> Loop:
         keys["next"] = [*plant.next, *held]
     if plant.disturbance and loop.disturbance.matrix is not None:
         keys["disturbance"] = {**plant.disturbance, "matrix": np.pad(loop.disturbance.matrix, below)}
-    return Loop(Network([(np.eye(count), np.zeros(count))]), replace(plant, **keys))
+    # The others have no weight. They are there so that one which only the controller saw still counts as used.
+    keys["observe"] = [*held, *loop.disturbance.names, *loop.parameters.names]
+    return Loop(Network([(np.eye(count, len(keys["observe"])), np.zeros(count))]), replace(plant, **keys))

@@ -8,10 +8,10 @@ from pipeline.errors import InputError
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.marching.partition import PartitionProblem
 from pipeline.network.network import Network
-from pipeline.numerics.arrays import Array, fingerprint
+from pipeline.numerics.arrays import Array, Floats, fingerprint
 from pipeline.system.loop import Loop
 from pipeline.system.plant import Disturbance
-from pipeline.system.space import StateSpace
+from pipeline.system.space import StateSpace, with_circles
 
 
 class Regularity(Enum):
@@ -19,6 +19,7 @@ class Regularity(Enum):
 
     PIECEWISE_AFFINE = "piecewise affine"
     CONTINUOUS = "continuous"
+    WITH_JUMPS = "with jumps"
 
 
 class Subject(Enum):
@@ -41,8 +42,9 @@ class ClosedLoop:
     """The system x⁺ = step(x, w) on a state space, for all disturbances w within their bounds.
 
     A `Network` stands for itself: it is the whole loop, learned dynamics, or just a function of its inputs. Its regions
-    are then the system's. Of a `Loop` around formulas, only the controller has regions, and only if it observes an
-    affine function of the states. With `is_marched` false, none are sought.
+    are then the system's. Of a `Loop` around formulas, only the controller has regions, and only if it has no
+    smooth layer and observes an affine function of the states.
+    With `is_marched` false, none are sought.
     """
 
     def __init__(
@@ -62,9 +64,11 @@ class ClosedLoop:
         """Calling it gives the next state."""
         self.loop_sha256 = None if is_bare else step.sha256
         """What sets it apart from other systems on the same atlas. None if it is the atlas's own network."""
-        self.regularity = Regularity.PIECEWISE_AFFINE if is_bare or step.is_affine else Regularity.CONTINUOUS
+        curved = Regularity.WITH_JUMPS if step.may_jump else Regularity.CONTINUOUS
+        self.regularity = Regularity.PIECEWISE_AFFINE if is_bare or step.is_affine else curved
         """A bare network counts as piecewise affine up to any last tanh, sigmoid or softmax."""
-        marched = step.on_states if is_marched else None
+        marched = step.network if is_bare else step.on_states if is_marched else None
+        domain = with_circles(domain, step.inputs, step.angles)
         self.partition = (
             PartitionProblem(marched, domain, engine)
             if marched is not None
@@ -72,7 +76,18 @@ class ClosedLoop:
         )
         """What is marched to give its atlas."""
         self.id = system_id(self.partition.id, self.loop_sha256)
-        self.space = StateSpace(self.partition.domain, self.partition.frame, names or step.names, controls)
+        self.space = StateSpace(
+            self.partition.domain, self.partition.frame, names or step.names, controls, (*step.angles,)
+        )
+
+    def around(self, state: Floats) -> "ClosedLoop":
+        """The same system with its seams opposite a state, as far as they are no true jumps and no walls."""
+        centres = {axis: float(state[axis]) for axis in self.space.circles if self.step.is_periodic(axis)}
+        if not centres:
+            return self
+        rows = ~self.space.domain.A[:, list(centres)].any(axis=1)
+        domain = Polyhedron(self.space.domain.A[rows], self.space.domain.b[rows])
+        return ClosedLoop(self.step.turned(centres), domain, names=self.space.names, is_marched=False)
 
     def unmarched(self) -> "ClosedLoop":
         """The same dynamics, as a system that has no atlas."""

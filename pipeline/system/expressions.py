@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline.errors import InputError
-from pipeline.operations.arithmetic import ADD, MULTIPLY, NEGATE
+from pipeline.operations.arithmetic import ADD, MULTIPLY, NEGATE, PI
+from pipeline.operations.jumps import POSITIVE, QUOTIENT, where
 from pipeline.operations.operation import Operation
-from pipeline.operations.piecewise import MAXIMUM
+from pipeline.operations.piecewise import ABS, MAXIMUM
 from pipeline.operations.powers import RECIPROCAL, SQUARE
+from pipeline.operations.table import JUMPING
+from pipeline.operations.trigonometric import ATAN2
 
 MAX_NODES = 200_000
 
@@ -82,6 +85,27 @@ class Graph:
     def minimum(self, one: int, other: int) -> int:
         return self.apply(NEGATE, self.maximum(self.apply(NEGATE, one), self.apply(NEGATE, other)))
 
+    def clip(self, value: int, lower: int, upper: int) -> int:
+        return self.minimum(self.maximum(value, lower), upper)
+
+    def where(self, truth: int, one: int, other: int) -> int:
+        return where(self, truth, one, other)
+
+    def sign(self, value: int) -> int:
+        below = self.where(self.apply(POSITIVE, self.apply(NEGATE, value)), self.number(-1.0), self.zero)
+        return self.where(self.apply(POSITIVE, value), self.one, below)
+
+    def mod(self, value: int, divisor: int) -> int:
+        ratio = self.apply(MULTIPLY, value, self.apply(RECIPROCAL, divisor))
+        return self.difference(value, self.apply(MULTIPLY, divisor, self.apply(QUOTIENT, ratio, value, divisor)))
+
+    def atan2(self, y: int, x: int) -> int:
+        """Around its jump it is turned by half a circle, so that a comparison makes the jump and sets can branch."""
+        is_behind = self.apply(POSITIVE, self.linear([-2.0, -1.0], [x, self.apply(ABS, y)]))
+        pi, below, left = self.apply(PI), self.apply(NEGATE, y), self.apply(NEGATE, x)
+        turn = self.where(self.apply(POSITIVE, below), self.apply(NEGATE, pi), pi)
+        return self.where(is_behind, self.sum([turn, self.apply(ATAN2, below, left)]), self.apply(ATAN2, y, x))
+
     def linear(self, factors: Iterable[float], nodes: Iterable[int], shift: float = 0.0) -> int:
         terms = [self.product(self.number(factor), node) for factor, node in zip(factors, nodes, strict=True)]
         return self.sum([*terms, self.number(shift)])
@@ -94,6 +118,28 @@ class Graph:
                 found.add(node)
                 waiting += self.nodes[node].operands
         return sorted(found)
+
+    def may_jump(self, nodes: Iterable[int]) -> bool:
+        return any(self.nodes[node].operation in JUMPING for node in self.ancestors(nodes))
+
+    def affine_parts(self, output: int) -> dict[int, Fraction]:
+        """A node as a sum of others, each times a fraction. Those are `one`, inputs, and nodes that are not affine."""
+        parts: dict[int, dict[int, Fraction]] = {}
+        for node in self.ancestors([output]):
+            operation, operands = self.nodes[node]
+            given = sorted((parts[operand] for operand in operands), key=lambda part: part.keys() != {self.one})
+            factor = given[0][self.one] if given and given[0].keys() == {self.one} else None
+            if node in self.numbers:
+                parts[node] = {self.one: Fraction(self.numbers[node])}
+            elif operation is ADD:
+                parts[node] = {k: given[0].get(k, Fraction()) + given[1].get(k, 0) for k in given[0] | given[1]}
+            elif operation is NEGATE or (operation is MULTIPLY and factor is not None):
+                parts[node] = {
+                    k: share * (-1 if operation is NEGATE else factor or 0) for k, share in given[-1].items()
+                }
+            else:
+                parts[node] = {self.one: 1 / factor} if operation is RECIPROCAL and factor else {node: Fraction(1)}
+        return parts[output]
 
     def evaluate(self, outputs: Sequence[int], inputs: Mapping[int, Any], order: list[int] | None = None) -> list[Any]:
         """In plain NumPy, with NaN where a formula is undefined. `order` may give the outputs' ancestors."""

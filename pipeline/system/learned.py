@@ -1,9 +1,10 @@
-"""A learned plant as formulas, for a loop whose controller is not piecewise affine."""
+"""A learned plant as formulas, for a loop that is not piecewise affine."""
 
 from collections.abc import Sequence
 
 from pipeline.errors import InputError
 from pipeline.network.network import Network
+from pipeline.operations.activations import SMOOTH
 from pipeline.system.plant import Plant
 
 MAX_UNITS, MAX_WIDTH, MAX_WEIGHTS = 500, 256, 10_000
@@ -15,8 +16,8 @@ def as_formulas(network: Network, inputs: Sequence[str]) -> Plant:
     weights = sum(int((layer.weights != 0).sum()) for layer in network.layers)
     if sum(widths) > MAX_UNITS or max(widths, default=0) > MAX_WIDTH or weights > MAX_WEIGHTS:
         raise InputError(
-            f"under a squashing controller, a learned plant may have {MAX_UNITS:,} hidden units, {MAX_WIDTH} in a "
-            f"layer and {MAX_WEIGHTS:,} weights, but has {sum(widths):,}, {max(widths, default=0):,} and {weights:,}"
+            f"unless the loop is piecewise affine, a learned plant may have {MAX_UNITS:,} hidden units, {MAX_WIDTH} "
+            f"in a layer and {MAX_WEIGHTS:,} weights, but has {sum(widths):,}, {max(widths, default=0):,} and {weights:,}"
         )
     names = {
         "state": [f"x{k + 1}" for k in range(network.outputs)],
@@ -35,5 +36,7 @@ def as_formulas(network: Network, inputs: Sequence[str]) -> Plant:
                 formulas[unit] = f"{'max' if leak < 1 else 'min'}({total}, {leak!r}*{total})"
             else:
                 formulas[unit] = f"max({formulas[unit]}, 0)"
+        for unit, code in enumerate(layer.smooth, layer.neurons):
+            formulas[unit] = f"{SMOOTH[code].name}({formulas[unit]})"
         let |= dict(zip(values, formulas, strict=True)) if depth < len(widths) else {}
     return Plant(states=names["state"], controls=names["control"], let=let, next=formulas)

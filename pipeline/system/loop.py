@@ -1,9 +1,11 @@
 """One step of a loop: the controller, the plant and the disturbance, and their plain simulation."""
 
+import copy
 import json
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,21 +13,26 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.geometry.halfspaces import as_points
-from pipeline.network.closed_loop import actuation
+from pipeline.network.closed_loop import actuation, split_by_action
 from pipeline.network.network import Network
 from pipeline.network.squash import SIGMOID, SOFTMAX, TANH
 from pipeline.numerics.arrays import Array, Floats, fingerprint
 from pipeline.operations import sigmoids
+from pipeline.operations.jumps import POSITIVE
 from pipeline.operations.powers import EXP, RECIPROCAL
-from pipeline.system.plant import MAX_STATES, Disturbance, Equations, Plant
+from pipeline.system import angles
+from pipeline.system.plant import MAX_STATES, Disturbance, Equations, Parameters, Plant
 from pipeline.system.simulation import integrated
+
+_UNKNOWNS = "disturbances", "parameters"
 
 
 class Loop:
     """x ↦ plant(x, clip(gain @ controller(observe(x))), w). Without a plant, the network itself gives the next state.
 
     Calling it gives the next state, undisturbed unless `disturbances` are given, which are held for the period.
-    Given `controls` take the place of the controller's.
+    Given `controls` take the place of the controller's. Unless `parameters` are given, each is in the middle of its
+    bounds. With `actions`, the largest output picks the controls, and of several that tie, the first.
     """
 
     def __init__(
@@ -36,13 +43,17 @@ class Loop:
                 raise InputError("the plant has a disturbance of its own, so give no second one")
             plant, disturbance = replace(plant, disturbance=disturbance), None
         self.network, self.plant = network, plant
-        self.is_affine = plant is None and network.squash is None
+        self.is_affine = plant is None and network.is_piecewise_affine
         """Whether the next state is that of `network`, plus the disturbance."""
         text = json.dumps({"plant": plant and plant.to_table(), "disturbance": disturbance}, default=_as_json)
         self._table = json.loads(text)
         self.sha256 = fingerprint("loop", network.sha256, text)
         self.period = float(plant.period or 0.0) if plant else 0.0
         """0 in discrete time."""
+        self.parameters = self.equations.parameter_bounds if plant else Parameters.of(None)
+        self.actions = self.equations.actions if plant else None
+        self.angles = dict.fromkeys(self.equations.angles if plant else (), 0.0)
+        """For each state that is an angle, the centre around which it is wrapped."""
         if plant is None:
             self.outputs, self.inputs = network.outputs, network.inputs
             self.disturbance = Disturbance.of(disturbance, network.outputs)
@@ -88,6 +99,8 @@ class Loop:
     @cached_property
     def commands(self) -> list[int]:
         """The controls, as expressions of the network's values before any squash."""
+        if self.actions is not None:
+            return self._chosen(self.actions)
         graph, values, squash = self.equations.graph, self.equations.outputs, self.network.squash
         if squash is not None:
             values = [graph.linear([squash.scale[k]], [self._squashed(k)], squash.shift[k]) for k in range(len(values))]
@@ -97,6 +110,50 @@ class Loop:
             node = graph.maximum(node, graph.number(lower)) if np.isfinite(lower) else node
             commands.append(graph.minimum(node, graph.number(upper)) if np.isfinite(upper) else node)
         return commands
+
+    def _chosen(self, actions: Floats) -> list[int]:
+        graph, scores = self.equations.graph, self.equations.outputs
+        if len(actions) != len(scores):
+            raise InputError(f"`actions` has {len(actions)} rows, but needs one for each of {len(scores)} outputs")
+        if self.network.squash is not None and not self.network.squash.keeps_order:
+            raise InputError(f"`actions` need scores that the network's last {self.network.squash} treats alike")
+        best = [scores[0], *map(graph.number, actions[0])]
+        for score, row in zip(scores[1:], actions[1:], strict=True):
+            wins = graph.apply(POSITIVE, graph.difference(score, best[0]))
+            best = [graph.where(wins, *pair) for pair in zip([score, *map(graph.number, row)], best, strict=True)]
+        return best[1:]
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether a state has more than one future, since there are disturbances or parameters."""
+        return bool(len(self.disturbance) or len(self.parameters))
+
+    @cached_property
+    def may_jump(self) -> bool:
+        nodes = [node for own in self.formulas.values() for node in own]
+        return bool(nodes) and self.equations.graph.may_jump(nodes)
+
+    @property
+    def wrapping(self) -> list[int]:
+        """The states after their angles are wrapped, as expressions of the states before."""
+        graph, centres = self.equations.graph, self.angles
+        return [angles.wrapping(graph, k, centres[k]) if k in centres else k for k in self.equations.states]
+
+    def is_periodic(self, angle: int) -> bool:
+        """Whether a whole turn of that angle changes nothing, so that its seam is no jump on the circle."""
+        equations = self.equations
+        weighed = compress(equations.observed, self.network.layers[0].weights.any(axis=0))
+        gains = angles.turns_gained(equations.graph, [*equations.results, *weighed], angle)
+        return all(
+            gain == 0 or (place in self.angles and not self.period and gain is not None and gain.denominator == 1)
+            for place, gain in enumerate(gains)
+        )
+
+    def turned(self, centres: dict[int, float]) -> "Loop":
+        """The same loop, with some periodic angles wrapped around other centres than 0."""
+        loop = copy.copy(self)
+        loop.angles = self.angles | centres
+        return loop
 
     def _squashed(self, output: int) -> int:
         graph, values, squash = self.equations.graph, self.equations.outputs, self.network.squash
@@ -110,10 +167,11 @@ class Loop:
 
     @property
     def formulas(self) -> dict[str, list[int]]:
-        """If there is a plant: the nodes in `equations.graph` of what is observed, of the controls and of the plant."""
+        """If there is a plant: the nodes in `equations.graph` of each part of a step, in their order."""
         if self.plant is None:
             return {}
-        return {"observed": self.equations.observed, "commands": self.commands, "results": self.equations.results}
+        found = {"observed": self.equations.observed, "commands": self.commands, "results": self.equations.results}
+        return found | ({"wrapping": self.wrapping} if self.angles else {})
 
     @property
     def names(self) -> list[str]:
@@ -122,10 +180,16 @@ class Loop:
 
     @cached_property
     def on_states(self) -> Network | None:
-        """The network as a function of the states. None unless `observe` is affine."""
+        """What has regions: the network as a function of the states. None if it is smooth or `observe` is not affine."""
+        if self.network.smooth_activations:
+            return None
+        network = self.network if self.actions is None else split_by_action(self.network)
         if self.plant is None or self.equations.observed == self.equations.states:
-            return self.network
+            return network
         graph, states, observed = self.equations.graph, self.equations.states, self.equations.observed
+        unknowns = self.equations.parameters + self.equations.disturbances
+        if graph.may_jump(observed) or not set(graph.ancestors(observed)).isdisjoint(unknowns):
+            return None
         slopes = [graph.derivatives(observed, state) for state in states]
         if set(graph.ancestors(node for column in slopes for node in column)) & set(states):
             return None
@@ -133,41 +197,71 @@ class Loop:
             [graph.evaluate(column, {}) for column in slopes],
             graph.evaluate(observed, dict.fromkeys(states, 0.0)),
         )
-        return Network([(np.transpose(matrix), shift)]).then(self.network)
+        seeing = Network([(np.transpose(matrix), shift)]).then(network)
+        seeing.picks_action = network.picks_action
+        return seeing
 
     def __call__(
-        self, states: ArrayLike, disturbances: ArrayLike | None = None, controls: ArrayLike | None = None
+        self,
+        states: ArrayLike,
+        disturbances: ArrayLike | None = None,
+        controls: ArrayLike | None = None,
+        parameters: ArrayLike | None = None,
     ) -> Floats:
         given = as_points(states, self.inputs)
-        values = self.disturbance.nominal if disturbances is None else np.asarray(disturbances, float)
-        values, rows = np.broadcast_to(values, (*given.shape[:-1], len(self.disturbance))), np.atleast_2d(given)
+        rows = np.atleast_2d(given)
         if controls is not None and self.plant is None:
             raise InputError("only a plant of formulas takes `controls`; a network has them among its inputs")
         held = None if controls is None else as_points(controls, len(self.commands)) + np.zeros((len(rows), 1))
-        ends = self.path(rows, np.atleast_2d(values)[:, None], held)[-1]
+        signals, constants = self._unknowns(len(rows), disturbances, parameters)
+        ends = self.path(rows, signals[:, None], held, constants)[-1]
         return ends if given.ndim == 2 else ends[0]
 
-    def controls(self, states: ArrayLike) -> Floats:
-        """What the controller asks for, after the gain and the limits."""
-        given = as_points(states, self.inputs)
-        controls = self._controls(np.atleast_2d(given))
+    def controls(
+        self, states: ArrayLike, disturbances: ArrayLike | None = None, parameters: ArrayLike | None = None
+    ) -> Floats:
+        """What the controller asks for, after the gain and the limits. The others matter if it observes them."""
+        rows = np.atleast_2d(given := as_points(states, self.inputs))
+        signals, constants = self._unknowns(len(rows), disturbances, parameters)
+        controls = self._controls(np.hstack([rows, constants]), signals)
         return controls if given.ndim == 2 else controls[0]
 
-    def _controls(self, states: Floats) -> Floats:
+    def action_at(self, state: Floats) -> int:
+        """The row of `actions` that is chosen there. Of rows that are equal, the first."""
+        return int((self.actions == self.controls(state)).all(axis=1).argmax())
+
+    def _unknowns(self, count: int, *values: ArrayLike | None) -> list[Floats]:
+        """The disturbances and the parameters of so many states."""
+        found = []
+        for name, known, given in zip(_UNKNOWNS, (self.disturbance, self.parameters), values, strict=True):
+            try:
+                array = known.nominal if given is None else np.asarray(given, float)
+                found.append(np.broadcast_to(array, (count, len(known))))
+            except ValueError:
+                raise InputError(f"{name} must be {len(known)} numbers, or such a row for each state") from None
+        return found
+
+    def _controls(self, states: Floats, disturbances: Floats) -> Floats:
+        """The states come with their parameters."""
         equations, evaluate = self.equations, self.equations.graph.evaluate
-        seen = _columns(evaluate(equations.observed, dict(zip(equations.states, states.T, strict=True))), len(states))
+        inputs = dict(enumerate(states.T)) | dict(zip(equations.disturbances, disturbances.T, strict=True))
+        seen = _columns(evaluate(equations.observed, inputs), len(states))
         is_defined = np.isfinite(seen).all(axis=1, keepdims=True)
         values = np.where(is_defined, self.network.before_squash(np.where(is_defined, seen, 0.0)), np.nan)
         return _columns(evaluate(self.commands, dict(zip(equations.outputs, values.T, strict=True))), len(states))
 
-    def path(self, states: Floats, disturbances: Floats, controls: Floats | None = None) -> list[Floats]:
+    def path(
+        self, states: Floats, disturbances: Floats, controls: Floats | None = None, parameters: Floats | None = None
+    ) -> list[Floats]:
         """The states after each of some equal parts of one period. Part k has the values disturbances[:, k]."""
         if self.plant is None:
             path = [self.network(states)]
         else:
-            path, controls = [states], self._controls(states) if controls is None else controls
+            path, constants = [states], self._unknowns(len(states), None, parameters)[1]
+            if controls is None:
+                controls = self._controls(np.hstack([states, constants]), disturbances[:, 0])
             for part in range(disturbances.shape[1] if self.period else 1):
-                held = np.hstack([controls, disturbances[:, part]])
+                held = np.hstack([constants, controls, disturbances[:, part]])
                 path.append(
                     integrated(self._results, path[-1], held, self.period / disturbances.shape[1])
                     if self.period
@@ -176,6 +270,8 @@ class Loop:
             path = path[1:]
         if self.disturbance.matrix is not None:
             path[-1] = path[-1] + disturbances[:, -1] @ self.disturbance.matrix.T
+        for axis, centre in self.angles.items():
+            path[-1][:, axis] = angles.wrapped(path[-1][:, axis], centre)
         return path
 
     @cached_property

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Shapes, describe
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats
+from pipeline.system.angles import HALF_TURN, circle, wrapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class StateSpace:
     """Coordinates in which the domain has full dimension and about unit size."""
     names: Sequence[str]
     controls: int = 0
+    angles: tuple[int, ...] = ()
+    """The axes that are wrapped after each step."""
 
     def __post_init__(self) -> None:
         if len(self.names) != self.dimension:
@@ -60,6 +64,18 @@ class StateSpace:
             axis=1
         )
 
+    @cached_property
+    def circles(self) -> list[int]:
+        """The angles that the domain does not confine."""
+        rows = self.domain.A
+        is_slanted = np.count_nonzero(rows, axis=1) > 1
+        is_whole = [self.bounds[0][axis] < -np.pi and np.pi < self.bounds[1][axis] for axis in self.angles]
+        return [axis for axis in compress(self.angles, is_whole) if not rows[is_slanted, axis].any()]
+
+    def wrapped(self, states: Floats) -> Floats:
+        """With each angle in [-π, π). Of a difference of two states, that is the shorter way round."""
+        return np.where(np.isin(np.arange(states.shape[-1]), self.angles), wrapped(states), states)
+
     def states(self, count: int) -> Shapes:
         """The values that the first so many coordinates take: the states that have some admissible control."""
         return projection(describe(self.rows), count)
@@ -84,3 +100,18 @@ class StateSpace:
     def require_solid(self, why: str) -> None:
         if self.frame.flat or not self.frame.bounded:
             raise InputError(f"{why}, so the domain must be bounded and not flat")
+
+
+def with_circles(domain: Polyhedron | None, size: int, centres: dict[int, float]) -> Polyhedron | None:
+    """The domain with each open end of an angle at its seam. So is an end at the float that stands for π."""
+    if not centres or not (domain is None or (isinstance(domain, Polyhedron) and domain.dimension == size)):
+        return domain
+    domain = domain or Polyhedron.space(size)
+    if not len(exact := ExactSet.of([domain], size).without_empty_pieces()):
+        return domain
+    is_open, ends = np.isinf(exact.bounding_boxes())[:, 0], np.outer([-np.inf, np.inf], np.ones(size))
+    for axis, centre in centres.items():
+        ends[:, axis] = np.where(is_open[:, axis], circle(centre), ends[:, axis])
+    sizes = np.abs(domain.A)
+    is_seam = (sizes.sum(axis=1) == 1) & (sizes[:, list(centres)].max(axis=1) == 1) & (domain.b == np.pi)
+    return Polyhedron(domain.A, np.where(is_seam, HALF_TURN, domain.b)) & Polyhedron.box(*ends)

@@ -12,7 +12,7 @@ from pipeline.network.closed_loop import actuation, affine_loop, linear_plant, r
 from pipeline.network.network import Network
 from pipeline.system.learned import as_formulas
 from pipeline.system.loop import Loop
-from pipeline.system.plant import Plant
+from pipeline.system.plant import Plant, action_table, places_of_angles
 
 
 def closed_loop(
@@ -27,11 +27,15 @@ def closed_loop(
     control_lower: ArrayLike | None = None,
     control_upper: ArrayLike | None = None,
     disturbance: Mapping[str, Any] | None = None,
+    states: Sequence[str] | None = None,
+    actions: ArrayLike | None = None,
+    angles: Sequence[str] | None = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> Network | Loop:
     """The map x ↦ plant(x, clip(gain @ controller(x))), for a `Plant`, a plant network or x⁺ = A x + B u + c.
 
     It is a `Network` if it is piecewise affine and undisturbed, and else a `Loop`. `inputs` is the order in which a
-    plant network takes the state and the control.
+    plant network takes the state and the control. The other arguments are as for a `Plant`, and replace its own.
 
     >>> loop = closed_loop(Network([([[-2.0]], [0.0])]), A=[[1.0]], B=[[1.0]], control_lower=[-1], control_upper=[1])
     >>> loop([[0.25], [3.0]]).tolist()
@@ -50,16 +54,23 @@ def closed_loop(
         raise InputError(
             f'inputs must be "state" and "control", in the order that a plant network takes, not {inputs!r}'
         )
-    if isinstance(plant, Network) and controller.squash is not None:
-        require_fitting(controller, plant, len(actuation(controller.outputs, gain, None, None)[0]))
+    more: dict[str, Any] = {"actions": actions, "angles": angles, "parameters": parameters}
+    more = {key: value for key, value in more.items() if value is not None}
+    if isinstance(plant, Network) and (more or plant.smooth_activations or not controller.is_piecewise_affine):
+        rows = action_table(actions)
+        count = len(actuation(controller.outputs, gain, None, None)[0]) if rows is None else rows.shape[1]
+        require_fitting(controller, plant, count)
         plant = as_formulas(plant, inputs)
+        if angles is not None and states is not None:  # the formulas keep names of their own, which cannot clash
+            more["angles"] = [f"x{place + 1}" for place in places_of_angles(angles, states)]
+    elif states is not None and not isinstance(plant, Network):
+        more["states"] = states
     if isinstance(plant, Plant) and plant.disturbance is not None and disturbance is not None:
         warnings.warn("`disturbance` takes the place of the plant's own, which is dropped", PolymarchWarning, 2)
     if not isinstance(plant, Network):
-        plant = replace(
-            plant or Plant(A=A, B=B, c=c), **{key: value for key, value in keys.items() if value is not None}
-        )
-        if plant.A is None or plant.B is None or plant.observe is not None or controller.squash is not None:
+        given = {key: value for key, value in keys.items() if value is not None} | more
+        plant = replace(plant or Plant(A=A, B=B, c=c), **given)
+        if plant.A is None or plant.B is None or not plant.is_linear or not controller.is_piecewise_affine:
             return Loop(controller, plant)
         keys = {key: getattr(plant, key) for key in keys}
         plant = linear_plant(plant.A, plant.B, plant.c)
@@ -76,9 +87,10 @@ def disturbed(network: Network, matrix: ArrayLike, lower: ArrayLike, upper: Arra
 def with_disturbance(network: Network, table: Mapping[str, Any] | None, is_iterated: bool) -> Network | Loop:
     """A network without a plant.
 
-    One that ends in a squash is taken for dynamics only if its states are to be followed.
+    One that ends in a squash is taken for dynamics only if its states are to be followed. A smooth one has no other use.
     """
-    is_loop = table or (network.squash and network.inputs == network.outputs and is_iterated)
+    is_curved = network.smooth_activations or (network.squash and is_iterated)
+    is_loop = table or (is_curved and network.inputs == network.outputs)
     return Loop(network, None, table) if is_loop else network
 
 

@@ -7,11 +7,12 @@ import numpy as np
 
 import polymarch as pm
 from pipeline.errors import RefutedError
-from tests.campaign import borders
+from tests.campaign import borders, hybrid
 from tests.campaign.judges import JUDGES, Unknown
 from tests.campaign.plants import checks, formulas
 
 FAMILIES = {"sets": JUDGES, "formulas": (formulas,), "checks": (checks,)}
+FAMILIES["hybrid"] = hybrid.fates, hybrid.specifications, hybrid.reachable, hybrid.specifications
 FAMILIES |= {
     name: (getattr(borders, name),) for name in ("unions", "ties", "preimages", "offsets", "owners", "planted")
 }

@@ -1,5 +1,6 @@
 """Formulas: their syntax, and their enclosures against Arb and a high-precision solver."""
 
+from fractions import Fraction
 from itertools import pairwise
 
 import flint
@@ -18,6 +19,27 @@ ARB = {name: getattr(flint.arb, name) for name in ("sin", "cos", "tan", "atan", 
 ARB |= {"abs": abs, "max": flint.arb.max, "min": flint.arb.min, "clip": lambda x, a, b: x.max(a).min(b)}
 FORMULAS = [f"{name}(x)" for name in list(ARB)[:9]] + ["1 / x", "x^2", "x^5", "x^-2", "x^1.5", "x^y", "x * y", "x / y"]
 FORMULAS += ["max(x, y)", "min(x, 0.25)", "clip(x, -1, y)", "sin(pi * x) - x / 3", "tanh(x * y) * abs(x - y)"]
+_NEW = {name: getattr(flint.arb, name) for name in ("asin", "acos", "sinh", "cosh", "erf", "floor", "atan2")}
+_NEW |= {
+    "ln": flint.arb.log,
+    "sigmoid": lambda x: 1 / (1 + (-x).exp()),
+    "softplus": lambda x: x.max(0) + (-abs(x)).exp().log1p(),
+    "elu": lambda x: x if x > 0 else x.expm1(),
+    "silu": lambda x: x / (1 + (-x).exp()),
+    "gelu": lambda x: x * (-x / flint.arb(2).sqrt()).erfc() / 2,
+    "gelu_tanh": lambda x: x / (1 + (-(8 / flint.arb.pi()).sqrt() * (x + 0.044715 * x**3)).exp()),
+    "sign": flint.arb.sgn,
+    "round": lambda x: flint.arb(round(float(x))),
+    "mod": lambda x, y: x - y * (Fraction(float(x)) // Fraction(float(y))),
+}
+ARB |= _NEW | {"where": lambda holds, one, other: flint.arb(one if holds else other)}
+FORMULAS += [f"{name}({'x, y' if name in ('atan2', 'mod') else 'x'})" for name in _NEW]
+FORMULAS += [
+    "where(x > y, x, 2 * y)",
+    "where(x <= 0.25 or not y < 0, 1, x * y)",
+    "where(x > 0, sqrt(x), y)",
+    "mod(x, 3)",
+]
 
 
 @pytest.mark.parametrize(
@@ -31,6 +53,12 @@ FORMULAS += ["max(x, y)", "min(x, 0.25)", "clip(x, -1, y)", "sin(pi * x) - x / 3
         ("1e1 − .5 · x", 8.5),
         ("max(1, x, 2) * cos(pi)", -3),
         (7, 7),
+        ("where(1 < x <= 3 and not x > 3, ln(x / 3) + cos(π), 5)", -1),
+        ("where(x < 0 and x < 0 or x > 0, 1, 2)", 1),
+        ("where((x + 1) * 2 ≥ 8 and (x < 0 or (x > 2)), 1, 2)", 1),
+        ("where(x < 0, log(-x), x)", 3),
+        ("mod(x, -2) + mod(-x, 2) + mod(49, 49) + sign(x - 3) + round(x - 0.5) + floor(-x / 2)", 0),
+        ("atan2(0, -x) + atan2(-x, 0)", np.pi / 2),
     ],
 )
 def test_precedence(formula, value):
@@ -48,6 +76,13 @@ def test_precedence(formula, value):
         ("clip(x, 1)", "takes 3 arguments"),
         ("x.real", "'.' cannot stand here"),
         ("__import__('os')", "is not known"),
+        ("x > 0", "column 3: a condition is no number"),
+        ("where(x, 1, 2)", "column 8: a condition compares"),
+        ("where(x == 1, 1, 2)", "column 9: a condition compares"),
+        ("where(x > 0 && x < 1, 1, 2)", "joined by the words"),
+        ("where(x > 0, 1)", "where takes 3 arguments"),
+        ("mod(x)", "mod takes 2 arguments"),
+        ("where(" + "not " * 100 + "x > 0, 1, 2)", "limit of 64"),
         ("1e999", "too large"),
         ("(" * 100 + "x" + ")" * 100, "limit of 64"),
         ("x" + "+x" * 5000, "limit of 10,000"),
@@ -67,11 +102,11 @@ def test_enclosures_hold_what_arb_gives(formula, monkeypatch):
     centers[::3] = random.integers(-8, 9, (len(centers[::3]), 2)) * random.choice([np.pi / 2, 0.25])
     halves = random.choice([0, 1e-15, 1e-8, 1e-3, 0.25, 1, 5], (count, 2))
     lower, upper = centers - halves, centers + halves
-    found = flowpipes(loop_of(formula, "y"), lower, upper, 1, np.ones(2), with_ends=True)
+    found = flowpipes(loop_of(formula, "y"), lower, upper, 1, np.ones(2), branches=1, with_ends=True)
     assert (found.flags == 0).sum() > count / 5
     for box in np.flatnonzero(found.flags == 0):
-        low, high, centre, rest = found.end_forms[box, 0, [LOW, HIGH, CENTRE, REMAINDER]]
-        generators, middle = found.end_generators[box, 0], lower[box] / 2 + upper[box] / 2
+        low, high, centre, rest = found.end_forms[box, 0, 0, [LOW, HIGH, CENTRE, REMAINDER]]
+        generators, middle = found.end_generators[box, 0, 0], lower[box] / 2 + upper[box] / 2
         for point in lower[box], upper[box], random.uniform(lower[box], upper[box]).clip(lower[box], upper[box]):
             x, y = map(flint.arb, point)
             value = eval(formula.replace("^", "**"), ARB | {"x": x, "y": y, "pi": flint.arb.pi()})
@@ -128,7 +163,7 @@ def test_a_period_is_sharp_where_the_solution_is_known():
         ("-abs(x) - 1", 1.0, 1 - np.exp(1 - np.log(2))),
     ):
         low, high = flowpipes(loop_of(rate, key="rate", period=period), one, one, 1, one[0], with_ends=True).end_forms[
-            0, 0, [LOW, HIGH]
+            0, 0, 0, [LOW, HIGH]
         ]
         assert low <= exact <= high < low + 1e-4
     assert flowpipes(loop_of("x^2", key="rate", period=1.5), one, one, 1, one[0]).flags[0]

@@ -1,13 +1,14 @@
 """Looking for one trajectory that violates a specification. It counts only once its own enclosure shows that."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pipeline.enclosure.constraints import CAUGHT, CLEAR, MARGIN
 from pipeline.enclosure.flowpipe import Flowpipes, flowpipes
+from pipeline.enclosure.forms import CENTRE
 from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.methods.checks.specification import Specification
 from pipeline.numerics import tolerance
@@ -27,16 +28,34 @@ class Witness:
     """In the units of `period`, or in steps for discrete time."""
     disturbances: list[list[float]]
     """One for each step until then, held throughout it."""
-    failure: str
+    parameters: list[float] = field(default_factory=list)
+    broken: dict[str, Any] = field(default_factory=dict)
+    """The `key` of the check that fails, and its `limit` in words: a `condition`, or a `row` of a `polyhedron`."""
+
+    @classmethod
+    def of(
+        cls, goal: Specification, start: Floats, disturbances: Floats, steps: float, constraint: int, end: Floats
+    ) -> "Witness":
+        """`start` and `end` are states with their parameters."""
+        state, parameters = np.split(start, [goal.loop.inputs])
+        used = disturbances[: int(np.ceil(steps))].tolist() if disturbances.size else []
+        time = float(steps * (goal.loop.period or 1))
+        return cls(state.tolist(), time, used, parameters.tolist(), goal.broken(constraint, end))
+
+    @property
+    def failure(self) -> str:
+        """What is wrong at its `time`, in words."""
+        key = self.broken.get("key", "")
+        return {"avoid": "is in `avoid`", "reach": "has still not come to `reach`"}.get(key, f"is outside `{key}`")
 
     def summary(self) -> dict[str, Any]:
-        return {"state": self.state, "time": self.time, "disturbances": self.disturbances}
+        return dict(vars(self))
 
 
 def unmet_premises(goal: Specification, witness: Witness) -> Iterator[str]:
     """What keeps a witness from being a trajectory that the specification is about."""
-    if not goal.start.contains(np.array([witness.state]))[0]:
-        yield f"the witness's state {witness.state} is not in `from`"
+    if not goal.start.contains(np.array([witness.state + witness.parameters]))[0]:
+        yield f"the witness's state {witness.state} is not in `from`, or its parameters are out of bounds"
     bounds = goal.loop.disturbance
     for step, held in enumerate(witness.disturbances):
         if not ((bounds.lower <= held) & (held <= bounds.upper)).all():
@@ -68,12 +87,15 @@ class Falsifier:
             states[::4],
             goal.steps,
             self.units,
+            goal.ending,
             disturbances=disturbances[::4],
             with_tubes=True,
             symbols=0,
         ).tubes
         if len(self._loop.disturbance):  # random signals seldom go as far as the worst
-            pushed = flowpipes(self._loop, states[:1], states[:1], goal.steps, self.units, with_tubes=True, symbols=64)
+            pushed = flowpipes(
+                self._loop, states[:1], states[:1], goal.steps, self.units, goal.ending, with_tubes=True, symbols=64
+            )
             tubes = np.vstack([tubes, pushed.tubes[pushed.flags == 0]])
         low, high = np.nanmin(tubes[:, :, LOW], axis=(0, 1)), np.nanmax(tubes[:, :, HIGH], axis=(0, 1))
         ranges = np.maximum(high - low, (goal.upper - goal.lower).max(axis=0)).clip(
@@ -115,6 +137,7 @@ class Falsifier:
             levels=level,
             floor=floor,
             symbols=8,
+            with_ends=len(states) == 1,
         )
 
     def _try(self, states: Floats, disturbances: Floats) -> Witness | None:
@@ -133,15 +156,13 @@ class Falsifier:
         for level in (_FINE_LEVEL, _ROUGH_LEVEL) if self._loop.period else (0,):
             found = self._run(state[None], disturbances[None], level)
             if found.verdicts[0] == CAUGHT:
-                _, steps, broken = found.margins[0]
-                used = disturbances[: int(np.ceil(steps))].tolist() if disturbances.size else []
-                time = float(steps * (self._loop.period or 1))
-                return Witness(state.tolist(), time, used, self._goal.failure(int(broken)))
+                (_, steps, broken), end = found.margins[0], found.end_forms[0, 0, :, CENTRE]
+                return Witness.of(self._goal, state, disturbances, steps, int(broken), end)
         return None
 
     def _climb(self) -> Witness | None:
         """Follow the margin's slope by the starting state and by the disturbances, which goes to their bounds."""
-        goal, disturbance, size = self._goal, self._loop.disturbance, self._loop.inputs
+        goal, disturbance, size = self._goal, self._loop.disturbance, len(self.units)
         low = np.append(goal.lower.min(axis=0), np.tile(disturbance.lower, goal.steps))
         high = np.append(goal.upper.max(axis=0), np.tile(disturbance.upper, goal.steps))
         for _ in range(_CLIMBS if np.isfinite(self._best[0]) else 0):

@@ -20,6 +20,7 @@ Spreader = Callable[[Callable[..., Flowpipes], list], Iterable[Flowpipes]]
 """Calls a function on each of some items, as `map` does, but perhaps on other machines."""
 GROUPS = 8
 """The tube keeps so many parts of the starting set apart."""
+_BRANCHES, _BRANCHES_OF_A_TUBE = 16, 2
 _SYMBOLS, _LAST_LEVEL, _NUMBERS_AT_ONCE, _BOXES_EACH_TASK = 40, 9, 2**23, 512
 
 
@@ -43,12 +44,11 @@ class Boxes(NamedTuple):
 
 
 class Refinement:
-    """Without `constraints`, it only finds enclosures that last to the end."""
+    """Unless it `is_judged`, it only finds enclosures that last to the end."""
 
-    def __init__(
-        self, goal: Specification, constraints: Constraints | None, units: Floats, spread: Spreader | None
-    ) -> None:
-        self._goal, self._constraints, self.units, self._spread = goal, constraints, units, spread
+    def __init__(self, goal: Specification, units: Floats, spread: Spreader | None, *, is_judged: bool) -> None:
+        self._goal, self.units, self._spread = goal, units, spread
+        self._constraints = goal.table if is_judged else goal.ending
         count, widths = len(goal.lower), goal.upper - goal.lower
         sizes = np.where(widths.any(axis=0), widths / units, 1.0).prod(axis=1) + 1e-300
         self.open = Boxes(
@@ -63,6 +63,8 @@ class Refinement:
         """Boxes that halving does not help."""
         self.tubes = np.full((2 * GROUPS, 2 * goal.steps + 1, 2, len(units)), np.nan)
         self.proved, self.tried, self.flags = 0.0, 0, 0
+        self.work = 0
+        """The steps that were taken, or for a check without a goal, that the boxes which were tried could have taken."""
 
     @property
     def unproved(self) -> Boxes:
@@ -109,6 +111,7 @@ class Refinement:
                 np.fmax.reduce(tubes[:, :, HIGH]),
             )
         self.proved, self.tried = self.proved + boxes.shares[is_clear].sum(), self.tried + len(is_clear)
+        self.work += int(np.maximum(found.steps, self._goal.steps * ("reach" not in self._goal.sets)).sum())
         self.flags = int(np.bitwise_or.reduce(found.flags))
         is_finer = (found.verdicts == BETWEEN) & (boxes.levels < _LAST_LEVEL)
         axes, widths = (
@@ -135,8 +138,9 @@ class Refinement:
         return both.take(self._goal.cover.rounded.take(both.owners).may_meet_boxes(lower, upper, tolerance.SET))
 
 
-def _enclose(loop: Loop, steps: int, constraints: Constraints | None, units: Floats, boxes: Boxes) -> Flowpipes:
+def _enclose(loop: Loop, steps: int, constraints: Constraints, units: Floats, boxes: Boxes) -> Flowpipes:
+    is_judged = len(constraints.rules) > 0
     return flowpipes(
         loop, boxes.lower, boxes.upper, steps, units, constraints, levels=boxes.levels, symbols=_SYMBOLS,
-        stops_in_doubt=constraints is not None, with_tubes=True,
+        branches=_BRANCHES if is_judged else _BRANCHES_OF_A_TUBE, stops_in_doubt=is_judged, with_tubes=True,
     )  # fmt: skip

@@ -9,7 +9,7 @@ import scipy
 
 from pipeline.errors import OUT_OF_TIME, StoppedError, UnprovedError
 from pipeline.geometry.inequalities import System, nearest_float
-from pipeline.geometry.membership import ExactSet, floats_near
+from pipeline.geometry.membership import floats_near
 from pipeline.methods.checks.endgame import MAX_BOX_STEPS, Endgame
 from pipeline.methods.checks.falsifier import Falsifier, Witness
 from pipeline.methods.checks.refinement import Refinement
@@ -115,15 +115,9 @@ def _in_floats(
         if network.is_rounded:  # only an enclosure has room for that
             if witness := falsifier.confirmed(state, np.vstack([disturbances, np.tile(least, (goal.steps - step, 1))])):
                 return witness
-        elif _ends_in(forbidden, exact, np.append(state, disturbances)):
-            return Witness(
-                state.tolist(), float(step), disturbances.tolist() if disturbances.size else [], goal.failure(number)
-            )
+        elif forbidden.holds_at((end := exact.outputs(rational(np.append(state, disturbances)))).tolist()):
+            return Witness.of(goal, state, disturbances, step, number, np.array(list(map(nearest_float, end))))
     return None
-
-
-def _ends_in(states: ExactSet, network: ExactNetwork, inputs: Floats) -> bool:
-    return states.holds_at(network.outputs(rational(inputs)).tolist())
 
 
 def _in_a_row(loop: Loop, steps: int) -> Network:

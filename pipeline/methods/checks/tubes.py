@@ -20,7 +20,7 @@ _MOST_CORNERS = 2**21
 
 def whole_tube(goal: Specification, boxes: Refinement) -> TimedBoxes | None:
     """Also of the starting states that are not proved, whatever they meet. None if no enclosure lasts to the end."""
-    rest = Refinement(goal, None, boxes.units, None)
+    rest = Refinement(goal, boxes.units, None, is_judged=False)
     if len(boxes.unproved.lower) < FEW_BOXES:
         rest.open, rest.tubes = boxes.unproved, boxes.tubes.copy()
     for _ in range(3 if not boxes.tried else 0):
@@ -32,7 +32,12 @@ def whole_tube(goal: Specification, boxes: Refinement) -> TimedBoxes | None:
 
 def _by_time(goal: Specification, tubes: Floats) -> TimedBoxes:
     """A box for each group of starting states. Groups and then times are joined where the corners would be too many."""
-    tubes = tubes[~np.isnan(tubes[:, 0, 0, 0]), 1 if goal.loop.period else 0 :: 2]
+    tubes = tubes[~np.isnan(tubes[:, 0, 0, 0]), ..., : goal.loop.inputs]
+    steps = max(int((~np.isnan(tubes[:, ::2, 0, 0])).any(axis=0).sum()) - 1, 1)
+    for row in range(1, 2 * steps + 1) if "reach" in goal.sets else ():  # a group that has ended repeats another's box
+        has_ended = np.isnan(tubes[:, row, 0, 0])
+        tubes[has_ended, row] = tubes[has_ended.argmin(), row - has_ended.all()]
+    tubes = tubes[:, 1 if goal.loop.period else 0 : 2 * steps + 1 : 2]
     if len(tubes) * tubes.shape[1] << goal.loop.inputs > _MOST_CORNERS // 8:
         tubes = np.stack([tubes[:, :, LOW].min(axis=0), tubes[:, :, HIGH].max(axis=0)], axis=1)[None]
     stride = -(-(tubes.shape[1] << goal.loop.inputs) // _MOST_CORNERS)
@@ -40,7 +45,7 @@ def _by_time(goal: Specification, tubes: Floats) -> TimedBoxes:
         extreme.reduceat(tubes[:, :, side], range(0, tubes.shape[1], stride), axis=1).swapaxes(0, 1)
         for side, extreme in enumerate((np.minimum, np.maximum))
     )
-    return TimedBoxes(lower, upper, goal.steps, stride)
+    return TimedBoxes(lower, upper, steps, stride, goal.until)
 
 
 def as_rows(lower: Floats, upper: Floats, share: float) -> Polyhedra:
@@ -54,12 +59,13 @@ def as_set(goal: Specification, tube: TimedBoxes) -> StateSet:
     rows = as_rows(tube.lower.reshape(-1, size), tube.upper.reshape(-1, size), 16 * tolerance.SET)
     claim = Tube(
         side=OUTER,
-        steps=goal.steps,
+        steps=tube.steps,
+        until=tube.until,
         period=goal.loop.period,
         boxes_each=tube.lower.shape[1],
         steps_each=tube.steps_each,
     )
-    states = StateSet(describe(rows), claim, source=goal.rows)
+    states = StateSet(describe(rows), claim, source=goal.starting_states)
     if size > 2:  # cutting so many overlapping boxes apart would take longer than the check
         states.volume = None
     return states

@@ -30,7 +30,7 @@ class Verdict:
     """Whether a loop meets a specification, with the proved share, a witness or a tube."""
 
     verdict: str
-    """"holds", which is proved; "violated", with a `witness` of `state`, `time` and `disturbances`; or "unknown"."""
+    """"holds", which is proved; "violated", with a `witness`; or "unknown"."""
     reason: str
     witness: Witness | None
     share: float
@@ -43,7 +43,7 @@ class Verdict:
 
     @cached_property
     def unproved(self) -> PolyhedralSet | None:
-        """For "unknown", boxes that hold the starting states which are not proved."""
+        """For "unknown", boxes that hold the starting states which are not proved, with any parameters after them."""
         if self._boxes is None:
             return None
         return PolyhedralSet(describe(tubes.as_rows(self._boxes.lower, self._boxes.upper, 0.0)))
@@ -69,9 +69,9 @@ def run_check(
     left. Only a tube that simulation refutes changes a verdict: a proof rests on the same enclosures.
     """
     falsifier = Falsifier(goal)
-    boxes = Refinement(goal, None, falsifier.units, spread)
+    boxes = Refinement(goal, falsifier.units, spread, is_judged=False)
     try:
-        boxes = Refinement(goal, goal.table, falsifier.units, spread)
+        boxes = Refinement(goal, falsifier.units, spread, is_judged=True)
         if (saved := journal.recall()) is not None:
             boxes.restore(saved)
         verdict = _decided(goal, endgame, boxes, falsifier, journal)
@@ -91,7 +91,7 @@ def run_check(
             return replace(verdict, tube=tubes.as_set(goal, tube))
     except RefutedError as error:
         if verdict.witness is None:
-            announce(verdict := _unknown(str(error), Refinement(goal, None, falsifier.units, None)))
+            announce(verdict := _unknown(str(error), Refinement(goal, falsifier.units, None, is_judged=False)))
         return replace(verdict, why_no_tube=str(error))
     except (StoppedError, KeyboardInterrupt) as stop:
         is_interrupted = isinstance(stop, KeyboardInterrupt)
@@ -121,12 +121,15 @@ def _decided(
     if witness is None:
         return _HOLDING
     when = f"time {witness.time:.6g}" if goal.loop.period else f"step {witness.time:g}"
-    reason = f"from {spell(witness.state)}, the state {witness.failure} at {when}"
+    values = ", ".join(map("{} = {:.6g}".format, goal.loop.parameters.names, witness.parameters))
+    reason = f"from {spell(witness.state)}{f' with {values}' if values else ''}, the state {witness.failure} at {when}"
+    if "limit" in witness.broken and witness.broken["key"] in ("always", "end"):
+        reason += f", where it breaks {witness.broken['limit']}"
     return Verdict(VIOLATED, reason, witness, boxes.share, None)
 
 
 def _simulate(goal: Specification, tube: TimedBoxes) -> None:
     """The simulation test only adds to a proof, so a tube is given also if there is no time to finish that."""
     with suppress(StoppedError), time_limit(None if (left := seconds_left()) is None else left / 2):
-        for problem in states_outside(goal.loop, goal.rows, tube):
+        for problem in states_outside(goal.loop, goal.coordinates.names, goal.starting_states, tube):
             raise RefutedError(f"the tube that was found failed its check: {problem}")

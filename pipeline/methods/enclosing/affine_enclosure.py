@@ -16,12 +16,11 @@ from pipeline.enclosure.layers import ERROR, FIRST, MOST_DIRECTIONS, VALUE, Affi
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, intersect
 from pipeline.marching.atlas import Atlas
-from pipeline.methods.enclosing.cell_bounds import cell_bounds
+from pipeline.enclosure.box_bounds import cell_bounds
 from pipeline.network.network import Layer, Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, power_of_two, starts_of
 from pipeline.numerics.deadline import checkpoint
-from pipeline.operations.piecewise import LEAKY_RELU
 from pipeline.sets.pieces import all_regions
 from pipeline.system.closed_loop import ClosedLoop
 
@@ -111,7 +110,7 @@ def _before_kinks(network: Network, states: Floats) -> Iterator[Floats]:
     for layer in network.layers:
         values = states @ layer.weights.T + layer.bias
         yield values
-        states = LEAKY_RELU.value(values, layer.off_gain)
+        states = layer.activate(values.copy())
 
 
 def _model(states: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -141,7 +140,7 @@ def _residual(network: Network, layer: int, model: Floats, directions: Floats) -
     for earlier in network.layers[:layer]:
         own = earlier.weights
         weights = scipy.linalg.block_diag(own, identity) if layers else np.vstack([own, identity])
-        layers.append(Layer(weights, np.append(earlier.bias, 0 * identity[0]), earlier.leak))
+        layers.append(Layer(weights, np.append(earlier.bias, 0 * identity[0]), earlier.leak, smooth=earlier.smooth))
     parts = np.vstack([directions, np.eye(len(last.bias)) - directions.T @ directions])
     return Network([*layers, (parts @ np.hstack([last.weights, -model[:-1].T]), parts @ (last.bias - model[-1]))])
 
@@ -164,6 +163,7 @@ def _table(network: Network, layer: int, model: Floats, directions: Floats, cell
     terms, rest = sizes, np.abs(cells[:, len(directions) :])
     for earlier in network.layers[: layer + 1]:
         terms = (np.abs(earlier.weights) @ terms + np.abs(earlier.bias)) * np.maximum(np.abs(earlier.off_gain), 1)
+        terms = 2 * terms + 1 if earlier.smooth else terms  # none is steeper than 2, or beyond 1 at zero
     terms = terms + np.append(sizes, 1.0) @ np.abs(model)
     terms += (terms @ np.abs(directions.T)) @ np.abs(directions)
     table = np.vstack([np.zeros((FIRST, len(terms))), model[:-1], directions])

@@ -7,6 +7,7 @@ import numpy as np
 
 from pipeline.enclosure.cell_reachability import CellFates, Destinations, Scratch, reach_from_cells
 from pipeline.enclosure.flowpipe import in_threads
+from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.enclosure.paving import INNER, MEMBER, OPEN, OUT, OUTER, Paving
 from pipeline.enclosure.tape import Recording
 from pipeline.marching.atlas import Atlas
@@ -35,6 +36,7 @@ _SECONDS_EACH_CORNER = 2e-6
 _ROUGH, _PROBES = 2.0**-12, 2.0 ** -np.arange(3, 7)
 _NEAR = 0.25
 """Within this share of the domain from a seed, cells count by their size relative to their distance."""
+_BRANCHES = 8
 _PATIENCE = 2
 """Halvings along each axis after which a cell whose centre goes nowhere is left alone."""
 _NOTES = {
@@ -64,15 +66,22 @@ class _Cells(Division):
         self.paving = Paving.over(lower, upper, _FIRST_HALVINGS)
         self._atlas, self._seeds, self._tolerance, self._size = atlas, seeds, tolerance, size
         self._of_domain = (upper - lower).prod() / loop.partition.volume
-        least, most = (
-            np.reshape([getattr(seed, end) for seed in seeds.values()], (-1, size)) for end in ("lower", "upper")
+        copies = [
+            (*ends, label)
+            for label, seed in enumerate(seeds.values(), MEMBER)
+            for ends in zip(*seed.copies, strict=True)
+        ]
+        least, most = (np.reshape([copy[end] for copy in copies], (-1, size)) for end in (LOW, HIGH))
+        labels, own = np.array([label for *_, label in copies], np.int64), list(seeds.values())
+        transforms = np.reshape([own[label - MEMBER].transform for label in labels], (-1, size, size))
+        self._destinations, self._step = (
+            Destinations(boundary.A, boundary.b, least, most, transforms, labels),
+            loop.step,
         )
-        transforms = np.reshape([seed.transform for seed in seeds.values()], (-1, size, size))
-        self._destinations = Destinations(boundary.A, boundary.b, least, most, transforms)
         recording = Recording.of(loop.step)
         tape, enclosures = recording.tape(self.paving.units, 2.0**-20), enclose_layer(loop, atlas, (least + most) / 2)
         self._tape = tape._replace(network=tape.network._replace(enclosures=enclosures))
-        self._workspaces = [recording.workspace(4 * size) for _ in range(cores())]
+        self._workspaces = [recording.workspace(4 * size, _BRANCHES) for _ in range(cores())]
         self._horizon = MAX_STEPS
         self._usual_steps = self._steps_to_close_in = 0
         reaches = np.multiply.outer([-_PROBES, _PROBES], upper - lower)[:, :, None]
@@ -138,8 +147,8 @@ class _Cells(Division):
                 f"its states were not seen to reach a seed or to leave in {self._horizon:,} steps, so it may "
                 "hold a limit cycle, chaos or an equilibrium that has no seed"
             )
-        if self._workspaces[0].disturbances.shape[1]:
-            return "its fate may depend on the disturbance"
+        if self._step.is_uncertain:
+            return f"its fate may depend on the {'parameters' if len(self._step.parameters) else 'disturbance'}"
         return "the enclosures are too wide there, and finer cells would take too much memory or gain too little"
 
     def advance(self) -> None:
@@ -208,7 +217,8 @@ class _Cells(Division):
         out = CellFates(labels, taken, steps, flags, np.zeros((count, self._size + 2)), np.zeros((count, self._size)))
 
         def run(thread: int, items: Integers) -> None:
-            workspace, scratch = self._workspaces[thread], Scratch.new(self._size)
+            workspace, known = self._workspaces[thread], self._step.parameters
+            scratch = Scratch.new(self._size, *((known.lower, known.upper) if is_proof else (known.nominal,) * 2))
             reach_from_cells(
                 tape, workspace, scratch, self.paving.tree, self._destinations, lower, upper, is_proof, items, out
             )

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from pipeline.enclosure.flowpipe import flowpipes
-from pipeline.enclosure.instructions import HIGH, LOW
-from pipeline.methods.enclosing.jacobians import Spread, jacobians
+from pipeline.methods.enclosing.jacobians import jacobians
+from pipeline.methods.enclosing.network_slopes import Spread
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Array, Floats
 from pipeline.numerics.deadline import checkpoint
@@ -20,12 +20,8 @@ FLOOR = 2.0**-40
 
 def residual(loop: Loop, point: Floats, units: Floats) -> Floats:
     """A bound on how far the undisturbed loop moves a state, in the given units."""
-    found = flowpipes(
-        loop, point[None], point[None], 1, units, disturbances=loop.disturbance.nominal, floor=FLOOR, with_ends=True
-    )
-    return np.where(
-        found.flags[0], np.inf, np.abs(found.end_forms[0][:, [LOW, HIGH]] - point[:, None]).max(axis=1) / units
-    )
+    found = flowpipes(loop, point[None], point[None], 1, units, floor=FLOOR, with_tubes=True, is_nominal=True)
+    return np.where(found.flags[0], np.inf, np.abs(found.tubes[0, -1] - point).max(axis=0) / units)
 
 
 def contracting_coordinates(loop: Loop, point: Floats, reach: Floats, units: Floats) -> Floats | None:

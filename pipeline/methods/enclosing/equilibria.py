@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pipeline.enclosure.constraints import CLEAR
-from pipeline.enclosure.flowpipe import flowpipes, halves
+from pipeline.enclosure.flowpipe import UNUSED, flowpipes, halves
 from pipeline.enclosure.forms import CENTRE, REMAINDER
 from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.geometry.boxes import BoxIndex
@@ -14,7 +14,8 @@ from pipeline.geometry.halfspaces import HalfSpaces
 from pipeline.marching.atlas import Atlas
 from pipeline.marching.regions import spectral_radii
 from pipeline.methods.enclosing.contraction import FLOOR, box_within, contracting_coordinates, is_isolated, is_repelling
-from pipeline.methods.enclosing.jacobians import Spread, jacobians
+from pipeline.methods.enclosing.jacobians import jacobians
+from pipeline.methods.enclosing.network_slopes import Spread
 from pipeline.methods.results import FixedPoint, in_order, regions_at
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Flags, Floats, starts_of
@@ -25,18 +26,25 @@ from pipeline.system.loop import Loop
 
 MAX_BOXES = 30_000
 _FINEST = 2.0**-24
+_ASIDE = 0.0577215664901533
+"""Where a seam is no jump, it is turned by this odd angle, since equilibria tend to lie at round ones."""
 
 
 def equilibria(system: ClosedLoop, atlas: Atlas) -> list[FixedPoint]:
     """One for each cluster of the boxes that interval Newton cannot rule out. So none is missed."""
-    (lower, upper), units, loop, found = system.space.bounds, system.space.units, system.step, []
-    lower, upper = _candidates(loop, system.space.boundary, lower[None], upper[None], units)
+    turned = system.around(np.full(system.space.dimension, _ASIDE))
+    (lower, upper), units, loop, found = turned.space.bounds, turned.space.units, turned.step, []
+    lower, upper = _candidates(loop, turned.space.boundary, lower[None], upper[None], units)
     for members in _clusters(lower, upper, units):
         low, high = lower[members].min(axis=0), upper[members].max(axis=0)
         middles = (lower[members] / 2 + upper[members] / 2)[:: 1 + members.sum() // 500]
         gaps = np.nan_to_num(np.abs((loop(middles) - middles) / units).max(axis=1), nan=np.inf)
         point = _polished(loop, middles[gaps.argmin()], low, high, units)
-        found.append(FixedPoint(point, *_judged(loop, point, low, high, units), regions_at(atlas, point)))
+        judgement = _judged(loop, point, low, high, units)
+        if turned is not system:
+            is_seam = np.isin(np.arange(len(point)), system.space.circles) & (np.abs(point - np.pi) < tolerance.SET)
+            point = system.space.wrapped(np.where(is_seam, np.pi, point))
+        found.append(FixedPoint(point, *judgement, regions_at(atlas, point)))
     return in_order(found, system.space.scale)
 
 
@@ -79,24 +87,29 @@ def _candidates(loop: Loop, boundary: HalfSpaces, lower: Floats, upper: Floats, 
 def _narrowed(loop: Loop, lower: Floats, upper: Floats, units: Floats) -> tuple[Floats, Floats]:
     """Boxes that hold all equilibria of the given ones; an empty one has lower > upper. By Krawczyk's operator (1969).
 
-    With x = centre + half · ε, the enclosure says that the loop moves x by gap + slopes @ ε + errors, which must be
-    zero.
+    With x = centre + half · ε, the enclosure of each branch says that the loop moves x by gap + slopes @ ε + errors,
+    which must be zero in one of them.
     """
-    size, centre, half = len(units), lower / 2 + upper / 2, (upper - lower) / 2
     found = flowpipes(
-        loop,
-        lower,
-        upper,
-        1,
-        units,
-        disturbances=loop.disturbance.nominal,
-        floor=FLOOR,
-        stops_in_doubt=True,
-        with_ends=True,
-        symbols=0,
+        loop, lower, upper, 1, units, floor=FLOOR, symbols=0, branches=4, stops_in_doubt=True, with_ends=True,
+        is_nominal=True,
+    )  # fmt: skip
+    is_whole = (loop.period == 0) & (found.has_jumped == 0)
+    is_known, (boxes, branches) = (found.verdicts == CLEAR) | is_whole, np.nonzero(found.end_verdicts != UNUSED)
+    ends, generators = (
+        np.where(is_known[boxes, None, None], part[boxes, branches], np.nan)
+        for part in (found.end_forms, found.end_generators)
     )
-    is_known = ((found.verdicts == CLEAR) | (loop.period == 0))[:, None, None]
-    ends, generators = (np.where(is_known, part, np.nan) for part in (found.end_forms, found.end_generators))
+    low, high = _krawczyk(ends, generators, lower[boxes], upper[boxes], units)
+    is_left = (low <= high).all(axis=1) & ~((found.flags & NOWHERE_DEFINED > 0) & (found.has_jumped == 0))[boxes]
+    least, most = np.full_like(lower, 1e300), np.full_like(upper, -1e300)
+    np.minimum.at(least, boxes[is_left], low[is_left])
+    np.maximum.at(most, boxes[is_left], high[is_left])
+    return least, most
+
+
+def _krawczyk(ends: Floats, generators: Floats, lower: Floats, upper: Floats, units: Floats) -> tuple[Floats, Floats]:
+    size, centre, half = len(units), lower / 2 + upper / 2, (upper - lower) / 2
     with np.errstate(all="ignore"):
         gaps = (ends[..., CENTRE] - centre) / units
         slopes = (generators[..., :size] - half[..., None] * np.eye(size)) / units[:, None]
@@ -110,7 +123,7 @@ def _narrowed(loop: Loop, lower: Floats, upper: Floats, units: Floats) -> tuple[
         middle = centre - half * (inverse @ gaps[..., None])[..., 0]
         spread = half * spread + tolerance.ROUNDING * np.abs(centre) + FLOOR * units
         lower, upper = np.fmax(lower, middle - spread), np.fmin(upper, middle + spread)
-    return np.where((is_empty | (found.flags & NOWHERE_DEFINED > 0))[:, None], np.inf, lower).clip(None, 1e300), upper
+    return np.where(is_empty[:, None], np.inf, lower), upper
 
 
 def _polished(loop: Loop, point: Floats, lower: Floats, upper: Floats, units: Floats) -> Floats:
@@ -143,6 +156,8 @@ def _judged(loop: Loop, point: Floats, lower: Floats, upper: Floats, units: Floa
         return "undecided", radius, "the loop was shown neither to contract around it nor to push states away"
     where = f"from {spell(lower)} to {spell(upper)}"
     causes = "there may be many, or a formula may be undefined"
+    if loop.may_jump and flowpipes(loop, lower[None], upper[None], 1, units, is_nominal=True).has_jumped[0]:
+        causes = "the loop may jump there"
     return "undecided", radius, f"equilibria could be neither proved nor ruled out {where}: {causes}"
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.enclosure.constraints import CAUGHT, CLEAR, Constraint, Constraints
-from pipeline.enclosure.flowpipe import flowpipes, halves
+from pipeline.enclosure.flowpipe import UNUSED, flowpipes, halves
 from pipeline.enclosure.forms import CENTRE, REMAINDER
 from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.errors import UnprovedError
@@ -51,13 +51,13 @@ def forward_set(loop: ClosedLoop, atlas: Atlas, initial: SetLike | None, steps: 
             found.take(kept),
         )
         journal.record(f"{len(lower):,} cells")
-        is_lost, ends = found.flags > 0, found.end_forms[found.flags == 0]
+        is_lost, is_image = found.flags > 0, ~np.isin(found.end_verdicts, (UNUSED, CAUGHT))
+        ends = found.end_forms[is_image & ~is_lost[:, None]]
         extent = (
             (ends[..., HIGH].max(axis=0, initial=-np.inf) - ends[..., LOW].min(axis=0, initial=np.inf)) / units
         ).max()
-        errors = ((found.end_forms[..., REMAINDER] + np.abs(found.end_generators[..., size:]).sum(axis=2)) / units).max(
-            axis=1
-        )
+        errors = (found.end_forms[..., REMAINDER] + np.abs(found.end_generators[..., size:]).sum(axis=-1)) / units
+        errors = errors.max(axis=(1, 2), where=is_image[..., None], initial=0.0)
         is_loose = (
             (found.verdicts != CLEAR)
             | (errors > _LOOSENESS * extent)
@@ -82,8 +82,8 @@ def forward_set(loop: ClosedLoop, atlas: Atlas, initial: SetLike | None, steps: 
             if (found.flags & UNDEFINED).any()
             else "the enclosures grow without bound"
         )
-    shapes = describe(_around_zonotopes(found.end_forms, found.end_generators))
-    if len(shapes) < len(lower):
+    shapes = describe(_around_zonotopes(found.end_forms[is_image], found.end_generators[is_image]))
+    if len(shapes) < is_image.sum():
         raise UnprovedError("an image is too thin for double precision to describe")
     claim = Forward(side=OUTER, steps=steps, left_domain=has_left or bool((found.verdicts != CLEAR).any()))
     members = membership_by_search(atlas, shapes.in_scale(scale), steps)

@@ -19,7 +19,7 @@ MAX_BASIN_STATES = 6
 class EnclosingMethod(Method):
     """Cuts the domain into cells, and carries each forward as an enclosure. Its sets are inner or outer ones."""
 
-    name, regularities = "enclosing", frozenset({Regularity.PIECEWISE_AFFINE, Regularity.CONTINUOUS})
+    name, regularities = "enclosing", frozenset(Regularity)
 
     def require_equilibria(self, what: str) -> None:
         self._require_cells()

@@ -1,6 +1,9 @@
 """An ellipsoid or a box around a stable equilibrium, from which enclosures need go no further."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +22,13 @@ from pipeline.methods.exact.seed import automatic_seed
 from pipeline.methods.exact.stability import star_at
 from pipeline.methods.results import FixedPoint, NoSeedError
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats
+from pipeline.numerics.arrays import Flags, Floats
 from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.plain import spell
 from pipeline.sets.claims.attraction import Attracted
 from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.union import INNER
+from pipeline.system.angles import TURN
 from pipeline.system.closed_loop import ClosedLoop, Subject
 from pipeline.system.loop import Loop
 
@@ -41,18 +45,39 @@ class RoundSeed(NamedTuple):
     transform: Floats
     """Zero for the whole box."""
     claim: Attracted
+    shifts: Floats | None = None
+    """For one that lies across the seam of an angle, the whole turns by which it also counts."""
+
+    @property
+    def copies(self) -> tuple[Floats, Floats]:
+        """The corners of its box for each of the shifts. They are a little smaller, as a turn is no float."""
+        shifts = np.zeros((1, len(self.lower))) if self.shifts is None else self.shifts
+        room = tolerance.SET * np.abs(shifts)
+        return self.lower + shifts + room, self.upper + shifts - room
 
     def box(self, scale: Floats, *, is_inner: bool) -> Polyhedra:
+        lower, upper = self.copies
         if not (is_inner and self.transform.any()):
-            return Polyhedra.boxes(self.lower[None], self.upper[None], scale)
-        middle, half = (self.lower[None] + self.upper) / 2, box_within(self.transform)
+            return Polyhedra.boxes(lower, upper, scale)
+        middle, half = (lower + upper) / 2, box_within(self.transform)
         return Polyhedra.boxes(middle - half, middle + half, scale)
 
 
 def round_seed(loop: ClosedLoop, atlas: Atlas, fixed: FixedPoint) -> RoundSeed:
+    turned = loop.around(fixed.point)
+    seed, (lower, upper) = _round_seed(turned, atlas, fixed), loop.space.bounds
+    if turned is loop:
+        return seed
+    turns = [[0.0] for _ in lower]
+    for axis in loop.space.circles:
+        turns[axis] += [TURN] * int(seed.lower[axis] < lower[axis]) + [-TURN] * int(seed.upper[axis] > upper[axis])
+    return seed._replace(shifts=np.array(list(product(*turns))))
+
+
+def _round_seed(loop: ClosedLoop, atlas: Atlas, fixed: FixedPoint) -> RoundSeed:
     point, is_affine = fixed.point, loop.subject is Subject.NETWORK
     claim = Attracted(side=INNER, fixed_point=point.tolist(), steps=0, method=ENCLOSURES)
-    if len(loop.disturbance):
+    if loop.step.is_uncertain:
         return _settling(loop, fixed, claim)
     transform = _on_cones(atlas, fixed) if is_affine and len(fixed.regions) > 1 else None
     if (transform := _contracting(loop, point) if transform is None else transform) is not None:
@@ -96,35 +121,50 @@ def _inscribed(atlas: Atlas, fixed: FixedPoint) -> Floats | None:
 
 
 def _settling(system: ClosedLoop, fixed: FixedPoint, claim: Attracted) -> RoundSeed:
-    """A box that all disturbances bring back into itself in T steps.
+    """A box that all disturbances bring back into itself in T steps, whatever the parameters.
 
     Then what it reaches from step T on is invariant, and is all reached by step 2T. That set's bounds are `settles`.
     """
-    loop, units, point = system.step, system.space.units, fixed.point[None]
-    steps = int(np.clip(6 / (1 - min(np.nan_to_num(fixed.spectral_radius), 0.999)), 8 * len(units), _MOST_STEPS))
-    staying = Constraints.of(len(units), Constraint(system.space.exact, 0, 2 * steps))
-    first = flowpipes(loop, point, point, steps, units, staying, with_tubes=True, symbols=64)
-    least, most = first.tubes[0, -1]
-    room = np.maximum(most - least, ((most - least) / units).max() * units / 64) / 2 + tolerance.THIN * units
-    for factor in (0.5, 0.05) if first.verdicts[0] == CLEAR else ():
-        box = least - factor * room, most + factor * room
-        low, high = box[0][None], box[1][None]
-        for halving in range(_MOST_HALVINGS + 1):
-            found = flowpipes(loop, low, high, 2 * steps, units, staying, with_tubes=True, symbols=64)
-            late = found.tubes[:, 2 * steps :: 2]
-            if (
-                (found.verdicts == CLEAR).all()
-                and (late[:, 0, LOW] >= box[0]).all()
-                and (late[:, 0, HIGH] <= box[1]).all()
-            ):
-                least, most = late[:, :, LOW].min(axis=(0, 1)), late[:, :, HIGH].max(axis=(0, 1))
-                _require_own(loop, fixed, least, most, steps, units)
-                settles = {"lower": least.tolist(), "upper": most.tolist()}
-                return RoundSeed(*box, np.zeros((len(units),) * 2), replace(claim, settles=settles))
-            low, high = halves(low, high, np.full(len(low), halving % len(units)))
-    raise NoSeedError(
-        f"no set around the fixed point {spell(fixed.point)} could be proved to withstand the disturbance"
-    )
+    loop, units, size = system.step, system.space.units, system.space.dimension
+    steps = int(np.clip(6 / (1 - min(np.nan_to_num(fixed.spectral_radius), 0.999)), 8 * size, _MOST_STEPS))
+    staying = Constraints.of(size, Constraint(system.space.exact, 0, 2 * steps))
+
+    def late_bounds(lower: Floats, upper: Floats, count: int, is_enough: Callable[[Floats], Flags]) -> Floats | None:
+        """Those of the steps from T to `count`, for parts of a box and of the parameters that are small enough."""
+        low, high = np.append(lower, loop.parameters.lower)[None], np.append(upper, loop.parameters.upper)[None]
+        axes, found = np.flatnonzero(low[0] < high[0])[::-1], []
+        for halving in range(_MOST_HALVINGS + 2 * len(loop.parameters) + 1 if len(axes) else 1):
+            pipes = flowpipes(loop, low, high, count, units, staying, with_tubes=True, symbols=64)
+            late = pipes.tubes[:, 2 * steps :: 2, :, :size]
+            is_open = ~((pipes.verdicts == CLEAR) & is_enough(late[:, 0]))
+            found.append(late[~is_open])
+            if not is_open.any():
+                bounds = np.concatenate(found)
+                return np.array([bounds[:, :, LOW].min(axis=(0, 1)), bounds[:, :, HIGH].max(axis=(0, 1))])
+            if len(axes):
+                low, high = halves(low[is_open], high[is_open], np.full(is_open.sum(), axes[halving % len(axes)]))
+        return None
+
+    first = late_bounds(fixed.point, fixed.point, steps, lambda ends: np.ones(len(ends), bool))
+    for factor in (0.5, 0.05) if first is not None else ():
+        assert first is not None
+        widths = first[HIGH] - first[LOW]
+        room = np.maximum(widths, (widths / units).max() * units / 64) / 2 + tolerance.THIN * units
+        lower, upper = first[LOW] - factor * room, first[HIGH] + factor * room
+        if (late := late_bounds(lower, upper, 2 * steps, partial(_lie_within, lower, upper))) is not None:
+            _require_own(loop, fixed, late[LOW], late[HIGH], steps, units)
+            claim = replace(claim, settles={"lower": late[LOW].tolist(), "upper": late[HIGH].tolist()})
+            if len(loop.parameters):
+                claim = replace(
+                    claim, despite="the parameters are" + " and the disturbance does" * bool(loop.disturbance)
+                )
+            return RoundSeed(lower, upper, np.zeros((size, size)), claim)
+    what = "the disturbance" if not len(loop.parameters) else "all values of the parameters"
+    raise NoSeedError(f"no set around the fixed point {spell(fixed.point)} could be proved to withstand {what}")
+
+
+def _lie_within(lower: Floats, upper: Floats, boxes: Floats) -> Flags:
+    return np.asarray(((boxes[:, LOW] >= lower) & (boxes[:, HIGH] <= upper)).all(axis=1))
 
 
 def _require_own(loop: Loop, fixed: FixedPoint, least: Floats, most: Floats, steps: int, units: Floats) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +17,7 @@ from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats
-from pipeline.numerics.cores import worker_count
+from pipeline.numerics.cores import worker_count, working_with
 from pipeline.numerics.deadline import checkpoint, time_limit
 
 _OUT_OF_RANGE = "its values grow or shrink beyond the range of double precision"
@@ -71,6 +72,8 @@ def decide(network: Network, cases: list[Case], seconds: float | None, workers: 
 
 def _despite_rounded_weights(network: Network, cases: list[Case], workers: int) -> Verification:
     """Exact arithmetic on a rounded copy of a model says nothing of a tie in the model, so "unsat" must have room."""
+    if network.smooth_activations:
+        return _by_enclosures(network, [case for case in cases if (case.lower <= case.upper).all()], workers)
     exact = ExactNetwork(network)
     cases = [case for case in cases if (case.lower <= case.upper).all() and not exact.rules_out(case)]
     if not network.is_rounded:
@@ -105,17 +108,37 @@ def _is_met(case: Case, inputs: Floats, outputs: Floats) -> bool:
 
 
 def _decide(network: Network, exact: ExactNetwork, cases: list[Case], workers: int) -> Verification:
-    doubts = []
-    try:
+    def doubts() -> Iterator[str]:
         with ThreadPoolExecutor(workers) as pool:
-            checkpoint(grace=0.0)
             for case in cases:
                 Probe(network, exact, case).sample(max(_SAMPLES // len(cases), 16))
             from pipeline.methods.verification.branching import exhaust  # only now is Numba needed
 
             for case in cases:
                 probe = Probe(network, exact, case)
-                doubts += [_OUT_OF_RANGE] if probe.nears_the_ends_of_floats() else exhaust(probe, pool, workers)
+                yield from [_OUT_OF_RANGE] if probe.nears_the_ends_of_floats() else exhaust(probe, pool, workers)
+
+    return _verdict(network, doubts())
+
+
+def _by_enclosures(network: Network, cases: list[Case], workers: int) -> Verification:
+    from pipeline.methods.verification.smooth import SmoothCase
+
+    def doubts() -> Iterator[str]:
+        for case in cases:
+            SmoothCase(network, case).sample()
+        for case in cases:
+            yield from SmoothCase(network, case).exhaust()
+
+    with working_with(workers):
+        return _verdict(network, doubts())
+
+
+def _verdict(network: Network, search: Iterator[str]) -> Verification:
+    """The search gives what it leaves in doubt, unless it raises."""
+    try:
+        checkpoint(grace=0.0)
+        doubts = list(search)
     except Violated as violation:
         return Verification("sat", violation.point, network(violation.point))
     except StoppedError:

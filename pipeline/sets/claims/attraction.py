@@ -26,7 +26,9 @@ class Attracted(Claim):
     invariant: bool = False
     """Whether the set is known to map into itself."""
     settles: dict[str, list[float]] | None = None
-    """Under a disturbance, the `lower` and `upper` bounds that its states end up within."""
+    """Under a disturbance or parameters, the `lower` and `upper` bounds that its states end up within."""
+    despite: str | None = None
+    """What is unknown, in words, if that is not just a disturbance."""
     explored: int | None = None
     """For the method "unrolled", how many regions of the concatenated network were marched."""
 
@@ -34,10 +36,8 @@ class Attracted(Claim):
         if extent.is_empty:
             return Statement(OPEN, f"Nothing of the basin of {spell(self.fixed_point)} is proved: {name} is empty.")
         if self.settles is not None:
-            text = (
-                f"Whatever the disturbance does, at least {extent.share} settles within {span(self.settles)}: {name}."
-            )
-            return Statement(PROVED, text)
+            text = f"at least {extent.share} settles within {span(self.settles)}: {name}."
+            return Statement(PROVED, f"Whatever {self.despite or 'the disturbance does'}, {text}")
         grown = "" if self.method == ENCLOSURES else f", grown for {counted(self.steps, 'step')}"
         text = f"The basin of {spell(self.fixed_point)} holds at least {extent.share}: {name}{grown}."
         return Statement(PROVED, text + " That set is invariant." * self.invariant)
@@ -47,11 +47,12 @@ class Attracted(Claim):
         starts = present = simulator.members(random, count)
         seed, space, is_long = simulator.source, simulator.space, simulator.hints.steps > 0
         seeded, calm = np.zeros(len(starts), bool), np.zeros(len(starts), np.int64)
+        parameters = simulator.loop.step.parameters.drawn(random, len(starts))
         for step in range(self.steps + max(simulator.hints.steps, _SETTLING_STEPS)):
             checkpoint()
             if seed is not None and step <= self.steps and not seeded.all():
                 seeded[~seeded] = beyond(seed, present[~seeded], seed.scale) <= tolerance.MARGIN
-            left, following = space.has_left(present, tolerance.MARGIN), simulator.next(present)
+            left, following = space.has_left(present, tolerance.MARGIN), simulator.next(present, parameters=parameters)
             calm, stuck = calm + seeded, (following == present).all(axis=1)
             if simulator.is_exact:
                 arrived = np.abs((present - self.fixed_point) / space.scale).max(axis=1, initial=0) <= tolerance.DOUBT
@@ -63,6 +64,7 @@ class Attracted(Claim):
             yield from named(starts[failed & ~left], "does not converge")
             going = ~(left | arrived | failed)
             starts, present, seeded, calm = starts[going], following[going], seeded[going], calm[going]
+            parameters = parameters[going]
             if not len(starts):
                 return
         yield from named(starts[~seeded & is_long], "does not converge")
@@ -70,7 +72,7 @@ class Attracted(Claim):
 
 @dataclass(frozen=True, kw_only=True)
 class Escaping(Claim):
-    """States that leave the domain within `steps`, under all disturbances."""
+    """States that leave the domain within `steps`, under all disturbances and parameters."""
 
     kind, depth = "escapes", 4
     steps: int
@@ -82,11 +84,12 @@ class Escaping(Claim):
 
     def contradictions(self, simulator: Simulator, random: np.random.Generator, count: int) -> Iterator[str]:
         starts = present = simulator.members(random, count)
+        parameters = simulator.loop.step.parameters.drawn(random, len(starts))
         for _ in range(self.steps + _SETTLING_STEPS):
             checkpoint()
-            present = simulator.next(present)
+            present = simulator.next(present, parameters=parameters)
             stays = ~simulator.space.has_left(present, 0.0)
-            starts, present = starts[stays], present[stays]
+            starts, present, parameters = starts[stays], present[stays], parameters[stays]
             if not len(starts):
                 return
         yield from named(starts, "does not leave the domain")

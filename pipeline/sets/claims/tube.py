@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,10 +26,12 @@ class Tube(Claim):
     """How many boxes there are for each time. They come in the order of the times."""
     steps_each: int
     """How many instants or periods one time stands for."""
+    until: dict[str, Any] | None = None
+    """If trajectories end in a goal: the rows `A` and `b` of a box around that, and the conditions `where`."""
 
     def by_time(self, shapes: Shapes) -> TimedBoxes:
         lower, upper = np.reshape([shapes.lower, shapes.upper], (2, -1, self.boxes_each, len(shapes.scale)))
-        return TimedBoxes(lower, upper, self.steps, self.steps_each)
+        return TimedBoxes(lower, upper, self.steps, self.steps_each, self.until)
 
     def describe(self, name: str, extent: Extent) -> None:
         """The check's verdict speaks for it."""
@@ -39,4 +42,6 @@ class Tube(Claim):
     def contradictions(self, simulator: Simulator, random: np.random.Generator, count: int) -> Iterator[str]:
         assert simulator.source is not None
         boxes = self.by_time(simulator.shapes)
-        return states_outside(simulator.loop.step, simulator.source, boxes, min(count, _MOST_TRAJECTORIES))
+        return states_outside(
+            simulator.loop.step, simulator.space.names, simulator.source, boxes, min(count, _MOST_TRAJECTORIES)
+        )

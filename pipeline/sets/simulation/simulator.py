@@ -40,9 +40,11 @@ class Signals(NamedTuple):
 
     controls: Floats
     disturbances: Floats
+    parameters: Floats | None = None
+    """By trajectory alone."""
 
     def take(self, chosen: Flags) -> "Signals":
-        return Signals(self.controls[chosen], self.disturbances[chosen])
+        return Signals._make(None if part is None else part[chosen] for part in self)
 
 
 class Simulator:
@@ -75,10 +77,14 @@ class Simulator:
         on_seam = (self.beyond(border) <= 0) & (np.maximum(self.beyond(before), self.beyond(after)) < -CLEARLY)
         return np.vstack([points[self.beyond(points) < -tolerance.MARGIN], border[on_seam]])
 
-    def next(self, inputs: Floats, disturbances: Floats | None = None, controls: Floats | None = None) -> Floats:
-        """Under given disturbances, or else random ones. Given `controls` take the place of the controller's."""
+    def next(
+        self, inputs: Floats, disturbances: Floats | None = None, controls: Floats | None = None,
+        parameters: Floats | None = None,
+    ) -> Floats:  # fmt: skip
+        """Under given disturbances and parameters, or else random ones. Given `controls` replace the controller's."""
         drawn = self.loop.disturbance.drawn(self._random, len(inputs)) if disturbances is None else disturbances
-        return np.nan_to_num(self.loop.before_squash(inputs, drawn, controls), nan=_HUGE).clip(-_HUGE, _HUGE)
+        held = self.loop.step.parameters.drawn(self._random, len(inputs)) if parameters is None else parameters
+        return np.nan_to_num(self.loop.before_squash(inputs, drawn, controls, held), nan=_HUGE).clip(-_HUGE, _HUGE)
 
     def signals(self, random: np.random.Generator, count: int, steps: int, controls: int) -> Signals:
         """Many values are at their bounds, and every second signal is constant."""
@@ -86,10 +92,10 @@ class Simulator:
         if controls:
             frame, reach = self.space.frame, tolerance.WIDE * self.space.scale
             lower, upper = np.clip(frame.bounds(), frame.origin - reach, frame.origin + reach)[:, -controls:]
-        drawn = Signals(lower + shares * (upper - lower), self.loop.disturbance.drawn(random, count, steps))
+        drawn = lower + shares * (upper - lower), self.loop.disturbance.drawn(random, count, steps)
         for values in drawn:
             values[::2] = values[::2, :1]
-        return drawn
+        return Signals(*drawn, self.loop.step.parameters.drawn(random, count))
 
     def ends(
         self, starts: Floats, signals: Signals, rounding: float = tolerance.ROUNDING, jitter: float = 0.0
@@ -102,7 +108,7 @@ class Simulator:
             if jitter:
                 sizes = np.maximum(np.abs(inputs), self.loop.partition.grain * self.space.scale)
                 inputs = inputs + jitter * random.choice([-1, 1], inputs.shape) * sizes
-            present = self.next(inputs, signals.disturbances[:, step])
+            present = self.next(inputs, signals.disturbances[:, step], parameters=signals.parameters)
             stayed &= ~self.space.has_left(inputs, rounding)
         return present, stayed
 

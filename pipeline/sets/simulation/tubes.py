@@ -1,16 +1,18 @@
 """What a tube claims: at each time, every trajectory is in one of that time's boxes."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.scales import fitted
 from pipeline.geometry.shapes import describe
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Floats
+from pipeline.numerics.arrays import Flags, Floats
 from pipeline.numerics.plain import spell
+from pipeline.sets.conditional import Conditions, Coordinates
 from pipeline.sets.simulation.probing import beyond, inside, rounded
 from pipeline.system.loop import Loop
 
@@ -25,9 +27,30 @@ class TimedBoxes(NamedTuple):
     steps: int
     steps_each: int
     """How many instants or periods one time stands for."""
+    until: dict[str, Any] | None = None
+    """As for the claim `Tube`."""
 
 
-def states_outside(loop: Loop, start: Polyhedra, tube: TimedBoxes, count: int = 16) -> Iterator[str]:
+def goal_test(loop: Loop, names: Sequence[str], until: dict[str, Any] | None) -> Callable[[Floats, Floats], Flags]:
+    """What tells, for rows of states and of parameters, whether each trajectory may end there."""
+    if until is None:
+        return lambda states, parameters: np.zeros(len(states), bool)
+    box, coordinates = (
+        Polyhedron(np.reshape(until["A"], (-1, loop.inputs)), until["b"]),
+        Coordinates(loop, names[: loop.inputs]),
+    )
+    goal = coordinates.read(Conditions(until["where"]) if until["where"] else box, "reach")
+
+    def has_arrived(states: Floats, parameters: Floats) -> Flags:
+        is_in_box = (states @ box.A.T <= box.b + tolerance.SET * np.abs(box.b)).all(axis=1)
+        return np.asarray(is_in_box & coordinates.truths(goal, np.hstack([states, parameters])).all(axis=0))
+
+    return has_arrived
+
+
+def states_outside(
+    loop: Loop, names: Sequence[str], start: Polyhedra, tube: TimedBoxes, count: int = 16
+) -> Iterator[str]:
     """A state's simulation is trusted only while that of a close neighbour stays close."""
     random, lower, upper = np.random.default_rng(0), tube.lower, tube.upper
     shapes = describe(fitted(start))
@@ -39,17 +62,22 @@ def states_outside(loop: Loop, start: Polyhedra, tube: TimedBoxes, count: int = 
         np.vstack([starts, starts + tolerance.POINT * sizes[0]]),
         tolerance.THIN / 4 * np.maximum.accumulate(sizes),
     )
+    parameters, has_arrived = (
+        np.tile(loop.parameters.drawn(random, len(starts)), (2, 1)),
+        goal_test(loop, names, tube.until),
+    )
+    is_going = np.ones(len(starts), bool)
     for step in range(tube.steps):
         time = (step + (not loop.period)) // tube.steps_each
-        path = loop.path(
-            present, np.tile(loop.disturbance.drawn(random, len(starts), _PARTS if loop.period else 1), (2, 1, 1))
-        )
+        is_going &= ~has_arrived(present, parameters).reshape(2, -1).any(axis=0)
+        signals = np.tile(loop.disturbance.drawn(random, len(starts), _PARTS if loop.period else 1), (2, 1, 1))
+        path = loop.path(present, signals, parameters=parameters)
         for states, others in (np.split(both, 2) for both in path):
             is_inside = (
                 (np.maximum(lower[time] - states[:, None], states[:, None] - upper[time]) <= room[time])
                 .all(axis=2)
                 .any(axis=1)
             )
-            for start in starts[~is_inside & (np.abs(states - others) < room[time] / 16).all(axis=1)]:
-                yield f"the state {spell(start)} leaves it in step {step + 1}"
+            for state in starts[is_going & ~is_inside & (np.abs(states - others) < room[time] / 16).all(axis=1)]:
+                yield f"the state {spell(state)} leaves it in step {step + 1}"
         present = np.nan_to_num(path[-1]).clip(-1e100, 1e100)
