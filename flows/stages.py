@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
-from flows.study.sets import SetSource, read_set
+from flows.study.sets import SetSource, read_conditional_set, read_set
 from flows.study.study import Study, study_key
 from flows.working import Outcome, work_out
 from graphstore.atlas import StoredAtlas
@@ -136,16 +136,16 @@ def check_specification(
     dask: str | None = None,
     max_seconds: float | None = None,
     study: str | None = None,
+    reach: SetSource | None = None,
 ) -> dict[str, Any]:
     """Store a verdict as soon as it is known, and then its tube under `name`.
 
     Returns `check`, `sets`, what `stopped` it, if anything, and if there is no tube, `why_no_tube`.
     """
     with _opened(atlas, store, max_seconds, study) as system, spreading(dask) as spread:
-        start, kept, avoided, last = (_read(given, system.loop.step.outputs) for given in (initial, always, avoid, end))
-        check = SpecificationCheck(
-            name=name, initial=start or [], steps=steps, after=after, always=kept, avoid=avoided, end=last
-        )
+        size, sources = system.loop.step.outputs, {"always": always, "avoid": avoid, "end": end, "reach": reach}
+        sets = {key: read_conditional_set(source, size) for key, source in sources.items() if source is not None}
+        check = SpecificationCheck(name=name, initial=_read(initial, size) or [], steps=steps, after=after, **sets)
         outcome = work_out(system, check, spread)
         for error in outcome.errors:
             raise error

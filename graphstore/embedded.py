@@ -75,7 +75,7 @@ class EmbeddedStore(Store):
         self._states_format = version == FORMAT_VERSION
         if not any(row["name"] == "USES" for row in self.rows("tables")):
             has_sides = any(row["name"] == "side" for row in self.rows("set-columns"))
-            self._missing_columns = "system" if has_sides else "system|side"
+            self._missing_columns = "system|action" if has_sides else "system|action|side"
 
     def system_rows(self) -> list[Record]:
         return [] if self._missing_columns else super().system_rows()

@@ -56,6 +56,8 @@ def _in_atlas(system: StoredSystem, point: Floats) -> dict[str, Any]:
     if region is not None:
         answer |= {"region": region.id, "output": region.C @ point + region.d, "C": region.C, "d": region.d}
         answer |= {"output": network(point), **network.about_squash()} if network.squash else {}
+    if loop.step.actions is not None:
+        answer["action"] = loop.step.action_at(point)
     answer["neighbors"] = [] if region is None else atlas.neighbors(region.id)
     return answer | {"of": loop.subject.value} | ({"note": loop.caveat} if loop.caveat else {})
 

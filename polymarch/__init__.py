@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from pipeline.network.network import Network
     from pipeline.network.readers import load_network
     from pipeline.sets.claims.wording import Statement
+    from pipeline.sets.conditional import Conditions
     from pipeline.sets.state_set import StateSet
     from pipeline.sets.union import PolyhedralSet
     from pipeline.system.closed_loop import ClosedLoop
@@ -57,6 +58,7 @@ __all__ = [
     "Analysis",
     "Atlas",
     "ClosedLoop",
+    "Conditions",
     "Context",
     "ControlInvariantSet",
     "FixedPoint",
@@ -116,6 +118,7 @@ _HOMES = {
     "pipeline.network.network": "Network",
     "pipeline.network.readers": "load_network",
     "pipeline.sets.claims.wording": "Statement",
+    "pipeline.sets.conditional": "Conditions",
     "pipeline.sets.state_set": "StateSet",
     "pipeline.sets.union": "PolyhedralSet",
     "pipeline.system.closed_loop": "ClosedLoop",

@@ -1,8 +1,9 @@
 """The analyses as functions. Each takes an atlas, in memory or stored, and stores nothing."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, cast, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from pipeline.analysis.analysis import Analysis, Context, Result
@@ -24,11 +25,14 @@ from pipeline.numerics.cores import worker_count, working_with
 from pipeline.numerics.deadline import time_limit
 from pipeline.numerics.journal import Journal
 from pipeline.numerics.plain import spell
+from pipeline.sets.conditional import Conditions
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import SetLike
 from pipeline.system.closed_loop import ClosedLoop
 from pipeline.system.loop import Loop
 from polymarch._atlases import Atlas
+
+CheckedSet = SetLike | Conditions | Mapping[str, Any]
 
 
 def analyse(atlas: Atlas, analysis: Analysis[Result], *, journal: Journal | None = None) -> Result:
@@ -161,25 +165,28 @@ def check(
     steps: int,
     *,
     after: int = 0,
-    always: SetLike | None = None,
-    avoid: SetLike | None = None,
-    end: SetLike | None = None,
+    always: CheckedSet | None = None,
+    avoid: CheckedSet | None = None,
+    end: CheckedSet | None = None,
+    reach: CheckedSet | None = None,
+    names: Sequence[str] | None = None,
     timeout: float | None = None,
     workers: int | None = None,
 ) -> Verdict:
     """Whether all ways from `initial` are in `always` and out of `avoid` from step `after` on, and end in `end`.
 
-    The sets are closed. In continuous time, the first two apply between the sampling instants too.
+    With `reach`, each must be in that set at some sampling instant up to `steps`, and ends there. In continuous time,
+    the first two apply between the sampling instants too. Each of the four may be `Conditions`, or a dictionary as in
+    a study, such as {"where": ["abs(x) <= 1"]}. `names` are those of the states, if the loop has none.
     """
     if not isinstance(loop, Network | Loop):
         raise InputError(f"loop must be a Network or come from closed_loop, not {type(loop).__name__}")
     if timeout is not None and not timeout >= 0:
         raise InputError(f"timeout must not be negative, but is {timeout!r}")
-    initial, always, avoid, end = map(_lasting, (initial, always, avoid, end))
-    asked = SpecificationCheck(
-        name="check", initial=initial, steps=steps, after=after, always=always, avoid=avoid, end=end
-    )
-    system = ClosedLoop(loop, is_marched=False)
+    sets = {"always": always, "avoid": avoid, "end": end, "reach": reach}
+    given = {key: _checked_set(states, loop.outputs) for key, states in (sets | {"initial": initial}).items()}
+    asked = SpecificationCheck(name="check", steps=steps, after=after, **given)
+    system = ClosedLoop(loop, names=names, is_marched=False)
     with time_limit(timeout), working_with(worker_count(workers)):
         verdict = asked.perform(Context(system, marched(system.partition)))
     if verdict.stopped == INTERRUPTED:
@@ -190,3 +197,11 @@ def check(
 def _lasting(states: Any) -> Any:
     """A set is read more than once, which would use up a generator of polyhedra."""
     return list(states) if isinstance(states, Iterator) else states
+
+
+def _checked_set(states: Any, dimension: int) -> Any:
+    if not isinstance(states, Mapping):
+        return _lasting(states)
+    from flows.study.sets import read_conditional_set
+
+    return read_conditional_set({key: np.asarray(value).tolist() for key, value in states.items()}, dimension)

@@ -50,7 +50,8 @@ def write_figure(
     panels = views(study, atlas, sets, points)
     if not panels:
         raise InputError("there is nothing to draw: the study has only checks, or its domain is one point")
-    mode = mode or ("plain" if any(view.layers and view.regions for view in panels) else "random")
+    usual = "action" if atlas.network.picks_action else "random"
+    mode = mode or ("plain" if any(view.layers and view.regions for view in panels) else usual)
     coloring, columns = colors.color_regions(atlas, mode), min(len(panels), 2 if len(panels) == 4 else 3)
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(6.6, 5.8) if len(panels) == 1 else (4.6 * columns, 4.4 * rows), layout="constrained")

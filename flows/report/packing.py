@@ -44,11 +44,10 @@ def pack_scene(loop: ClosedLoop, atlas: Atlas, views: list[View]) -> dict[str, A
 
 
 def _graph(atlas: Atlas, order: Integers, numbers: Integers) -> dict[str, Any]:
-    regions, frame = atlas.bare_regions, atlas.partition.frame
+    regions = atlas.bare_regions
     ones, others = (numbers[positions(regions.ids, side)] for side in (atlas.edges.sources, atlas.edges.targets))
     ends = np.divmod(np.sort(np.minimum(ones, others) * len(order) + np.maximum(ones, others)), len(order))
-    is_square = atlas.network.inputs == atlas.network.outputs and not frame.flat
-    colorings = {mode: colors.color_regions(atlas, mode) for mode in colors.MODES[: 4 if is_square else 2]}
+    colorings = {mode: colors.color_regions(atlas, mode) for mode in colors.modes_for(atlas)}
     return {
         "ids": _bytes(keys_from(regions.ids[order]).astype(">u8").view(np.uint8).reshape(-1, 16)[:, :12]),
         "edges": {"lesser": _integers(ends[0]), "gap": _integers(ends[1] - ends[0], differences=False)},
@@ -66,13 +65,17 @@ def _graph(atlas: Atlas, order: Integers, numbers: Integers) -> dict[str, Any]:
 
 def _layers(network: Network) -> list[dict[str, Any]]:
     return [
-        {"weights": _floats(x.weights), "bias": _floats(x.bias), "gain": _floats(x.off_gain)} for x in network.layers
+        {"weights": _floats(x.weights), "bias": _floats(x.bias), "gain": _floats(x.off_gain)}
+        | {"smooth": [[CODES[operation], units] for operation, units in x.smooth_units.items()]}
+        for x in network.layers
     ]
 
 
 def _loop(loop: Loop) -> dict[str, Any]:
     """The network, and a plant's formulas as tables of instructions, which the page interprets."""
-    packed = {"network": _layers(loop.network), "nominal": loop.disturbance.nominal, "period": loop.period}
+    packed = {"network": _layers(loop.network), "period": loop.period}
+    packed |= {"nominal": loop.disturbance.nominal, "parameters": loop.parameters.nominal}
+    packed["controls"] = [0.0] * len(loop.formulas.get("commands", ()))
     for name, nodes in loop.formulas.items():
         graph = loop.equations.graph
         rows = ((node, *graph.nodes[node]) for node in graph.ancestors(nodes))

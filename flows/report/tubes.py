@@ -12,7 +12,9 @@ from pipeline.geometry.scales import fitted
 from pipeline.geometry.shapes import describe
 from pipeline.numerics.arrays import Floats
 from pipeline.sets.claims.tube import Tube
+from pipeline.sets.conditional import Conditions
 from pipeline.sets.simulation.probing import inside
+from pipeline.sets.simulation.tubes import goal_test
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, shapes_of
 from pipeline.system.closed_loop import ClosedLoop
@@ -24,37 +26,44 @@ def tube_data(
     system: ClosedLoop, check: SpecificationCheck, tube: StateSet, witness: dict[str, Any] | None
 ) -> dict[str, Any]:
     assert isinstance(tube.claim, Tube)
-    loop, steps, boxes = system.step, check.steps, tube.claim.by_time(shapes_of(tube, tube.dimension))
+    loop, steps, boxes = system.step, tube.claim.steps, tube.claim.by_time(shapes_of(tube, tube.dimension))
     lower, upper, unit = boxes.lower, boxes.upper, loop.period or 1.0
     room = np.maximum(tube.upper - tube.lower, 1e-6 * np.abs(tube.upper)) / 2 + 1e-12
     window = Polyhedron.box(tube.lower - room, tube.upper + room)
-    spans = {
-        "initial": (0, 0),
-        "always": (check.after, steps),
-        "avoid": (check.after, steps),
-        "end": (steps, steps),
-    }
+    spans = {"initial": (0, 0), "always": (check.after, steps), "avoid": (check.after, steps), "end": (steps, steps)}
+    spans |= {} if check.reach is None else {"end": (0, steps), "reach": (0, steps)}
     sets = [
         {
             "name": key.replace("initial", "from"),
             "times": unit * np.array(span),
-            "pieces": _shadows(PolyhedralSet(getattr(check, key), loop.inputs) & window),
+            "pieces": _shadows(PolyhedralSet(given, loop.inputs) & window),
         }
         for key, span in spans.items()
-        if getattr(check, key) is not None
+        if (given := getattr(check, key)) is not None and not isinstance(given, Conditions)
+    ]
+    conditions = [
+        f"{key}: {' and '.join(f'({text})' if ' or ' in text else text for text in given.where)}"
+        for key in spans
+        if isinstance(given := getattr(check, key), Conditions)
     ]
     assert tube.source is not None
     random = np.random.default_rng(0)
     starts = np.vstack(inside(describe(fitted(tube.source)), random, _TRAJECTORIES)[:2])
     disturbances = loop.disturbance.drawn(random, len(starts), steps)
+    parameters = loop.parameters.drawn(random, len(starts))
     if witness is not None:
-        starts[-1] = witness["state"]
-        disturbances[-1, : len(witness["disturbances"])] = np.reshape(
-            witness["disturbances"], (len(witness["disturbances"]), disturbances.shape[2])
+        starts[-1], parameters[-1], used = (
+            witness["state"],
+            witness.get("parameters", []),
+            witness["disturbances"][:steps],
         )
+        disturbances[-1, : len(used)] = np.reshape(used, (len(used), disturbances.shape[2]))
     parts, history = min(max(_POINTS // steps, 1), 8) if loop.period else 1, [starts]
+    has_arrived, has_ended = goal_test(loop, system.space.names, boxes.until), np.zeros((len(starts), 1), bool)
     for step in range(steps):
-        history += loop.path(history[-1], np.repeat(disturbances[:, step, None], parts, axis=1))
+        has_ended |= has_arrived(history[-1], parameters)[:, None]
+        path = loop.path(history[-1], np.repeat(disturbances[:, step, None], parts, axis=1), parameters=parameters)
+        history += [np.where(has_ended, np.nan, states) for states in path]
     return {
         "name": check.name,
         "labels": list(system.space.names),
@@ -64,6 +73,7 @@ def tube_data(
         "continuous": loop.period > 0,
         "duration": unit * steps,
         "sets": sets,
+        "conditions": conditions,
         "paths": np.swapaxes(history, 0, 1),
         "witness": witness and witness["time"],
     }

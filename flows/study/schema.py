@@ -17,6 +17,12 @@ def _formula(value: Any) -> Any:
     return value
 
 
+def _rows(value: Any) -> Any:
+    """With one control, each action may be a plain number."""
+    is_plain = isinstance(value, list) and all(type(entry) in (int, float) for entry in value)
+    return [[entry] for entry in value] if is_plain else value
+
+
 Vector = list[float]
 Matrix = list[list[float]]
 Steps = Annotated[int, BeforeValidator(whole), Field(ge=1, le=MAX_STEPS)]
@@ -65,6 +71,8 @@ class PlantTable(ModelFile):
     next: list[Formula] | None = None
     rate: list[Formula] | None = None
     period: float | None = None
+    actions: Annotated[Matrix, BeforeValidator(_rows)] | None = None
+    angles: list[Name] | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -86,6 +94,14 @@ class DisturbanceTable(Table):
     upper: Vector
 
 
+class ParametersTable(Table):
+    """`[parameters]`: numbers that are unknown within bounds, but constant."""
+
+    names: list[Name]
+    lower: Vector
+    upper: Vector
+
+
 class ConvexTable(Table):
     """A polyhedron, by bounds, inequalities or vertices."""
 
@@ -98,9 +114,10 @@ class ConvexTable(Table):
 
 
 class SetTable(ConvexTable):
-    """A polyhedron, or a union of several."""
+    """A polyhedron, or a union of several. In a check, conditions may narrow it or take its place."""
 
     polyhedra: list[ConvexTable] | None = None
+    where: list[str] | None = None
 
 
 SetEntry = Annotated[SetTable | str, Field(union_mode="left_to_right")]
@@ -128,5 +145,6 @@ class StudyFile(Table):
     network: NetworkTable
     plant: PlantTable | None = None
     disturbance: DisturbanceTable | None = None
+    parameters: ParametersTable | None = None
     domain: DomainTable = DomainTable()
     require: RequireTable | None = None

@@ -1,7 +1,9 @@
 """Sets as studies and flow parameters give them: a table, or the path of a JSON file that holds one."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,15 +15,32 @@ from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.network.reading import DECIMAL_COMMA, naming_errors
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import as_floats
+from pipeline.sets.conditional import Conditions
 
+Built = TypeVar("Built")
 SetSource = str | dict[str, Any]
 
 
 def read_set(source: SetSource, dimension: int) -> list[Polyhedron]:
+    return _read(source, partial(polyhedra_in, dimension=dimension))
+
+
+def read_conditional_set(source: SetSource, dimension: int) -> list[Polyhedron] | Conditions:
+    return _read(source, partial(conditional_set_in, dimension=dimension))
+
+
+def _read(source: SetSource, build: Callable[[SetTable], Built]) -> Built:
     if not isinstance(source, str):
-        return polyhedra_in(validated(source, SetTable), dimension)
+        return build(validated(source, SetTable))
     with naming_errors(Path(source)):
-        return polyhedra_in(read_json(Path(source), SetTable), dimension)
+        return build(read_json(Path(source), SetTable))
+
+
+def conditional_set_in(table: SetTable, dimension: int) -> list[Polyhedron] | Conditions:
+    if table.where is None:
+        return polyhedra_in(table, dimension)
+    rest = {key: getattr(table, key) for key in table.model_fields_set - {"where"}}
+    return Conditions(table.where, polyhedra_in(SetTable(**rest), dimension) if rest else None)
 
 
 def convex(table: ConvexTable, dimension: int) -> Polyhedron:
@@ -57,6 +76,8 @@ def convex(table: ConvexTable, dimension: int) -> Polyhedron:
 
 
 def polyhedra_in(table: SetTable, dimension: int) -> list[Polyhedron]:
+    if table.where is not None:
+        raise InputError("only a check's always, avoid, end and reach may be given by conditions in `where`")
     if table.polyhedra is None:
         if not table.model_fields_set:
             raise InputError("a set needs lower and upper, or A and b, or vertices, or polyhedra")

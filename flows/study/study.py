@@ -5,6 +5,7 @@ import hashlib
 import importlib.util
 import os
 import re
+import typing
 import unicodedata
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -13,23 +14,26 @@ from typing import Any
 
 from flows.study.documents import line_of, read_toml
 from flows.study.schema import ModelFile, SetTable, Table
-from flows.study.sets import convex, polyhedra_in, read_set
+from flows.study.sets import conditional_set_in, convex, polyhedra_in, read_conditional_set, read_set
 from flows.study.tables import FROM_THE_DOMAIN, check_names, schema_for, tables_in
 from graphstore.system import StudyKey
 from pipeline.analysis.analysis import Analysis
 from pipeline.analysis.invertibility import Invertibility
 from pipeline.analysis.known import known_analyses
 from pipeline.errors import InputError, nearest_hint
-from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 from pipeline.network.reading import naming_errors
+from pipeline.sets.conditional import Conditions
 from pipeline.system.closed_loop import ClosedLoop
 from pipeline.system.loop import Loop
-from pipeline.system.plant import Plant
+from pipeline.system.plant import Parameters, Plant
 from pipeline.system.wiring import closed_loop, repeated, with_disturbance
 
 StudyLike = str | os.PathLike[str]
+_PLACE = r"(next|rate|observe)\[|(let)\.(\w+)|(always|avoid|end|reach)\.where|`(actions|angles)`"
+"""The key that a message starts with."""
+_AROUND_A_NETWORK = "gain", "control_lower", "control_upper", "disturbance", "states", "actions", "angles", "parameters"
 
 
 def examples() -> dict[str, Path]:
@@ -122,7 +126,7 @@ class Study:
         try:
             yield
         except InputError as error:
-            place, formula = ".".join(keys), re.match(r"(next|rate|observe)\[|(let)\.(\w+)", str(error))
+            place, formula = ".".join(keys), re.match(_PLACE, str(error))
             keys += tuple(filter(None, formula.groups() if formula else ()))
             raise InputError(f"{self.path}: {line_of(self._text, *keys)}{place}: {error}") from None
 
@@ -140,17 +144,22 @@ class Study:
         file, plant = self.file, self.file.plant
         network = self._load(file.network.path, file.network)
         disturbance: Any = file.disturbance and file.disturbance.model_dump()
+        parameters: Any = file.parameters and file.parameters.model_dump()
+        with self._at("parameters"):
+            if len(Parameters.of(parameters)) and plant is None:
+                raise InputError("only the formulas of a [plant] can use parameters")
         if plant is None:
             with self._at("disturbance"):
                 dynamics = with_disturbance(network, disturbance, is_iterated)
         else:
             learned = None if plant.path is None else self._load(plant.path, plant)
             keys = plant.model_dump(exclude={"path", "inputs", *ModelFile.model_fields}) | {"disturbance": disturbance}
+            keys["parameters"] = parameters
             with self._at("plant"):
                 if learned is None:
                     dynamics = closed_loop(network, Plant(**keys), inputs=plant.inputs)
                 else:
-                    actuation = {key: keys[key] for key in ("gain", "control_lower", "control_upper", "disturbance")}
+                    actuation = {key: keys[key] for key in _AROUND_A_NETWORK}
                     dynamics = closed_loop(network, learned, inputs=plant.inputs, **actuation)
         with self._at("network", "steps"):
             return repeated(dynamics, file.network.steps)
@@ -163,17 +172,18 @@ class Study:
                 values[setting.name] = controls
             elif (axes := setting.metadata.get("set_of")) and (entry := values[setting.name]) is not None:
                 dimension = step.outputs if axes == "outputs" else step.inputs - controls
-                values[setting.name] = self._set(entry, dimension, kind.key, setting.metadata["key"] or setting.name)
+                keys, options = (kind.key, setting.metadata["key"] or setting.name), typing.get_args(setting.type)
+                values[setting.name] = self._set(entry, dimension, Conditions in options, *keys)
                 files += [self._file(entry).resolve()] if isinstance(entry, str) else []
         analysis = kind(**values)
         self._files |= dict.fromkeys([analysis], files[0]) if len(files) == 1 else {}
         return analysis
 
-    def _set(self, entry: SetTable | str, dimension: int, *keys: str) -> list[Polyhedron]:
+    def _set(self, entry: SetTable | str, dimension: int, is_conditional: bool, *keys: str) -> Any:
         if isinstance(entry, str):
-            return read_set(str(self._file(entry)), dimension)
+            return (read_conditional_set if is_conditional else read_set)(str(self._file(entry)), dimension)
         with self._at(*keys):
-            return polyhedra_in(entry, dimension)
+            return (conditional_set_in if is_conditional else polyhedra_in)(entry, dimension)
 
     def _check_requirements(self) -> None:
         if (required := self.file.require) is None:

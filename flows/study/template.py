@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from flows.study.tasks import task_text
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
 
@@ -47,7 +48,7 @@ _REACH = """# [[forward]]            # the image of the domain, or of `from`
 """
 
 
-def study_text(path: Path, normalization: str | None, folder: Path, **options: Any) -> str:
+def study_text(path: Path, normalization: str | None, folder: Path, env: str | None = None, **options: Any) -> str:
     """A study that runs as it is, with paths relative to `folder`. The options are those of `load_network`."""
     network = load_network(path, normalization, **options)
     files = {"path": path, "normalization": normalization}
@@ -56,8 +57,10 @@ def study_text(path: Path, normalization: str | None, folder: Path, **options: A
     parts = [
         f"name = {_quoted(path.name.split('.')[0] or 'study')}\n",
         "[network]\n" + "".join(f"{key} = {_quoted(value)}\n" for key, value in keys.items()),
-        _domain(network),
     ]
+    if env is not None:
+        return "\n".join([*parts, task_text(env, network)])
+    parts.append(_domain(network))
     inputs, outputs = network.inputs, network.outputs
     if inputs == outputs and network.squash is None:
         parts.append(_DYNAMICS)
@@ -66,6 +69,10 @@ def study_text(path: Path, normalization: str | None, folder: Path, **options: A
         limits = {"lower": [-1.0] * outputs, "upper": [1.0] * outputs}
         parts.append(_CONTROLLER.format(**{key: value.tolist() for key, value in matrices.items()}, **limits))
         parts.append(_CONTROLLED.format(controls=inputs - outputs))
+    if network.smooth_activations and inputs != outputs:
+        return "\n".join(
+            [*parts, "# With smooth hidden layers it has no regions, so it needs a plant before it runs.\n"]
+        )
     return "\n".join([*parts, _REACH.format(lower=[0.0] * outputs)])
 
 

@@ -15,7 +15,7 @@ _KEYS = {
     "graph": {"name": "string", "complete": "boolean", "squash": "string"},
     "node": {
         **dict.fromkeys(("x", "y", "volume", "box_volume", "determinant", "spectral_radius"), "double"),
-        **dict.fromkeys(("facets", "degree"), "int"),
+        **dict.fromkeys(("facets", "degree", "action"), "int"),
         "on_boundary": "boolean",
     },
     "edge": {"layer": "int", "neuron": "int"},

@@ -57,8 +57,12 @@ def inspect(
         {
             "inputs": layer.weights.shape[1],
             "outputs": len(layer.bias),
-            "neurons": layer.neurons,
-            "activation": ", ".join(sorted({names.get(leak, "leaky relu") for leak in layer.leak.tolist()}))
+            "neurons": layer.neurons + len(layer.smooth),
+            "activation": ", ".join(
+                sorted(
+                    {names.get(leak, "leaky relu") for leak in layer.leak.tolist()} | {*map(str, layer.smooth_units)}
+                )
+            )
             or "linear",
         }
         for layer in model.layers
@@ -89,6 +93,9 @@ def init(
     key: KeyOption = None,
     activation: ActivationOption = None,
     outputs: OutputsOption = None,
+    env: Annotated[
+        str | None, typer.Option(help="The Gymnasium task that a policy is for, such as CartPole-v1.")
+    ] = None,
 ) -> None:
     """Write a commented study file for a network."""
     from flows.study.template import study_text
@@ -96,11 +103,9 @@ def init(
 
     if output.exists():
         raise InputError(f"{output}: the file exists already: name another with -o")
-    write_text(
-        output,
-        study_text(Path(network), normalization, output.parent, **_options(orientation, key, activation, outputs)),
-    )
-    say(f"Wrote {output}. Check its domain, then: polymarch run {output}")
+    options = _options(orientation, key, activation, outputs)
+    write_text(output, study_text(Path(network), normalization, output.parent, env, **options))
+    say(f"Wrote {output}. {'Next' if env else 'Check its domain, then'}: polymarch run {output}")
 
 
 def verify(

@@ -11,7 +11,7 @@ CALL {
     id: $id[i], atlas: $atlas[i], pattern: $pattern[i], normals: $normals[i], offsets: $offsets[i], matrix: $matrix[i],
     shift: $shift[i], center: $center[i], volume: $volume[i], box_volume: $box_volume[i], facets: $facets[i],
     degree: $degree[i], determinant: $determinant[i], spectral_radius: $spectral_radius[i],
-    on_boundary: $on_boundary[i]})
+    on_boundary: $on_boundary[i], action: $action[i]})
   WITH r ORDER BY i
   RETURN collect([r]) AS made
 }

@@ -5,7 +5,7 @@ CREATE NODE TABLE Atlas(
 CREATE NODE TABLE Region(
   id STRING PRIMARY KEY, atlas STRING, pattern STRING, normals BLOB, offsets BLOB, matrix BLOB, shift BLOB,
   center DOUBLE[], volume DOUBLE, box_volume DOUBLE, facets INT64, degree INT64, determinant DOUBLE,
-  spectral_radius DOUBLE, on_boundary BOOLEAN);
+  spectral_radius DOUBLE, on_boundary BOOLEAN, action INT64);
 CREATE NODE TABLE RegionBlock(
   id STRING PRIMARY KEY, atlas STRING, count INT64, regions STRING[], lower DOUBLE[], upper DOUBLE[],
   image_lower DOUBLE[], image_upper DOUBLE[], terms DOUBLE[], volume DOUBLE, may_be_fixed STRING[], signs INT64[]);

@@ -1,4 +1,5 @@
 // From the tables of formats 1 and 2. Each statement may be repeated, and the last one shows that all are done.
+ALTER TABLE Region ADD IF NOT EXISTS action INT64;
 ALTER TABLE StateSet ADD IF NOT EXISTS side STRING;
 ALTER TABLE StateSet ADD IF NOT EXISTS system STRING;
 ALTER TABLE FixedPoint ADD IF NOT EXISTS system STRING;

@@ -5,7 +5,7 @@ const MARGIN = { left: 70, right: 26, top: 8, bottom: 48 }, INK = "#1f2933", SHA
 class Plot {
   constructor(canvas, scene, view) {
     Object.assign(this, { canvas, scene, view, hidden: new Set(), pointed: null, path: null, picture: null });
-    this.coloring = view.layers.length ? "plain" : "random";
+    this.coloring = view.layers.length ? "plain" : this.scene.colorings.action ? "action" : "random";
     const place = (values, axis) => Float64Array.from(values, v => view.lower[axis] + v / scene.grid * (view.upper[axis] - view.lower[axis]));
     [this.xs, this.ys] = [place(view.x, 0), place(view.y, 1)];
     this.reset();

@@ -3,7 +3,7 @@
 // The outputs at a state, and with `slopes` also their derivatives along each of those directions.
 function evaluate(network, state, slopes = []) {
   let vectors = [state, ...slopes];
-  for (const { weights, bias, gain } of network) {
+  for (const { weights, bias, gain, smooth } of network) {
     const size = vectors[0].length;
     vectors = vectors.map((vector, which) => bias.map((shift, unit) => {
       let total = which ? 0 : shift;
@@ -13,6 +13,7 @@ function evaluate(network, state, slopes = []) {
     for (let unit = 0; unit < bias.length; unit++) {
       if (vectors[0][unit] <= 0) for (const vector of vectors) vector[unit] *= gain[unit];
     }
+    for (const [code, units] of smooth) for (const unit of units) vectors[0][unit] = OPERATIONS[code](vectors[0][unit]);
   }
   return vectors;
 }
@@ -29,13 +30,20 @@ function compute({ steps, numbers, outputs }, inputs) {
   return outputs.map(node => values[node]);
 }
 
-// The undisturbed next state; in continuous time by Runge and Kutta's method.
+// The undisturbed next state, under the middle parameters.
 function advance({ loop, network }, state) {
-  const [outputs] = evaluate(loop.network ?? network, loop.observed ? compute(loop.observed, state) : state);
+  const inputs = (at, controls = loop.controls) => [...at, ...loop.parameters, ...controls, ...loop.nominal];
+  const [outputs] = evaluate(loop.network ?? network, loop.observed ? compute(loop.observed, inputs(state)) : state);
   if (!loop.results) return outputs;
-  const held = [...compute(loop.commands, [...state, ...loop.commands.outputs, ...loop.nominal, ...outputs]), ...loop.nominal];
-  const result = at => compute(loop.results, [...at, ...held]), length = loop.period / 32;
-  if (!loop.period) return result(state);
+  const controls = compute(loop.commands, [...inputs(state), ...outputs]);
+  const next = solve(loop.period, at => compute(loop.results, inputs(at, controls)), state);
+  return loop.wrapping ? compute(loop.wrapping, next) : next;
+}
+
+// In continuous time by Runge and Kutta's method.
+function solve(period, result, state) {
+  const length = period / 32;
+  if (!period) return result(state);
   for (let substep = 0; substep < 32; substep++) {
     const slopes = [result(state)];
     for (const share of [0.5, 0.5, 1]) slopes.push(result(state.map((x, i) => x + share * length * slopes.at(-1)[i])));

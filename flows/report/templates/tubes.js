@@ -2,7 +2,7 @@
 
 (() => {
   const WIDTH = 760, HEIGHT = 400, LEFT = 70, BOTTOM = 44, EDGE = 10, TIME = -1;
-  const COLORS = { tube: "#9ecae1", from: "#1f2933", always: "#009e73", avoid: "#d55e00", end: "#7b52ab", witness: "#b3003c" };
+  const COLORS = { tube: "#9ecae1", from: "#1f2933", always: "#009e73", avoid: "#d55e00", end: "#7b52ab", reach: "#e69f00", witness: "#b3003c" };
   const round = value => String(Number(value.toPrecision(10))).replace("-", "−");
   const svg = (tag, attributes, ...children) => {
     const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -32,7 +32,8 @@
       const points = path.map((state, at) => axes.map(axis => axis === TIME ? check.duration * at / (path.length - 1) : state[axis]));
       const isWitness = check.witness !== null && index === check.paths.length - 1;
       shapes.push([isWitness ? "witness" : "trajectory", points.filter(point => !point.includes(null))]);
-      if (isWitness) shapes.push(["violation", [points[Math.round(check.witness / check.duration * (path.length - 1))]]]);
+      const failing = isWitness && points[Math.round(check.witness / check.duration * (path.length - 1))];
+      if (failing && !failing.includes(null)) shapes.push(["violation", [failing]]);
     });
     return shapes;
   }
@@ -77,7 +78,8 @@
     const kinds = ["tube", ...check.sets.map(set => set.name), ...check.witness === null ? [] : ["witness"]];
     const legend = kinds.flatMap(kind => [html("span", { style: `color: ${COLORS[kind]}` }, " ■ "), kind]);
     document.getElementById("tubes").append(html("section", { className: "check" }, html("h2", {}, check.name),
-      html("p", {}, html("label", {}, "Across ", menus[0]), " ", html("label", {}, "Up ", menus[1]), ...legend), figure));
+      html("p", {}, html("label", {}, "Across ", menus[0]), " ", html("label", {}, "Up ", menus[1]), ...legend), figure,
+      ...check.conditions.map(text => html("p", { className: "condition" }, `Not drawn, ${text}`))));
     show();
   }
   if (!document.getElementById("scene")) document.body.dataset.ready = "true";

@@ -27,7 +27,8 @@ function showControls() {
   const { view, scene } = plot, { limits, palette } = scene.colorings[plot.coloring], items = [];
   byId("coloring").value = plot.coloring;
   byId("region-controls").hidden = !view.regions;
-  byId("scale").replaceChildren(...limits ? ramp(palette, `≤ ${brief(limits[0], 3)}`, `≥ ${brief(limits[1], 3)}`) : []);
+  const ends = plot.coloring === "action" ? ["action 0", String(limits[1] - 0.5)] : limits?.map((limit, side) => `${"≤≥"[side]} ${brief(limit, 3)}`);
+  byId("scale").replaceChildren(...ends ? ramp(palette, ...ends) : []);
   for (const layer of view.layers) {
     const swatch = make("span", { className: "swatch" });
     swatch.style.background = layer.color;
@@ -130,7 +131,7 @@ function listen() {
 }
 
 unpack(JSON.parse(byId("scene").textContent)).then(scene => {
-  const words = { plain: "plain", random: "at random", determinant: "by determinant", "spectral-radius": "by spectral radius" };
+  const words = { plain: "plain", random: "at random", determinant: "by determinant", "spectral-radius": "by spectral radius", action: "by action" };
   byId("coloring").append(...Object.keys(scene.colorings).map(value => make("option", { value }, words[value])));
   byId("views").append(...scene.views.map((view, index) => {
     const text = `${view.regions ? "" : "Projection: "}${view.labels[0]} × ${view.labels[1]}`;
