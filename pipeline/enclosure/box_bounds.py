@@ -33,7 +33,7 @@ def cell_bounds(network: Network, extents: Floats, count: int, room: Floats) -> 
 
 
 def box_bounds(network: FlatNetwork, centres: Floats, radii: Floats) -> Floats:
-    """LEAST and MOST are left at zero. The caller allows for the rounding of SHIFT, which is the value at the origin."""
+    """LEAST and MOST are left at zero. The caller allows for the rounding of SHIFT, the value at the origin."""
     size = centres.shape[1]
     bounds = np.zeros((len(centres), network.sizes[-1, UNITS], SLOPES + size))
 

@@ -17,7 +17,7 @@ from pipeline.enclosure.workspace import (
     WAITING,
     Workspace,
 )
-from pipeline.numerics.arrays import Floats
+from pipeline.numerics.arrays import Array
 from pipeline.numerics.compiled import inlined, step
 from pipeline.operations.intervals import TINY
 
@@ -25,7 +25,7 @@ _MOST_SIDES = 8
 
 
 @inlined
-def _exchange(saved: Floats, present: Floats, is_saving: bool) -> None:
+def _exchange(saved: Array, present: Array, is_saving: bool) -> None:
     for entry in range(len(saved)):
         if is_saving:
             saved[entry] = present[entry]
@@ -74,7 +74,7 @@ def decide(workspace: Workspace, sides: float) -> int:
 
 @step
 def repeat_for_next_side(workspace: Workspace) -> bool:
-    """After a pass: if some decision has another side, put the result on the stack and go back to before the advance."""
+    """After a pass: if some decision has another side, put the result on the stack and undo the advance."""
     status, stack = workspace.status, workspace.branches
     while status[DECIDED] and stack.taken[status[DECIDED] - 1] + 1 == stack.counts[status[DECIDED] - 1]:
         status[DECIDED] -= 1
@@ -93,8 +93,8 @@ def narrow(workspace: Workspace, rows: int, register: int, low: float, high: flo
 
     Let y be the register's generators times the symbols. Each form x equals (x - λy) + λy for any λ, and the second y
     becomes a new symbol with just the range that is left to it. So the forms still hold those states, for the same
-    values of the old symbols. With λ by least squares, this is the intersection of a zonotope with a strip (Alamo, Bravo
-    and Camacho, Automatica 2005). It is skipped where it would not make the set smaller.
+    values of the old symbols. With λ by least squares, this is the intersection of a zonotope with a strip (Alamo,
+    Bravo and Camacho, Automatica 2005). It is skipped where it would not make the set smaller.
     """
     generators, forms, status = workspace.generators, workspace.forms, workspace.status
     symbols, normal, factors = status[SYMBOLS], workspace.reduction.products, workspace.reduction.costs

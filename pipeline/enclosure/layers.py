@@ -236,8 +236,8 @@ def run_network(
     """Given forms in the registers `inputs`: fills the last layer's table, and returns how many rows that has.
 
     The table then holds the network's true outputs for all those inputs. A neuron whose sign is settled is linear, any
-    other lies in the strip of `across_kink` or of its smooth activation, and ERROR gains a bound on the rounding of each
-    sum. That is at least TINY, which covers underflow, unless all of the sum's terms are exactly zero.
+    other lies in the strip of `across_kink` or of its smooth activation, and ERROR gains a bound on the rounding of
+    each sum. That is at least TINY, which covers underflow, unless all of the sum's terms are exactly zero.
     """
     tables, sizes, live = layers.values, layers.sizes, layers.live
     count, alive = FIRST + len(inputs) * (symbols > 0), len(inputs)

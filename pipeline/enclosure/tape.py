@@ -160,7 +160,9 @@ class Recording:
             gaps=np.zeros(rows),
             last_bounds=np.zeros(2 * carried),
             branches=Branches(
-                *(np.zeros((sets, carried, width)) for width in (room, forms.shape[1], bounds.shape[1])),
+                generators=np.zeros((sets, carried, room)),
+                forms=np.zeros((sets, carried, forms.shape[1])),
+                bounds=np.zeros((sets, carried, bounds.shape[1])),
                 chord_gap=np.zeros((sets, carried)),
                 gaps=np.zeros((sets, rows)),
                 last_bounds=np.zeros((sets, 2 * carried)),

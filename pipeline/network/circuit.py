@@ -95,7 +95,7 @@ class Circuit:
         return usual if alpha == 1 else usual * alpha + self.rectify(signal) * (1 - alpha)
 
     def gated(self, signal: Signal, gate: Signal) -> Signal | None:
-        """Their product, if each entry is a SiLU or GELU that is spelled out: x · sigmoid(k x), or x · (1 + erf(k x))."""
+        """Their product, if each entry is a SiLU or GELU spelled out: x · sigmoid(k x), or x · (1 + erf(k x))."""
         if not (entries := gate.entries()[0]).size or not np.array_equal(entries, np.arange(len(gate))):
             return None
         (_, units, factors), constants = gate.entries(), gate.constants

@@ -100,7 +100,7 @@ class Coordinates:
     def broken(self, states: ParsedSet, point: Floats, *, is_inside: bool) -> dict[str, Any]:
         """What keeps a state out of a set: the `condition`, or the `row` of the `polyhedron` that it misses by least.
 
-        If it `is_inside`, that is the polyhedron that holds it and the row that it is closest to. `limit` spells it out.
+        If it `is_inside`, that is the polyhedron that holds it, and its nearest row. `limit` spells it out.
         """
         rows, texts = states.polyhedra.rounded, list(states.conditions)
         excess = np.split(rows.normals @ point[: rows.dimension] - rows.offsets, rows.starts[1:-1])

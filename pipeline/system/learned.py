@@ -17,7 +17,8 @@ def as_formulas(network: Network, inputs: Sequence[str]) -> Plant:
     if sum(widths) > MAX_UNITS or max(widths, default=0) > MAX_WIDTH or weights > MAX_WEIGHTS:
         raise InputError(
             f"unless the loop is piecewise affine, a learned plant may have {MAX_UNITS:,} hidden units, {MAX_WIDTH} "
-            f"in a layer and {MAX_WEIGHTS:,} weights, but has {sum(widths):,}, {max(widths, default=0):,} and {weights:,}"
+            f"in a layer and {MAX_WEIGHTS:,} weights, "
+            f"but has {sum(widths):,}, {max(widths, default=0):,} and {weights:,}"
         )
     names = {
         "state": [f"x{k + 1}" for k in range(network.outputs)],

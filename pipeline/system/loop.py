@@ -142,7 +142,7 @@ class Loop:
     def is_periodic(self, angle: int) -> bool:
         """Whether a whole turn of that angle changes nothing, so that its seam is no jump on the circle."""
         equations = self.equations
-        weighed = compress(equations.observed, self.network.layers[0].weights.any(axis=0))
+        weighed = compress(equations.observed, np.count_nonzero(self.network.layers[0].weights, axis=0))
         gains = angles.turns_gained(equations.graph, [*equations.results, *weighed], angle)
         return all(
             gain == 0 or (place in self.angles and not self.period and gain is not None and gain.denominator == 1)
@@ -180,7 +180,7 @@ class Loop:
 
     @cached_property
     def on_states(self) -> Network | None:
-        """What has regions: the network as a function of the states. None if it is smooth or `observe` is not affine."""
+        """The network as a function of the states, to be marched. None if it is smooth or `observe` is not affine."""
         if self.network.smooth_activations:
             return None
         network = self.network if self.actions is None else split_by_action(self.network)
@@ -228,17 +228,19 @@ class Loop:
 
     def action_at(self, state: Floats) -> int:
         """The row of `actions` that is chosen there. Of rows that are equal, the first."""
-        return int((self.actions == self.controls(state)).all(axis=1).argmax())
+        return int(np.all(self.actions == self.controls(state), axis=1).argmax())
 
     def _unknowns(self, count: int, *values: ArrayLike | None) -> list[Floats]:
         """The disturbances and the parameters of so many states."""
         found = []
-        for name, known, given in zip(_UNKNOWNS, (self.disturbance, self.parameters), values, strict=True):
+        for name, nominal, given in zip(
+            _UNKNOWNS, (self.disturbance.nominal, self.parameters.nominal), values, strict=True
+        ):
             try:
-                array = known.nominal if given is None else np.asarray(given, float)
-                found.append(np.broadcast_to(array, (count, len(known))))
+                array = nominal if given is None else np.asarray(given, float)
+                found.append(np.broadcast_to(array, (count, len(nominal))))
             except ValueError:
-                raise InputError(f"{name} must be {len(known)} numbers, or such a row for each state") from None
+                raise InputError(f"{name} must be {len(nominal)} numbers, or such a row for each state") from None
         return found
 
     def _controls(self, states: Floats, disturbances: Floats) -> Floats:

@@ -153,7 +153,7 @@ class Plant:
         return self.A is not None and self.observe is None and all(getattr(self, key) is None for key in _LATER_KEYS)
 
     def to_table(self) -> dict[str, Any]:
-        """It is hashed into ids that users have stored, so keys that releases lacked appear only where they are used."""
+        """It is hashed into ids that users have stored, so keys that releases lacked appear only if used."""
         table = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {key: value for key, value in table.items() if value is not None or key not in _LATER_KEYS}
 

@@ -87,7 +87,7 @@ def disturbed(network: Network, matrix: ArrayLike, lower: ArrayLike, upper: Arra
 def with_disturbance(network: Network, table: Mapping[str, Any] | None, is_iterated: bool) -> Network | Loop:
     """A network without a plant.
 
-    One that ends in a squash is taken for dynamics only if its states are to be followed. A smooth one has no other use.
+    One that ends in a squash is taken for dynamics only if its states are to be followed. A smooth one always is.
     """
     is_curved = network.smooth_activations or (network.squash and is_iterated)
     is_loop = table or (is_curved and network.inputs == network.outputs)

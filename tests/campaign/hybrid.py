@@ -1,6 +1,6 @@
 """Drawn loops with smooth layers, actions, jumps, angles and parameters, judged by simulation.
 
-Their numbers are dyadic and many biases are zero, so equilibria lie on jumps, scores tie exactly, and states sit on walls.
+Numbers are dyadic and many biases zero, so equilibria lie on jumps, scores tie exactly, and states sit on walls.
 """
 
 from functools import partial

@@ -12,7 +12,10 @@ import polymarch as pm
 from pipeline.network.readers.activations import with_activations
 from tests.support.plants import FUNCTIONS
 
-WORDS = FUNCTIONS | {name: getattr(np, name) for name in "where sign floor round mod asin acos sinh cosh atan2".split()}
+WORDS = FUNCTIONS | {
+    name: getattr(np, name)
+    for name in ["where", "sign", "floor", "round", "mod", "asin", "acos", "sinh", "cosh", "atan2"]
+}
 WORDS |= {"ln": np.log, "π": np.pi, "every": np.logical_and, "some": np.logical_or, "never": np.logical_not}
 ACTIVATIONS = {
     "relu": lambda x: np.maximum(x, 0),

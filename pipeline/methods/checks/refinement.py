@@ -64,7 +64,7 @@ class Refinement:
         self.tubes = np.full((2 * GROUPS, 2 * goal.steps + 1, 2, len(units)), np.nan)
         self.proved, self.tried, self.flags = 0.0, 0, 0
         self.work = 0
-        """The steps that were taken, or for a check without a goal, that the boxes which were tried could have taken."""
+        """The steps that were taken. Without a goal, each box counts for at least the check's steps."""
 
     @property
     def unproved(self) -> Boxes:

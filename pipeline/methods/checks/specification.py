@@ -138,7 +138,7 @@ class Specification:
     def starting_states(self) -> Polyhedra:
         """`rows` without the parameters."""
         size, rows = self.loop.inputs, self.rows
-        rows = rows.keep_rows(~rows.normals[:, size:].any(axis=1))
+        rows = rows.keep_rows(np.count_nonzero(rows.normals[:, size:], axis=1) == 0)
         return Polyhedra(np.ascontiguousarray(rows.normals[:, :size]), rows.offsets, rows.starts, rows.scale[:size])
 
     @cached_property

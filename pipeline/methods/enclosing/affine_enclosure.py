@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from pipeline.enclosure.box_bounds import cell_bounds
 from pipeline.enclosure.hybridization import DEVIATION, MOST_MET, SHIFT, SLOPES, Grids, merged
 from pipeline.enclosure.layers import ERROR, FIRST, MOST_DIRECTIONS, VALUE, AffineEnclosures, no_enclosures
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import Shapes, intersect
 from pipeline.marching.atlas import Atlas
-from pipeline.enclosure.box_bounds import cell_bounds
 from pipeline.network.network import Layer, Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, power_of_two, starts_of
