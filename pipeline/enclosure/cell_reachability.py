@@ -42,6 +42,9 @@ class Destinations(NamedTuple):
     seed_upper: Floats
     seed_transforms: Floats
     """A seed is the states of its box with |transform @ (x - the box's middle)| ≤ 1."""
+    seed_rows: Floats
+    seed_ranges: Floats
+    """With parameters, its rows over the states and parameters must also be within these LOW and HIGH bounds."""
     seed_labels: Integers
 
 
@@ -54,12 +57,16 @@ class Scratch(NamedTuple):
     """Slopes along the cell's axes, then the values up to which a state surely stays, and beyond which it leaves."""
     box: Floats
     """The LOW and HIGH corner of the starting states, and then of the parameters."""
+    parameters: Floats
+    """The same of all their values."""
 
     @classmethod
     def new(cls, states: int, least: Floats, most: Floats) -> "Scratch":
         """For parameters between two bounds."""
         box = np.pad([least, most], ((0, 0), (states, 0)))
-        return cls(np.zeros(MAX_DEPTH, np.int64), np.zeros((_MOST_CROSSINGS + 1, states + 2)), box)
+        return cls(
+            np.zeros(MAX_DEPTH, np.int64), np.zeros((_MOST_CROSSINGS + 1, states + 2)), box, np.array([least, most])
+        )
 
 
 @record
@@ -75,6 +82,9 @@ class CellFates(NamedTuple):
     flags: Integers
     cuts: Floats
     split_scores: Floats
+    """For each state, and then each parameter."""
+    halvings: Integers
+    """On entry, how often the range of each parameter is to be halved."""
 
 
 @step
@@ -111,6 +121,10 @@ def _look_up(
                 destinations.seed_lower[seed, axis] <= forms[axis, LOW]
                 and forms[axis, HIGH] <= destinations.seed_upper[seed, axis]
             )
+        for axis in range(states * (is_inside and destinations.seed_rows.shape[2] > states)):
+            row, ranges = destinations.seed_rows[seed, axis], destinations.seed_ranges
+            low, high = along(workspace.generators, forms, workspace.status[SYMBOLS], row, axes)
+            is_inside &= ranges[LOW, seed, axis] <= low and high <= ranges[HIGH, seed, axis]
         if is_inside and _reach(destinations, seed, workspace) <= 1.0:
             return destinations.seed_labels[seed], 0
     stack[0], depth, common, steps = 0, 1, OPEN, 0
@@ -176,9 +190,9 @@ def _cross(destinations: Destinations, workspace: Workspace, crossings: Floats, 
 
 
 @step
-def _cut(crossings: Floats, count: int, lower: Floats, upper: Floats, cut: Floats) -> None:
-    """One direction d for all crossings g. On the cell, g·ε is within |g - λd|₁ of λ d·ε, for any λ > 0."""
-    states, deepest, least = len(lower), 0, math.inf
+def _direction(crossings: Floats, count: int, cut: Floats) -> None:
+    """That of the crossing which cuts deepest into the cell."""
+    states, deepest, least = len(cut) - 2, 0, math.inf
     for crossing in range(min(count, _MOST_CROSSINGS)):
         length = 0.0
         for axis in range(states):
@@ -191,6 +205,12 @@ def _cut(crossings: Floats, count: int, lower: Floats, upper: Floats, cut: Float
     for axis in range(states):  # a tiny slope would make the volumes on either side ill-conditioned
         slope = crossings[deepest, axis]
         cut[axis] = slope / steepest if abs(slope) > _LEAST_SLOPE * steepest else 0.0
+
+
+@step
+def _offsets(crossings: Floats, count: int, cut: Floats) -> tuple[float, float]:
+    """Along one direction d for all crossings g. On the cell, g·ε is within |g - λd|₁ of λ d·ε, for any λ > 0."""
+    states = len(cut) - 2
     inner, outer = -math.inf if count > _MOST_CROSSINGS else math.inf, math.inf
     for crossing in range(min(count, _MOST_CROSSINGS)):
         row, best = crossings[crossing], -math.inf
@@ -201,8 +221,14 @@ def _cut(crossings: Floats, count: int, lower: Floats, upper: Floats, cut: Float
                     gap += abs(row[axis] - factor * cut[axis]) + _MARGIN * (abs(row[axis]) + factor)
                 best, outer = max(best, (row[INNER] - gap) / factor), min(outer, (row[OUTER] + gap) / factor)
         inner = min(inner, best)
+    return inner, outer
+
+
+@step
+def _in_states(lower: Floats, upper: Floats, inner: float, outer: float, cut: Floats) -> None:
+    """A cut that is given along the cell's symbols."""
     shift, terms = 0.0, 0.0
-    for axis in range(states):
+    for axis in range(len(lower)):
         cut[axis] /= (upper[axis] - lower[axis]) / 2
         shift += cut[axis] * (lower[axis] / 2 + upper[axis] / 2)
         terms += abs(cut[axis]) * (abs(lower[axis]) + abs(upper[axis]))
@@ -216,11 +242,11 @@ def _follow(
 ) -> tuple[int, int, int]:  # fmt: skip
     """One branch, until its states have one label. Returns that or OPEN, the steps that it needs, and the crossings."""
     while to_instant(tape, workspace):
-        for axis in range(len(split_scores) * (workspace.status[STEPS] > 0)):
+        for axis in range(tree.lower.shape[1] * (workspace.status[STEPS] > 0)):
             if not radius(workspace.forms, axis) < tape.units[axis]:
                 return OPEN, 0, count
         if workspace.status[SYMBOLS]:
-            add_split_scores(tape, workspace, split_scores)
+            add_split_scores(tape, workspace, split_scores, tree.lower.shape[1])
         more = _cross(destinations, workspace, scratch.crossings, count, tape.axes)
         if more < 0:
             return OUT, 0, count
@@ -230,6 +256,18 @@ def _follow(
     return OPEN, 0, count
 
 
+@inlined
+def _choose_parameters(scratch: Scratch, halvings: Integers, part: int) -> None:
+    """The digits of `part` say which part of each range it takes. Neighbouring parts share their border exactly."""
+    first = scratch.box.shape[1] - len(halvings)
+    for axis in range(len(halvings)):
+        count, low, high = 1 << halvings[axis], scratch.parameters[LOW, axis], scratch.parameters[HIGH, axis]
+        place, part = part % count, part // count
+        scratch.box[LOW, first + axis] = min(low + (high - low) * (place / count), high)
+        end = high if place + 1 == count else min(low + (high - low) * ((place + 1) / count), high)
+        scratch.box[HIGH, first + axis] = end
+
+
 @kernel
 def reach_from_cells(
     tape: Tape, workspace: Workspace, scratch: Scratch, tree: Tree, destinations: Destinations, lower: Floats,
@@ -237,25 +275,41 @@ def reach_from_cells(
 ) -> None:  # fmt: skip
     """Given cells and a paving whose labels are proved: follow each cell until all its states have one label.
 
-    The cell's states that stay in the domain until then have that label too, since its branches hold them all. Its
-    entry of `cuts` says which surely stay and which surely leave. A crossing in one branch does not show that a state
-    leaves, as it may take another. Unless it `is_proof`, only the centres are simulated.
+    The cell's states that stay in the domain until then have that label too, since its branches hold them all, for each
+    part of the parameters. Its entry of `cuts` says which surely stay and which surely leave. A crossing in one branch
+    does not show that a state leaves, as it may take another. Unless it `is_proof`, only the centres are simulated.
     """
     status, box = workspace.status, scratch.box
     for item in items:
         for axis in range(lower.shape[1]):
             low, high = lower[item, axis], upper[item, axis]
             box[LOW, axis], box[HIGH, axis] = (low, high) if is_proof else (low / 2 + high / 2, low / 2 + high / 2)
-        start(workspace, box[LOW], box[HIGH], is_proof)
-        label, ahead, count, done, patience, is_first = OPEN, 0, 0, 0, out.taken[item], True
-        while is_first or (label != OPEN and resume(workspace)):
-            found, steps, count = _follow(
-                tape, workspace, scratch, tree, destinations, count, patience, out.split_scores[item]
-            )
-            label, is_first = found if is_first or found == label else OPEN, False
-            ahead, done = max(ahead, status[STEPS] + steps), max(done, status[STEPS])
-        out.labels[item], out.steps[item], out.flags[item] = label, ahead, status[FLAGS]
-        out.taken[item], out.cuts[item, INNER], out.cuts[item, OUTER] = done, math.inf, math.inf
-        if is_proof and count > 0 and label != OUT:
-            _cut(scratch.crossings, count, lower[item], upper[item], out.cuts[item])
-            out.cuts[item, OUTER] = math.inf if status[HAS_JUMPED] else out.cuts[item, OUTER]
+        cut, patience, parts, has_direction = out.cuts[item], out.taken[item], 1, False
+        for halvings in out.halvings[item]:
+            parts <<= halvings
+        common, ahead, done, inner, outer = OUT, 0, 0, math.inf, -math.inf
+        for part in range(parts):
+            _choose_parameters(scratch, out.halvings[item], part)
+            start(workspace, box[LOW], box[HIGH], is_proof)
+            label, count, is_first = OPEN, 0, True
+            while is_first or (label != OPEN and resume(workspace)):
+                found, steps, count = _follow(
+                    tape, workspace, scratch, tree, destinations, count, patience, out.split_scores[item]
+                )
+                label, is_first = found if is_first or found == label else OPEN, False
+                ahead, done = max(ahead, status[STEPS] + steps), max(done, status[STEPS])
+            stays, leaves = -math.inf if label == OUT else math.inf, -math.inf if label == OUT else math.inf
+            if is_proof and count > 0 and label != OUT:
+                if not has_direction:
+                    _direction(scratch.crossings, count, cut)
+                has_direction, (stays, leaves) = True, _offsets(scratch.crossings, count, cut)
+                leaves = math.inf if status[HAS_JUMPED] else leaves
+            common = common if label == OUT else label if common in (OUT, label) else OPEN
+            inner, outer, out.flags[item] = min(inner, stays), max(outer, leaves), out.flags[item] | status[FLAGS]
+            if outer == math.inf and (common == OPEN or (inner == -math.inf and part + 1 < parts)):
+                common = OPEN
+                break
+        out.labels[item], out.steps[item], out.taken[item] = common, ahead, done
+        cut[INNER], cut[OUTER] = inner, math.inf
+        if has_direction:
+            _in_states(lower[item], upper[item], inner, outer, cut)

@@ -24,7 +24,7 @@ from pipeline.enclosure.constraints import (
     measure,
     side_of_goal,
 )
-from pipeline.enclosure.forms import COLUMNS, SUMMING, radius
+from pipeline.enclosure.forms import COLUMNS, SUMMING, combine, radius, set_bounds
 from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.enclosure.stepping import advance
 from pipeline.enclosure.symbols import start
@@ -86,13 +86,14 @@ def flowpipes(
     loop: Loop, lower: Floats, upper: Floats, steps: int, units: Floats, constraints: Constraints | None = None, *,
     disturbances: Floats | None = None, levels: Integers | int = 0, symbols: int = 16, floor: float = 2.0**-22,
     branches: int = 8, stops_in_doubt: bool = False, with_tubes: bool = False, with_ends: bool = False,
-    is_nominal: bool = False,
+    is_nominal: bool = False, shear: Floats | None = None,
 ) -> Flowpipes:  # fmt: skip
     """Enclose the trajectories from each box for so many steps, or until they reach a goal, on all cores.
 
     A CLEAR box has no trajectory that breaks a constraint, and a CAUGHT one has no other. `disturbances` fixes the
     disturbances of each box and step, and further columns of a box bound its parameters. Otherwise all values within
     their bounds count, or with `is_nominal` just the nominal ones. Each period has at least 2^level substeps.
+    With a `shear`, each starting state is moved by that matrix times its parameters.
     """
     table, (count, size) = constraints or Constraints.of(len(units)), lower.shape
     recording, branches = Recording.of(loop, table.measures.tolist()), branches if loop.may_jump else 1
@@ -120,9 +121,12 @@ def flowpipes(
     )
     held = np.zeros((count, 0, 0)) if disturbances is None else np.broadcast_to(disturbances, shape)
     lower, upper, held, first = map(kernel_array, (lower, upper, held, np.broadcast_to(levels, count).astype(np.int64)))
+    moves = kernel_array(np.zeros((0, 0)) if shear is None else shear)
 
     def run(thread: int, items: Integers) -> None:
-        _flowpipes(tape, workspaces[thread], table, lower, upper, held, first, items, int(steps), stops_in_doubt, out)
+        _flowpipes(
+            tape, workspaces[thread], table, lower, upper, moves, held, first, items, int(steps), stops_in_doubt, out
+        )
 
     in_threads(run, workspaces, count)
     return out
@@ -157,10 +161,10 @@ def in_threads(run: Callable[[int, Integers], None], workspaces: Sequence[Worksp
 
 
 @inlined
-def add_split_scores(tape: Tape, workspace: Workspace, shares: Floats) -> None:
+def add_split_scores(tape: Tape, workspace: Workspace, shares: Floats, states: int) -> None:
     """The splitting heuristic: errors grow with a set's size, so split the axis that adds most to that."""
     for symbol in range(len(shares)):
-        for axis in range(len(shares)):
+        for axis in range(states):
             shares[symbol] += abs(workspace.generators[axis, symbol]) / tape.units[axis]
 
 
@@ -186,6 +190,16 @@ def _record(workspace: Workspace, tube: Floats, is_continuous: bool) -> None:
         before[2 * axis + LOW], before[2 * axis + HIGH] = low, high
 
 
+@step
+def _apply_shear(workspace: Workspace, shear: Floats) -> None:
+    generators, forms, symbols = workspace.generators, workspace.forms, workspace.status[SYMBOLS]
+    for axis in range(len(shear)):
+        for column in range(shear.shape[1]):
+            if shear[axis, column] != 0.0:
+                combine(generators, forms, symbols, axis, 1.0, axis, shear[axis, column], len(shear) + column, 0.0, 0.0)
+                set_bounds(forms, axis, -math.inf, math.inf)
+
+
 @inlined
 def _worse(one: int, other: int) -> int:
     return one if other == CLEAR or (other == BETWEEN and one == UNSURE) else other
@@ -200,7 +214,7 @@ def _follow(
     status, closest = workspace.status, out.margins[box]
     while True:
         if status[TICKS] == 0 and status[VERDICT] != UNSURE:
-            add_split_scores(tape, workspace, out.split_scores[box])
+            add_split_scores(tape, workspace, out.split_scores[box], out.split_scores.shape[1])
         if out.tubes.shape[1]:
             _record(workspace, out.tubes[box], tape.period > 0.0)
         if not measure(tape, workspace, constraints):
@@ -230,8 +244,8 @@ def _follow(
 
 @kernel
 def _flowpipes(
-    tape: Tape, workspace: Workspace, constraints: Constraints, lower: Floats, upper: Floats, disturbances: Floats,
-    levels: Integers, items: Integers, steps: int, stops_in_doubt: bool, out: Flowpipes,
+    tape: Tape, workspace: Workspace, constraints: Constraints, lower: Floats, upper: Floats, shear: Floats,
+    disturbances: Floats, levels: Integers, items: Integers, steps: int, stops_in_doubt: bool, out: Flowpipes,
 ) -> None:  # fmt: skip
     """Given boxes of starting states: carry each forward as zonotopes, and judge those after every substep.
 
@@ -244,6 +258,7 @@ def _flowpipes(
         closest, verdict, branch, latest, broken = out.margins[box], CLEAR, 0, 0.0, 0.0
         status[LEAST_LEVEL], closest[MARGIN] = levels[box], math.inf
         start(workspace, lower[box], upper[box], True)
+        _apply_shear(workspace, shear)
         while branch == 0 or not (status[FLAGS] or (stops_in_doubt and verdict == UNSURE)):
             if branch and not resume(workspace):
                 break

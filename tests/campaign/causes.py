@@ -8,7 +8,6 @@ import numpy as np
 from pipeline.geometry import membership
 from pipeline.geometry.inequalities import Inequality
 from pipeline.geometry.membership import ExactSet
-from pipeline.methods.enclosing import seed
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.sets.claims.reach import Backward
@@ -42,7 +41,7 @@ CAUSES = {
     "tolerant-witness": ("ties", [(ExactSet, "contains", _nearly_contains)]),
     "rounded-loop": ("ties", [(Network, "unfolded", property(lambda same: same)), (Network, "is_rounded", False)]),
     "verdict-of-another": ("owners", [(closed_loop, "system_id", lambda atlas, loop: f"s{atlas[1:]}")]),
-    "box-of-another": ("offsets", [(seed, "_require_own", lambda *_: None)]),
+    "box-of-another": ("offsets", [(settling, "_require_own", lambda *_: None)]),
     "generic-simulation": ("planted", [(Backward, "_arrives", _arrives_clearly)]),
 }
 """For each, the family that should notice it, and what to replace."""

@@ -11,6 +11,7 @@ DRAWS_AND_MOST_UNKNOWN = {
     "sets": (200, 3),
     "formulas": (25, 4),
     "checks": (25, 3),
+    "hybrid": (60, 10),
     "unions": (100, 25),
     "ties": (100, 30),
     "preimages": (60, 3),

@@ -13,10 +13,15 @@ import scipy
 
 from pipeline.enclosure.box_bounds import cell_bounds
 from pipeline.enclosure.hybridization import DEVIATION, MOST_MET, SHIFT, SLOPES, Grids, merged
+from pipeline.enclosure.instructions import ranges
 from pipeline.enclosure.layers import ERROR, FIRST, MOST_DIRECTIONS, VALUE, AffineEnclosures, no_enclosures
 from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.shapes import Shapes, intersect
 from pipeline.marching.atlas import Atlas
+from pipeline.marching.estimate import estimated_regions
+from pipeline.marching.memory import marched
+from pipeline.marching.partition import PartitionProblem
 from pipeline.network.network import Layer, Network
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, power_of_two, starts_of
@@ -26,6 +31,7 @@ from pipeline.system.closed_loop import ClosedLoop
 
 _MOST_VERTICES, _SAMPLES, _VALUES_AT_ONCE = 2**22, 1024, 2**21
 _CELLS_EACH_WEIGHT, _MOST_CELLS, _MANY_WEIGHTS = 2, 2**17, 2**13
+_MOST_INPUTS, _FEW_REGIONS = 8, 20_000
 _SHARES = 1 / 8, 1 / 4, 1 / 2
 """The sizes of the boxes around each seed, as shares of the domain's."""
 _FINE_SHARES = 0.5 ** np.array([7, 6, 5, 4, 3, 2, 1.5, 1, 0.5])
@@ -42,11 +48,14 @@ class _Grid(NamedTuple):
 
 def enclose_layer(system: ClosedLoop, atlas: Atlas, middles: Floats) -> AffineEnclosures:
     """On some boxes around the given states, and on the whole domain. They hold for no state outside it."""
-    loop, network, size = system.step, system.network, system.space.dimension
-    if loop.equations.observed != loop.equations.states or len(network.layers) < 2:
+    network, size, (lower, upper) = system.network, system.network.inputs, system.space.bounds
+    if len(network.layers) < 2:
         return no_enclosures()
-    is_tiled = 0 < len(atlas) << size <= _MOST_VERTICES and atlas.fits_in_memory
-    lower, upper = system.space.bounds
+    if system.step.equations.observed != system.step.equations.states:
+        if (seen := _as_observed(system, middles)) is None:
+            return no_enclosures()
+        (lower, upper), middles, atlas = seen
+    is_tiled = 0 < len(atlas) << size <= _MOST_VERTICES and atlas.fits_in_memory and atlas.complete
     samples = np.random.default_rng(0).uniform(lower, upper, (_SAMPLES, size))
     few = samples[: 16 * size]
     ranks = [
@@ -79,6 +88,39 @@ def enclose_layer(system: ClosedLoop, atlas: Atlas, middles: Floats) -> AffineEn
                 coarser = merged(bounds[:, : len(directions)], extents, count, factor)
                 grids.append(_Grid(box, extents, count // factor, coarser, table))
     return _joined(layer, grids, not is_tiled and weights > _MANY_WEIGHTS) if grids else no_enclosures()
+
+
+def _as_observed(system: ClosedLoop, middles: Floats) -> tuple[Floats, Floats, Atlas] | None:
+    """If what is observed is affine: its bounds over the domain, its values at some states, and an atlas on them.
+
+    That is empty if the network has no regions, or many.
+    """
+    loop, network = system.step, system.network
+    equations, graph = loop.equations, loop.equations.graph
+    parts = {part for node in equations.observed for part in graph.affine_parts(node)}
+    if network.inputs > _MOST_INPUTS or any(graph.nodes[part].operation for part in parts):
+        return None
+    box = np.zeros((max(equations.outputs) + 1, 2))
+    box[equations.states] = np.transpose(system.space.bounds)
+    for nodes, known in (equations.parameters, loop.parameters), (equations.disturbances, loop.disturbance):
+        box[nodes] = np.column_stack([known.lower, known.upper])
+    points = np.tile(box.mean(axis=1), (len(middles), 1))
+    points[:, equations.states] = middles
+    bounds, centres = (
+        ranges(graph, equations.observed, box),
+        ranges(graph, equations.observed, np.stack([points] * 2, -1)),
+    )
+    if (
+        bounds is None
+        or centres is None
+        or not (np.diff(bounds)[:, 0] > tolerance.THIN * np.abs(bounds).max(axis=1)).all()
+    ):
+        return None
+    partition = PartitionProblem.empty(network.sha256, network.inputs, domain := Polyhedron.box(*bounds.T))
+    if not network.smooth_activations:
+        own = PartitionProblem(network.before_squash, domain)
+        partition = own if estimated_regions(own) <= _FEW_REGIONS else partition
+    return bounds.T, centres.mean(axis=-1), marched(partition)
 
 
 def _joined(layer: int, grids: list[_Grid], is_quicker: bool) -> AffineEnclosures:

@@ -7,9 +7,10 @@ import numpy as np
 
 from pipeline.enclosure.cell_reachability import CellFates, Destinations, Scratch, reach_from_cells
 from pipeline.enclosure.flowpipe import in_threads
-from pipeline.enclosure.instructions import HIGH, LOW
+from pipeline.enclosure.instructions import LOW
 from pipeline.enclosure.paving import INNER, MEMBER, OPEN, OUT, OUTER, Paving
 from pipeline.enclosure.tape import Recording
+from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.atlas import Atlas
 from pipeline.methods.division import WITHIN_TOLERANCE, Division, seeds_of
 from pipeline.methods.enclosing.affine_enclosure import enclose_layer
@@ -46,9 +47,11 @@ _NOTES = {
     "taken": np.int32,
     "flags": np.int8,
     "idle": np.int8,
+    "halvings": np.int64,
 }
-"""For each cell: its undecided volume, the axis to halve, its centre's steps and flags, and for how many generations
-its centre has gone nowhere."""
+"""For each cell: its undecided volume, the axis to halve, its centre's steps and flags, for how many generations its
+centre has gone nowhere, and how often it halves each parameter's range, in _BITS bits each."""
+_BITS, _MOST_HALVINGS = 4, 8
 
 
 def basins(
@@ -58,31 +61,32 @@ def basins(
     return _Cells(loop, atlas, seeds, tolerance, saved if saved and "horizon" in saved else None).refined(journal)
 
 
+def _destinations(loop: ClosedLoop, seeds: list[RoundSeed]) -> Destinations:
+    """Each copy of a seed counts as one."""
+    known, size, boundary = loop.step.parameters, loop.space.dimension, loop.space.boundary
+    owners = np.array([number for number, seed in enumerate(seeds) for _ in seed.copies[LOW]], np.int64)
+    least, most = np.concatenate([np.zeros((2, 0, size)), *(seed.hulls(known) for seed in seeds)], axis=1)
+    boxes = np.concatenate([np.zeros((2, 0, size)), *(seed.copies for seed in seeds)], axis=1)
+    transforms = np.reshape([seed.transform for seed in seeds], (-1, size, size))[owners]
+    rows = np.reshape([seed.rows(known) for seed in seeds], (-1, size, size + len(known)))[owners]
+    return Destinations(boundary.A, boundary.b, least, most, transforms, rows, boxes, MEMBER + owners)
+
+
 class _Cells(Division):
     def __init__(
         self, loop: ClosedLoop, atlas: Atlas, seeds: dict[int, RoundSeed], tolerance: float, saved: Snapshot | None
     ) -> None:
-        (lower, upper), boundary, size = loop.space.bounds, loop.space.boundary, loop.space.dimension
+        (lower, upper), size = loop.space.bounds, loop.space.dimension
         self.paving = Paving.over(lower, upper, _FIRST_HALVINGS)
         self._atlas, self._seeds, self._tolerance, self._size = atlas, seeds, tolerance, size
         self._of_domain = (upper - lower).prod() / loop.partition.volume
-        copies = [
-            (*ends, label)
-            for label, seed in enumerate(seeds.values(), MEMBER)
-            for ends in zip(*seed.copies, strict=True)
-        ]
-        least, most = (np.reshape([copy[end] for copy in copies], (-1, size)) for end in (LOW, HIGH))
-        labels, own = np.array([label for *_, label in copies], np.int64), list(seeds.values())
-        transforms = np.reshape([own[label - MEMBER].transform for label in labels], (-1, size, size))
-        self._destinations, self._step = (
-            Destinations(boundary.A, boundary.b, least, most, transforms, labels),
-            loop.step,
-        )
+        self._destinations, self._step = _destinations(loop, list(seeds.values())), loop.step
+        least, most = self._destinations.seed_lower, self._destinations.seed_upper
         recording = Recording.of(loop.step)
         tape, enclosures = recording.tape(self.paving.units, 2.0**-20), enclose_layer(loop, atlas, (least + most) / 2)
         self._tape = tape._replace(network=tape.network._replace(enclosures=enclosures))
         self._workspaces = [recording.workspace(4 * size, _BRANCHES) for _ in range(cores())]
-        self._horizon = MAX_STEPS
+        self._horizon, self._shifts = MAX_STEPS, _BITS * np.arange(len(loop.step.parameters))
         self._usual_steps = self._steps_to_close_in = 0
         reaches = np.multiply.outer([-_PROBES, _PROBES], upper - lower)[:, :, None]
         self._probes = ((least + most) / 2 + reaches).reshape(2, -1, size)
@@ -99,7 +103,7 @@ class _Cells(Division):
         sets, steps, share = {}, int(self.paving.tree.steps.max()), self.share
         labelled = partial(paved_set, self.paving, self._atlas)
         for label, (number, seed) in enumerate(self._seeds.items(), MEMBER):
-            box = seed.box(self._atlas.partition.frame.scale, is_inner=False)
+            box = Polyhedra.boxes(*seed.hulls(self._step.parameters), self._atlas.partition.frame.scale)
             sets[f"roa-{number}"] = labelled(label, replace(seed.claim, steps=steps), box)
         sets["escapes"] = labelled(OUT, Escaping(side=union.INNER, steps=steps, method=ENCLOSURES))
         rest = Undecided(side=union.OUTER, steps=steps, share=share, converged=share <= self._tolerance, reason=reason)
@@ -115,7 +119,9 @@ class _Cells(Division):
 
     def restore(self, saved: Snapshot) -> None:
         self.paving, self._horizon = Paving.restored(saved), int(saved["horizon"])
-        self._notes = {name: np.array(saved[name]) for name in _NOTES}
+        self._notes = {
+            name: np.array(saved.get(name, np.zeros(len(self.paving))), kind) for name, kind in _NOTES.items()
+        }
 
     @property
     def progress(self) -> str:
@@ -163,9 +169,11 @@ class _Cells(Division):
         notes["idle"][stale] = (notes["idle"][stale] + 1) * (fates.labels == OPEN)
         self._prove(stale[fates.labels != OPEN])  # more has been labelled since they were last tried
         chosen = chosen[notes["missing"][chosen] > before * 0.6]
+        chosen, whole = (chosen[(notes["axis"][chosen] < self._size) == is_state] for is_state in (True, False))
+        notes["halvings"][whole] += 1 << _BITS * (notes["axis"][whole] - self._size)
         halves = self.paving.split(chosen, notes["axis"][chosen])
         self._notes = {name: np.concatenate([array, np.repeat(array[chosen], 2)]) for name, array in notes.items()}
-        self._prove(halves)
+        self._prove(np.append(halves, whole))
 
     def _probe(self) -> None:
         """An enclosure may shrink far more slowly than its centre converges, and needs that time at first."""
@@ -179,9 +187,8 @@ class _Cells(Division):
         lower, upper, nearness = tree.lower[cells], tree.upper[cells], np.full(len(cells), _NEAR)
         for low, high in zip(self._destinations.seed_lower, self._destinations.seed_upper, strict=True):
             nearness = np.minimum(nearness, (np.maximum(upper - low, high - lower) / units).max(axis=1))
-        is_divisible = ((upper - lower) / (units + np.abs(upper)))[
-            np.arange(len(cells)), notes["axis"][cells]
-        ] > tolerances.MARGIN
+        widths = np.pad((upper - lower) / (units + np.abs(upper)), ((0, 0), (0, len(self._shifts))), constant_values=1)
+        is_divisible = widths[np.arange(len(cells)), notes["axis"][cells]] > tolerances.MARGIN
         idle = notes["idle"][cells]
         return (
             notes["missing"][cells]
@@ -206,15 +213,18 @@ class _Cells(Division):
         """An enclosure that needs far longer than its centre, or than others have, is better halved."""
         usual = np.maximum(2 * np.maximum(self._notes["taken"][cells], self._usual_steps), self._steps_to_close_in)
         patience = usual + _LEAST_STEPS if is_proof else MAX_STEPS
-        return self._run(self.paving.tree.lower[cells], self.paving.tree.upper[cells], patience, is_proof=is_proof)
+        halvings = (self._notes["halvings"][cells, None] >> self._shifts) % 2**_BITS * is_proof
+        tree = self.paving.tree
+        return self._run(tree.lower[cells], tree.upper[cells], patience, halvings, is_proof=is_proof)
 
-    def _run(self, lower: Floats, upper: Floats, patience: Integers | int, *, is_proof: bool) -> CellFates:
+    def _run(
+        self, lower: Floats, upper: Floats, patience: Integers | int, halvings: Integers | int = 0, *, is_proof: bool
+    ) -> CellFates:
         count, tape = len(lower), self._tape if is_proof else self._tape._replace(floor=_ROUGH)
-        (labels, steps, flags), taken = (
-            np.zeros((3, count), np.int64),
-            np.full(count, np.minimum(patience, self._horizon), np.int64),
-        )
-        out = CellFates(labels, taken, steps, flags, np.zeros((count, self._size + 2)), np.zeros((count, self._size)))
+        labels, steps, flags = np.zeros((3, count), np.int64)
+        taken = np.full(count, np.minimum(patience, self._horizon), np.int64)
+        cuts, scores = np.zeros((count, self._size + 2)), np.zeros((count, len(tape.units)))
+        out = CellFates(labels, taken, steps, flags, cuts, scores, np.full((count, len(self._shifts)), halvings))
 
         def run(thread: int, items: Integers) -> None:
             workspace, known = self._workspaces[thread], self._step.parameters
@@ -247,6 +257,7 @@ class _Cells(Division):
             tree.parts[better] = np.where(found.labels > OUT, found.labels, OPEN)[is_better]
             known[np.flatnonzero(is_worth)[is_better]] = shares[is_better]
             notes["axis"][batch] = ((tree.upper[batch] - tree.lower[batch]) / paving.units).argmax(axis=1)
+            found.split_scores[found.halvings.sum(axis=1) >= _MOST_HALVINGS, self._size :] = -1.0
             notes["axis"][tried] = found.split_scores.argmax(axis=1)
             notes["missing"][batch] = np.diff(known)[:, 0] * paving.volumes(batch)
             terms = tree.cuts[batch, :INNER] * np.array([tree.lower[batch], tree.upper[batch]])

@@ -13,6 +13,8 @@ from pipeline.enclosure.constraints import CAUGHT, CLEAR, Constraint, Constraint
 from pipeline.enclosure.flowpipe import flowpipes
 from pipeline.enclosure.paving import MEMBER, OUT, Paving
 from pipeline.geometry.membership import ExactSet
+from pipeline.geometry.polyhedra import Polyhedra
+from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.geometry.scales import zoomed
 from pipeline.marching.atlas import Atlas
 from pipeline.methods.enclosing.paved_sets import paved_set
@@ -23,6 +25,7 @@ from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.journal import Journal
 from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.claims.reach import Backward
+from pipeline.sets.conditional import padded
 from pipeline.sets.simulation.probing import around
 from pipeline.sets.simulation.simulator import Hints
 from pipeline.sets.state_set import StateSet
@@ -44,10 +47,14 @@ def backward_set(loop: ClosedLoop, atlas: Atlas, target: ExactSet, steps: int, j
 
 def region_of_attraction(loop: ClosedLoop, atlas: Atlas, fixed: FixedPoint, steps: int, journal: Journal) -> StateSet:
     seed, paving = round_seed(loop, atlas, fixed), _first_paving(loop, steps)
-    box = seed.box(loop.space.scale, is_inner=True)
-    as_set = partial(paved_set, paving, atlas, MEMBER, replace(seed.claim, steps=steps), box)
+    known, rows = loop.step.parameters, (seed := seed.inner_box()).rows(loop.step.parameters)
+    source = Polyhedra.boxes(*seed.hulls(known), loop.space.scale)
+    copies = (
+        Polyhedron(np.vstack([-rows, rows]), np.append(-low, high)) for low, high in zip(*seed.copies, strict=True)
+    )
+    as_set = partial(paved_set, paving, atlas, MEMBER, replace(seed.claim, steps=steps), source)
     with journal.salvaging(as_set):
-        _label_arriving(paving, loop, ExactSet.of(box, loop.space.dimension), steps, INNER, journal)
+        _label_arriving(paving, loop, ExactSet.of(copies, rows.shape[1]), steps, INNER, journal)
     return as_set()
 
 
@@ -62,8 +69,9 @@ def _label_arriving(
     paving: Paving, loop: ClosedLoop, target: ExactSet, steps: int, side: str, journal: Journal
 ) -> None:
     """As MEMBER, the states that stay in the domain and are then in the target: surely if INNER, or else perhaps."""
-    staying = Constraint(loop.space.exact, 0, steps - 1)
-    constraints = Constraints.of(loop.space.dimension, staying, Constraint(target, steps, steps))
+    domain = ExactSet((padded(piece, target.dimension) for piece in loop.space.exact.pieces), target.dimension)
+    staying = Constraint(domain, 0, steps - 1)
+    constraints = Constraints.of(target.dimension, staying, Constraint(target, steps, steps))
     cells, axes, inside = paving.open_cells(), np.zeros(0, np.int64), 0.0
     while True:
         found = flowpipes(
