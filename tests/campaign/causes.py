@@ -8,6 +8,7 @@ import numpy as np
 from pipeline.geometry import membership
 from pipeline.geometry.inequalities import Inequality
 from pipeline.geometry.membership import ExactSet
+from pipeline.methods.enclosing import settling
 from pipeline.network.network import Network
 from pipeline.numerics import tolerance
 from pipeline.sets.claims.reach import Backward

@@ -121,7 +121,10 @@ def test_checks_gate_a_run_and_show_in_its_history(store):
         "run", write_checks(linear([[-1.0, 0.0]])), "--json", "--no-report", "--store", store, status=4
     )
     witness = summary["checks"]["<calm>"]["witness"]
-    assert set(witness) == {"state", "time", "disturbances"} and summary["sets"]["<calm>"]["side"] == "outer"
+    assert (
+        set(witness) == {"state", "time", "disturbances", "parameters", "broken"}
+        and summary["sets"]["<calm>"]["side"] == "outer"
+    )
     history = polymarch("history", "gate.toml", "--store", store).stdout
     assert history.index("holds") < history.index("violated")
 

@@ -131,7 +131,7 @@ def test_a_tasks_equations_are_gymnasiums(task):
 def test_a_tasks_study_runs_as_it_is(task):
     initial_study(task)
     summary = pm.run("study.toml", "store", max_seconds=3)
-    assert summary["checks"] or summary["sets"] or summary["stopped"]
+    assert summary.get("checks") or summary["sets"] or summary["stopped"]
 
 
 def test_a_policy_with_actions_in_a_store(store):

@@ -102,7 +102,11 @@ def test_every_named_query_agrees_with_networkx(store):
     pm.run(write_study(NETWORK, EXTRA), store)
     with pm.open_atlas("study.toml", store) as atlas:
         expected = expected_rows(atlas)
-        assert {*expected, "checks", "findings"} == set(queries.library("neo4j")) == set(queries.library("ladybug"))
+        assert (
+            {*expected, "checks", "findings", "actions", "action-switches"}
+            == set(queries.library("neo4j"))
+            == set(queries.library("ladybug"))
+        )
         for name, (parameters, rows) in expected.items():
             assert rows, name
             assert [tuple(row.values()) for row in pm.query(atlas, name, **parameters)] == rows, name

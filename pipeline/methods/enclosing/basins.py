@@ -51,7 +51,7 @@ _NOTES = {
 }
 """For each cell: its undecided volume, the axis to halve, its centre's steps and flags, for how many generations its
 centre has gone nowhere, and how often it halves each parameter's range, in _BITS bits each."""
-_BITS, _MOST_HALVINGS = 4, 8
+_BITS, _MOST_HALVINGS = 4, 6
 
 
 def basins(
@@ -93,7 +93,9 @@ class _Cells(Division):
         """The corners of some boxes around the seeds."""
         self._history: list[tuple[int, float]] = []
         self._notes = {name: np.zeros(len(self.paving), kind) for name, kind in _NOTES.items()}
+        self._is_uncertain = loop.step.parameters.lower < loop.step.parameters.upper
         if saved is None:
+            self._notes["halvings"][:] = (1 << self._shifts[self._is_uncertain][:_MOST_HALVINGS]).sum()
             self._horizon = self._sampled_horizon()
             self._prove(self.paving.open_cells())
         else:
@@ -236,6 +238,14 @@ class _Cells(Division):
         in_threads(run, self._workspaces, count)
         return out
 
+    def _axes_to_halve(self, found: CellFates) -> Integers:
+        """The parameters are halved in turn. One that adds most to a set's size need not add most to its errors."""
+        axes, own = found.split_scores.argmax(axis=1), found.split_scores[:, : self._size].argmax(axis=1)
+        if not self._is_uncertain.any():
+            return own
+        turn = np.where(self._is_uncertain, found.halvings, np.inf).argmin(axis=1)
+        return np.where((axes < self._size) | (found.halvings.sum(axis=1) >= _MOST_HALVINGS), own, self._size + turn)
+
     def _prove(self, cells: Integers) -> None:
         """In the order of arrival, so that later batches can end in earlier ones. Threads do not change the result."""
         paving, tree, notes = self.paving, self.paving.tree, self._notes
@@ -257,8 +267,7 @@ class _Cells(Division):
             tree.parts[better] = np.where(found.labels > OUT, found.labels, OPEN)[is_better]
             known[np.flatnonzero(is_worth)[is_better]] = shares[is_better]
             notes["axis"][batch] = ((tree.upper[batch] - tree.lower[batch]) / paving.units).argmax(axis=1)
-            found.split_scores[found.halvings.sum(axis=1) >= _MOST_HALVINGS, self._size :] = -1.0
-            notes["axis"][tried] = found.split_scores.argmax(axis=1)
+            notes["axis"][tried] = self._axes_to_halve(found)
             notes["missing"][batch] = np.diff(known)[:, 0] * paving.volumes(batch)
             terms = tree.cuts[batch, :INNER] * np.array([tree.lower[batch], tree.upper[batch]])
             is_in, is_out = (
