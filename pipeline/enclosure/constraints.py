@@ -129,27 +129,30 @@ def _stays_apart(tape: Tape, workspace: Workspace, constraints: Constraints, row
 
 
 @step
-def judge(tape: Tape, workspace: Workspace, constraints: Constraints, closest: Floats, corner: Floats) -> int:
+def judge(
+    tape: Tape, workspace: Workspace, constraints: Constraints, arrival: int, closest: Floats, corner: Floats
+) -> int:
     """After `measure`: the verdict on the enclosure in `workspace`, and on the way from the last substep.
 
     The forbidden and the allowed pieces are exact complements. So the enclosure is clear if it is apart from all the
     former or inside one of the latter, and caught if it is the other way round; a seam within either side does not
     matter. Between two substeps, it stays out of a piece if it stays out of one row's half-space.
 
+    `arrival` is the enclosure's side of the goal. A state that is there when a constraint begins has no way to judge.
     `closest` and `corner` note the closest approach so far, and the signs of the starting box's corner that makes it.
     """
     status, gaps, ticks = workspace.status, workspace.gaps, workspace.status[TICKS]
     time, verdict = status[STEPS] + ticks / PERIOD_TICKS, CLEAR
     for number in range(len(constraints.rules)):
         rule = constraints.rules[number]
-        if not (rule[_FIRST_STEP] <= status[STEPS] and time <= rule[_LAST_STEP]) or (
-            ticks and not rule[_IS_THROUGHOUT]
-        ):
+        is_due = rule[_FIRST_STEP] <= status[STEPS] and time <= rule[_LAST_STEP]
+        is_beginning = rule[_IS_THROUGHOUT] > 0 and time == rule[_FIRST_STEP]
+        if not is_due or (ticks and not rule[_IS_THROUGHOUT]) or (is_beginning and arrival == INSIDE):
             continue
         is_clear, stays_clear, is_caught = True, True, False
         for piece in range(rule[_FORBIDDEN], rule[_ALLOWED]):
             is_apart, is_inside, margin, nearest = False, True, -math.inf, -1
-            stays_apart = not rule[_IS_THROUGHOUT] or time == rule[_FIRST_STEP] or status[WAS_WRAPPED] > 0
+            stays_apart = not rule[_IS_THROUGHOUT] or is_beginning or status[WAS_WRAPPED] > 0
             for row in range(constraints.starts[piece], constraints.starts[piece + 1]):
                 low, high = _range(tape, workspace, constraints, row)
                 side, offset = _side(constraints, row, low, high), constraints.offsets[row]
@@ -172,7 +175,7 @@ def judge(tape: Tape, workspace: Workspace, constraints: Constraints, closest: F
         if not (is_clear or is_caught):
             side = _side_of_union(tape, workspace, constraints, rule[_ALLOWED], rule[_END])
             is_clear, is_caught = side == INSIDE, side == APART
-        if is_caught:
+        if is_caught and not (is_beginning and arrival == STRADDLING):
             closest[TIME], closest[BROKEN] = time, number
             return CAUGHT
         verdict = UNSURE if not is_clear or verdict == UNSURE else verdict if stays_clear else BETWEEN

@@ -219,11 +219,11 @@ def _follow(
             _record(workspace, out.tubes[box], tape.period > 0.0)
         if not measure(tape, workspace, constraints):
             return UNSURE
-        found = judge(tape, workspace, constraints, closest, out.corners[box])
+        side = side_of_goal(tape, workspace, constraints)
+        found = judge(tape, workspace, constraints, side, closest, out.corners[box])
         status[VERDICT] = _worse(status[VERDICT], UNSURE if found == CAUGHT and status[MAY_HAVE_ENDED] else found)
         if status[VERDICT] == CAUGHT or status[STEPS] == steps or (stops_in_doubt and status[VERDICT] == UNSURE):
             return int(status[VERDICT])
-        side = side_of_goal(tape, workspace, constraints)
         if side == INSIDE:
             if 1.0 - status[STEPS] / steps < closest[MARGIN]:  # to arrive late is to come close to failing
                 closest[MARGIN], closest[TIME] = 1.0 - status[STEPS] / steps, status[STEPS]

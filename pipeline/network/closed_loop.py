@@ -12,7 +12,9 @@ from pipeline.errors import InputError
 from pipeline.network.circuit import Circuit
 from pipeline.network.network import Layer, Network, derived
 from pipeline.network.signal import Signal
+from pipeline.network.squash import FUNCTIONS, LINEAR, SOFTMAX
 from pipeline.numerics.arrays import Floats, as_floats
+from pipeline.operations.activations import SMOOTH_CODES
 
 
 def linear_plant(A: ArrayLike, B: ArrayLike, c: ArrayLike | None = None) -> Network:
@@ -114,3 +116,16 @@ def split_by_action(scores: Network) -> Network:
     network = derived(circuit.network(values).layers, "actions", scores.sha256, limits_of=scores, squash=scores.squash)
     network.picks_action = True
     return network
+
+
+def as_scores(network: Network) -> Network:
+    """The same function, whose largest output is that of the largest value before any squash."""
+    if (squash := network.squash) is None or squash.keeps_order:
+        return network
+    if (squash.functions == SOFTMAX).any():
+        raise InputError("`actions` need scores that the network's last softmax treats alike")
+    order, (*hidden, last) = np.argsort(squash.functions == LINEAR, kind="stable"), network.layers
+    smooth = tuple(SMOOTH_CODES[FUNCTIONS[number]] for number in squash.functions[order] if number != LINEAR)
+    inner = replace(last, weights=last.weights[order], bias=last.bias[order], smooth=smooth)
+    outer = Layer(np.diag(squash.scale)[:, order], squash.shift, np.zeros(0))
+    return derived([*hidden, inner, outer], "scores", network.sha256, limits_of=network)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
 from pipeline.geometry.halfspaces import as_points
-from pipeline.network.closed_loop import actuation, split_by_action
+from pipeline.network.closed_loop import actuation, as_scores, split_by_action
 from pipeline.network.network import Network
 from pipeline.network.squash import SIGMOID, SOFTMAX, TANH
 from pipeline.numerics.arrays import Array, Floats, fingerprint
@@ -42,6 +42,7 @@ class Loop:
             if plant.disturbance is not None:
                 raise InputError("the plant has a disturbance of its own, so give no second one")
             plant, disturbance = replace(plant, disturbance=disturbance), None
+        network = network if plant is None or plant.actions is None else as_scores(network)
         self.network, self.plant = network, plant
         self.is_affine = plant is None and network.is_piecewise_affine
         """Whether the next state is that of `network`, plus the disturbance."""
@@ -115,8 +116,6 @@ class Loop:
         graph, scores = self.equations.graph, self.equations.outputs
         if len(actions) != len(scores):
             raise InputError(f"`actions` has {len(actions)} rows, but needs one for each of {len(scores)} outputs")
-        if self.network.squash is not None and not self.network.squash.keeps_order:
-            raise InputError(f"`actions` need scores that the network's last {self.network.squash} treats alike")
         best = [scores[0], *map(graph.number, actions[0])]
         for score, row in zip(scores[1:], actions[1:], strict=True):
             wins = graph.apply(POSITIVE, graph.difference(score, best[0]))

@@ -103,7 +103,7 @@ def fates(random):
     labels = {name: (flags & is_alone)[is_alone & ~labels["undecided"]] for name, flags in labels.items()}
     starts = starts[is_alone & ~sets["undecided"].contains(starts)]
     present, has_left = drawn.with_parameters(starts, random), np.zeros(len(starts), bool)
-    for _ in range(40):
+    for _ in range(40 + sets["escapes"].steps // 50):
         for _ in range(50):
             present[~has_left] = drawn.step(present[~has_left], random)
             has_left |= ~(np.abs(present[:, :size]) <= half + 1e-12).all(axis=1)
@@ -157,6 +157,7 @@ def _drawn_set(random, drawn, history, is_tight):
     )
     values = drawn.values([formula], history)[:, 0]
     share = random.choice([-0.02, 0, 0.05, 0.5] if is_tight else [-0.9, -0.5, -0.1, 0.05])
+    share = share or 1e-6 * ("rate" in drawn.plant)  # the simulator solves those only to some digits
     limit = float(values.max() + share * (np.ptp(values) + 0.01))
     condition = f"{formula} {random.choice(['<=', '<'])} {limit!r}"
     return {"where": [condition + str(random.choice(["", f" or {other} > 8", f" and not {other} >= 64"]))]}

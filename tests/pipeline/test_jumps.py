@@ -167,6 +167,12 @@ def test_a_trajectory_ends_in_its_goal(steps, sets, verdict):
     assert found.verdict == verdict and found.tube.contains([0.5])
 
 
+def test_a_trajectory_that_starts_in_its_goal_breaks_nothing_in_continuous_time():
+    loop, sets = loop_of("-x", key="rate", period=0.5), {"reach": box([0.5], [2]), "always": box([-1], [0.75])}
+    assert pm.check(loop, box([1], [1.5]), 3, **sets).verdict == "holds"
+    assert pm.check(loop, box([1], [2.5]), 3, **sets).witness.state[0] > 2
+
+
 def test_a_condition_applies_between_the_instants():
     loop = loop_of("y", "-x", key="rate", period=np.pi)
     assert pm.check(loop, box([1, 0], [1, 0]), 2, always={"where": ["abs(x * y) <= 0.45"]}).verdict == "violated"
