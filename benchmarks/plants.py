@@ -42,6 +42,12 @@ CHECKS = {
     "navigation": (134.9, 13.3),
     "double-pendulum-less-robust": (67.3, 44),
 }
+POLICIES = (
+    *(f"zoo/{name}-MountainCar-v0" for name in ("dqn", "ppo", "ars", "qrdqn")),
+    *(f"zoo/{name}-MountainCarContinuous-v0" for name in ("tqc", "ppo", "sac")),
+    *(f"zoo/{name}-Pendulum-v1" for name in ("ppo", "sac", "trpo")),
+    "servo/servo",
+)
 
 
 def _run(name: str) -> dict[str, Measure]:
@@ -89,3 +95,19 @@ def checks() -> None:
     for name, (seconds, _, summary), times in _measured([f"arch/{name}" for name in CHECKS]):
         title, verdict = name.split("/")[1], summary["checks"]["specification"]["verdict"]
         row(title, verdict, seconds, times, summary["seconds"]["check"], *map(str, CHECKS[title]))
+
+
+def policies() -> None:
+    row = table("Policies", "Study", "Check", "Basins", "Undecided", "Seconds", "Peak MB")
+    for name in POLICIES if FOLDER.is_dir() else ():
+        if name == POLICIES[0]:  # which may compile
+            _run(name)
+        seconds, megabytes, summary = _run(name)[name]
+        verdicts = [
+            check["verdict"] + (f", {check['share']:.4%} proved" if "share" in check else "")
+            for check in summary.get("checks", {}).values()
+        ]
+        proved = sum(facts["volume"] for facts in summary["sets"].values() if facts["kind"] == "roa")
+        rest = summary["sets"].get("undecided")
+        basins = (f"{proved:.4g}", f"{rest['share']:.2%}") if rest else ("", "")
+        row(name.split("/")[1], ", ".join(verdicts), *basins, seconds, megabytes)
