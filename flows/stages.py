@@ -28,8 +28,8 @@ from pipeline.analysis.reach import BackwardReach, ForwardReach
 from pipeline.analysis.transitions import RegionTransitions
 from pipeline.errors import InputError, StoppedError
 from pipeline.geometry.polyhedron import Polyhedron
-from pipeline.methods.checks.refinement import Spreader
 from pipeline.methods.results import NoSeedError
+from pipeline.numerics.cores import Spreader
 from pipeline.numerics.deadline import time_limit
 from pipeline.sets.preconditions import require_complete
 from pipeline.system.closed_loop import ClosedLoop

@@ -11,7 +11,7 @@ from graphstore.sets import Summaries, name_sets, reuse_sets, save_set
 from graphstore.system import StoredSystem
 from pipeline.analysis.analysis import Analysis, Context, Other
 from pipeline.errors import INTERRUPTED, OUT_OF_TIME, PolymarchError, StoppedError, UnprovedError
-from pipeline.methods.checks.refinement import Spreader
+from pipeline.numerics.cores import Spreader
 from pipeline.numerics.deadline import overtime, seconds_left, time_limit
 from pipeline.sets.state_set import StateSet
 

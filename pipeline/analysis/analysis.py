@@ -9,13 +9,14 @@ from dataclasses import MISSING, Field, dataclass, field, fields
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, dataclass_transform
 
 from pipeline.marching.atlas import Atlas
-from pipeline.methods.checks.refinement import Spreader
 from pipeline.methods.results import FixedPoint
 from pipeline.numerics.arrays import Array, fingerprint
+from pipeline.numerics.cores import Spreader
 from pipeline.numerics.journal import Journal
 from pipeline.numerics.plain import plain
 from pipeline.sets.claims.wording import Statement
 from pipeline.sets.conditional import Conditions
+from pipeline.sets.simulation.edges import missed_edges
 from pipeline.sets.simulation.simulator import Hints
 from pipeline.sets.simulation_test import SHARE_OF_TIME, contradictions, refuse
 from pipeline.sets.state_set import StateSet
@@ -94,6 +95,8 @@ class Analysis(_Settings, ABC, Generic[Result]):
     """A study marches nothing if it gives no domain, and none of its analyses needs regions."""
     follows_states: ClassVar[bool] = False
     """Whether asking for it makes a square network that ends in a squash count as dynamics, squash and all."""
+    makes_cells: ClassVar[bool] = False
+    """Whether one of its sets may come with a graph of cells."""
     own_sets: ClassVar[str | None] = None
     """A pattern for the names that it gives to sets by itself. Users cannot take those."""
     resumes_across: ClassVar[tuple[str, ...]] = ()
@@ -133,6 +136,8 @@ class Analysis(_Settings, ABC, Generic[Result]):
         sets = self.sets_of(result).values()
         for states in sets:
             yield from contradictions(context.loop, states, states.hints, context.seconds_to_check / len(sets))
+            if states.graph is not None:
+                yield from missed_edges(context.loop, states.graph, states.claim)
 
     def describe(self, result: Result) -> Iterable[Statement]:
         """The result in words, for the terminal and the report. Its sets speak for themselves."""

@@ -1,5 +1,6 @@
 """Which states converge to a stable fixed point?"""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import field
 from typing import Literal
@@ -19,19 +20,20 @@ from pipeline.methods.results import FixedPoint
 from pipeline.numerics import tolerance as tolerances
 from pipeline.numerics.plain import spell
 from pipeline.sets.claims.claim import ENCLOSURES
-from pipeline.sets.preconditions import MAX_STEPS, require_steps
+from pipeline.sets.preconditions import MAX_STEPS, require_share, require_steps
 from pipeline.sets.simulation_test import wrong_partition
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, SetLike, polyhedra_of
 from pipeline.system.closed_loop import ClosedLoop
 
 _FATES = ["escapes", "undecided"]
+_OF_ATTRACTORS = r"(attractor|basin)-\d+"
 
 
 class Attraction(SetAnalysis):
     """`roa-K` for each stable fixed point K, or for the one in `seed`.
 
-    With "converge", `escapes` and `undecided` too.
+    With "converge", `escapes` and `undecided` too. With `attractors`, also `attractor-K` and `basin-K`.
     """
 
     key, own_sets, is_precomputed, follows_states = "roa", r"roa-\d+|escapes|undecided", True, True
@@ -39,6 +41,11 @@ class Attraction(SetAnalysis):
     method: Literal["complete", "connected", "unrolled", "enclosures"] = "complete"
     seed: SetLike | None = setting(None, set_of="states")
     tolerance: float = setting(1e-3, gt=0, lt=1)
+    attractors: bool = False
+
+    @property
+    def makes_cells(self) -> bool:  # type: ignore[override]
+        return self.steps == "converge"
 
     @property
     def avoids_regions(self) -> bool:
@@ -49,6 +56,8 @@ class Attraction(SetAnalysis):
             raise InputError("a system with controls has no region of attraction: close the loop with [plant]")
         method_for(loop).require_equilibria("a region of attraction")
         method_for_attraction(loop, self.method).require_region_of_attraction(self.method, self.seed is not None)
+        if self.attractors and (self.steps != "converge" or self.seed is not None):
+            raise InputError('`attractors` needs steps = "converge", and no seed')
         if self.steps != "converge":
             require_steps(self.steps, 0)
         elif self.method not in ("complete", ENCLOSURES):
@@ -57,7 +66,7 @@ class Attraction(SetAnalysis):
                 f"not {self.method!r}"
             )
         else:
-            Basins(points={}, tolerance=self.tolerance, method=self.method).require(loop)
+            Basins(points={}, tolerance=self.tolerance, method=self.method, attractors=self.attractors).require(loop)
 
     def parts(self, context: Context) -> Sequence[Analysis]:
         points = context.result_of(FixedPoints())
@@ -72,12 +81,14 @@ class Attraction(SetAnalysis):
             ]
         if (seed := _shapes(context.loop, self.seed)) is not None:
             proved_seed(context.atlas, next(iter(points.values())), seed)
-        return [Basins(points=points, tolerance=self.tolerance, method=self.method)]
+        return [Basins(points=points, tolerance=self.tolerance, method=self.method, attractors=self.attractors)]
 
     def run(self, context: Context) -> dict[str, StateSet]:
         return {name: states for part in self.parts(context) for name, states in part.run(context).items()}
 
     def may_make(self, name: str) -> bool:
+        if self.attractors and re.fullmatch(_OF_ATTRACTORS, name):
+            return True
         return super().may_make(name) and (name not in _FATES or self.steps == "converge")
 
     def fixed_point(self, context: Context, points: list[FixedPoint], near: ArrayLike | None = None) -> FixedPoint:
@@ -125,15 +136,15 @@ class Basins(SetAnalysis):
     points: dict[int, FixedPoint] = field(compare=False)
     tolerance: float
     method: str
+    attractors: bool = False
 
     def require(self, loop: ClosedLoop) -> None:
         loop.space.require_solid('"converge" leaves a share of the domain undecided')
-        method_for_attraction(loop, self.method).require_basins()
-        if not 0 < self.tolerance < 1:
-            raise InputError(f"tolerance must be a share between 0 and 1, not {self.tolerance!r}")
+        method_for_attraction(loop, self.method, attractors=self.attractors).require_basins()
+        require_share(self.tolerance)
 
     def run(self, context: Context) -> dict[str, StateSet]:
-        method = method_for_attraction(context.loop, self.method)
+        method = method_for_attraction(context.loop, self.method, context.spread, attractors=self.attractors)
         return method.basins(context.atlas, self.points, self.tolerance, context.journal)
 
     def check(self, result: dict[str, StateSet], context: Context) -> Iterator[str]:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal
 
 from pipeline.analysis.analysis import Analysis, Context, setting
 from pipeline.methods.checks.falsifier import Witness, unmet_premises
@@ -21,17 +22,18 @@ from pipeline.system.closed_loop import ClosedLoop
 class SpecificationCheck(Analysis[Verdict]):
     """Whether trajectories from `initial` stay in `always` and out of `avoid` from `after` on, and end in `end`.
 
-    With `reach`, each must come to that set within `steps`, and ends there.
+    With `reach`, each must come to that set within `steps`, and ends there. With "forever", that is sooner or later.
     """
 
     key, needs_regions, prominence, resumes_across = "check", False, 2, ("name",)
     follows_states = True
+    makes_cells = True
     pending = MappingProxyType(
         {"verdict": UNKNOWN, "reason": "the run stopped before this was checked", "witness": None}
     )
     name: str
     initial: SetLike = setting(key="from", set_of="outputs")
-    steps: int = setting(ge=1, le=MAX_STEPS)
+    steps: int | Literal["forever"] = setting(ge=1, le=MAX_STEPS)
     after: int = setting(0, ge=0)
     always: SetLike | Conditions | None = setting(None, set_of="outputs")
     avoid: SetLike | Conditions | None = setting(None, set_of="outputs")
@@ -90,8 +92,9 @@ class SpecificationCheck(Analysis[Verdict]):
 
     def restore(self, summary: Any) -> Verdict:
         witness = summary["witness"] and Witness(**summary["witness"])
+        witness = witness and (replace(witness, time=math.inf) if witness.time is None else witness)
         share = summary.get("share", float(summary["verdict"] == HOLDS))
-        return Verdict(summary["verdict"], summary["reason"], witness, share, None)
+        return Verdict(summary["verdict"], summary["reason"], witness, share, None, within=summary.get("within"))
 
     def is_final(self, summary: Any) -> bool:
         return bool(summary["verdict"] != UNKNOWN)

@@ -4,12 +4,15 @@ An advance is repeated for each combination of the decisions that it meets. All 
 A set may open only so many branches. Beyond that, a jump is enclosed by the hull of its sides.
 """
 
-from pipeline.enclosure.forms import CENTRE, REMAINDER, ROUNDING, SPREAD, SUMMING, set_bounds, size
+import math
+
+from pipeline.enclosure.forms import CENTRE, REMAINDER, ROUNDING, SPREAD, SUMMING, radius, set_bounds, size
 from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.enclosure.workspace import (
     DECIDED,
     DEPTH,
     HAS_JUMPED,
+    IS_RESCALED,
     ROOM,
     SPARE_BRANCHES,
     SPARE_CUTS,
@@ -21,7 +24,7 @@ from pipeline.numerics.arrays import Array
 from pipeline.numerics.compiled import inlined, step
 from pipeline.operations.intervals import TINY
 
-_MOST_SIDES = 8
+_MOST_SIDES, _WORTH_SHRINKING = 8, 0.95
 
 
 @inlined
@@ -88,18 +91,44 @@ def repeat_for_next_side(workspace: Workspace) -> bool:
 
 
 @step
+def _contract(workspace: Workspace, rows: int, register: int, low: float, high: float) -> None:
+    """If a bound cuts off just a corner of the zonotope, shrink the symbols to the ranges that they have there.
+
+    The register's far end is `slack` beyond the bound. So a symbol can be at most slack / |generator| from the end of
+    its range at which it has that value. This is interval constraint propagation (Jaulin et al., 2001, chapter 4).
+    """
+    generators, forms, symbols = workspace.generators, workspace.forms, workspace.status[SYMBOLS]
+    reach = radius(forms, register) * SUMMING + 4 * ROUNDING * size(forms, register)
+    above, below = forms[register, CENTRE] + reach - low, high - (forms[register, CENTRE] - reach)
+    slack, sign = min(above, below) * SUMMING, 1.0 if above < below else -1.0
+    for symbol in range(symbols * (slack >= 0.0)):
+        slope = sign * generators[register, symbol]
+        if slack < 2 * _WORTH_SHRINKING * abs(slope):
+            half, workspace.status[IS_RESCALED] = slack / abs(slope) / 2, 1
+            for place in range(rows + (register >= rows)):
+                row = place if place < rows else register
+                entry, rounding = generators[row, symbol], ROUNDING * size(forms, row) + TINY
+                forms[row, CENTRE] += entry * math.copysign(1.0 - half, slope)
+                forms[row, SPREAD] += rounding - abs(entry) * (1.0 - half)
+                generators[row, symbol], forms[row, REMAINDER] = entry * half, forms[row, REMAINDER] + rounding
+                set_bounds(forms, row, forms[row, LOW], forms[row, HIGH])
+
+
+@step
 def narrow(workspace: Workspace, rows: int, register: int, low: float, high: float) -> None:
     """Given that only those states matter for which a register is from `low` to `high`: narrow the first `rows` forms.
 
     Let y be the register's generators times the symbols. Each form x equals (x - λy) + λy for any λ, and the second y
-    becomes a new symbol with just the range that is left to it. So the forms still hold those states, for the same
-    values of the old symbols. With λ by least squares, this is the intersection of a zonotope with a strip (Alamo,
-    Bravo and Camacho, Automatica 2005). It is skipped where it would not make the set smaller.
+    becomes a new symbol with just the range that is left to it. So the forms still hold those states, and unless the
+    branch IS_RESCALED, for the same values of the old symbols. With λ by least squares, this is the intersection of a
+    zonotope with a strip (Alamo, Bravo and Camacho, Automatica 2005). It is skipped where it would not make the set
+    smaller. Later registers must be worked out again.
     """
     generators, forms, status = workspace.generators, workspace.forms, workspace.status
     symbols, normal, factors = status[SYMBOLS], workspace.reduction.products, workspace.reduction.costs
     if register < rows:
         forms[register, LOW], forms[register, HIGH] = max(forms[register, LOW], low), min(forms[register, HIGH], high)
+    _contract(workspace, rows, register, low, high)
     square, reach = 0.0, forms[register, SPREAD]
     for symbol in range(symbols):
         normal[symbol] = generators[register, symbol]

@@ -11,19 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.enclosure.branching import resume
+from pipeline.enclosure.constraints import APART, INSIDE, Constraints, leave_goal, measure, side_of_goal
 from pipeline.enclosure.flowpipe import add_split_scores
 from pipeline.enclosure.forms import CENTRE, REMAINDER, SUMMING, along, radius, size
 from pipeline.enclosure.instructions import HIGH, LOW
-from pipeline.enclosure.paving import INNER, MAX_DEPTH, OPEN, OUT, OUTER, Tree
+from pipeline.enclosure.paving import INNER, MAX_DEPTH, MEMBER, OPEN, OUT, OUTER, Tree
 from pipeline.enclosure.stepping import advance, to_instant
 from pipeline.enclosure.symbols import start
 from pipeline.enclosure.tape import Tape
-from pipeline.enclosure.workspace import FLAGS, HAS_JUMPED, STEPS, SYMBOLS, Workspace
+from pipeline.enclosure.workspace import FLAGS, HAS_JUMPED, IS_RESCALED, MAY_HAVE_ENDED, STEPS, SYMBOLS, Workspace
 from pipeline.numerics.arrays import Floats, Integers
 from pipeline.numerics.compiled import inlined, kernel, step
 from pipeline.numerics.records import record
 
-_MOST_VISITS, _MOST_CROSSINGS = 400, 256
+CELL, TAKEN, CORNERS = range(3)
+"""The columns of a landing: whose it is, after how many steps, and from CORNERS on the LOW and then the HIGH of a box."""
+_MOST_VISITS, _MOST_CROSSINGS, _MOST_LANDINGS = 400, 256, 4096
 _LEAST_SLOPE = 2.0**-7
 _MARGIN = 2.0**-38
 """The share of a row's terms that covers the rounding of tests against it."""
@@ -33,7 +36,7 @@ _REMAINDERS, _CENTRES = -2, -1
 
 @record
 class Destinations(NamedTuple):
-    """Where a trajectory's fate is known: outside the domain, and in the seed of each basin."""
+    """Where a trajectory's fate is known: outside the domain, in the seed of each basin, and in a goal."""
 
     normals: Floats
     offsets: Floats
@@ -46,6 +49,8 @@ class Destinations(NamedTuple):
     seed_ranges: Floats
     """With parameters, its rows over the states and parameters must also be within these LOW and HIGH bounds."""
     seed_labels: Integers
+    goal: Constraints
+    """If it has one, the states that arrive there are MEMBERs, wherever they go next."""
 
 
 @record
@@ -59,14 +64,17 @@ class Scratch(NamedTuple):
     """The LOW and HIGH corner of the starting states, and then of the parameters."""
     parameters: Floats
     """The same of all their values."""
+    landings: Floats
+    used: Integers
+    """How many rows of `landings` are filled, as its only entry."""
 
     @classmethod
     def new(cls, states: int, least: Floats, most: Floats) -> "Scratch":
         """For parameters between two bounds."""
         box = np.pad([least, most], ((0, 0), (states, 0)))
-        return cls(
-            np.zeros(MAX_DEPTH, np.int64), np.zeros((_MOST_CROSSINGS + 1, states + 2)), box, np.array([least, most])
-        )
+        stack, crossings = np.zeros(MAX_DEPTH, np.int64), np.zeros((_MOST_CROSSINGS + 1, states + 2))
+        landings = np.empty((2 * _MOST_LANDINGS, CORNERS + 2 * states))
+        return cls(stack, crossings, box, np.array([least, most]), landings, np.zeros(1, np.int64))
 
 
 @record
@@ -181,10 +189,10 @@ def _cross(destinations: Destinations, workspace: Workspace, crossings: Floats, 
             slope = 0.0
             for axis in range(states):
                 slope += normal[axis] * generators[axis, symbol]
+            is_axis = symbol < states and not workspace.status[IS_RESCALED]
             if symbol < states:
-                row[symbol] = slope
-            else:
-                error += abs(slope)
+                row[symbol] = slope * is_axis
+            error += abs(slope) * (not is_axis)
         row[INNER], row[OUTER], count = offset - error * SUMMING, offset + error * SUMMING, count + 1
     return count
 
@@ -236,23 +244,55 @@ def _in_states(lower: Floats, upper: Floats, inner: float, outer: float, cut: Fl
 
 
 @step
+def _note_landing(workspace: Workspace, scratch: Scratch, item: int) -> bool:
+    """False if there is no room for it."""
+    if scratch.used[0] == len(scratch.landings):
+        return False
+    row, states = scratch.landings[scratch.used[0]], (scratch.landings.shape[1] - CORNERS) // 2
+    row[CELL], row[TAKEN], scratch.used[0] = item, workspace.status[STEPS], scratch.used[0] + 1
+    for axis in range(states):
+        row[CORNERS + axis], row[CORNERS + states + axis] = workspace.forms[axis, LOW], workspace.forms[axis, HIGH]
+    return True
+
+
+@step
 def _follow(
     tape: Tape, workspace: Workspace, scratch: Scratch, tree: Tree, destinations: Destinations, count: int,
-    patience: int, split_scores: Floats,
+    out: CellFates, item: int,
 ) -> tuple[int, int, int]:  # fmt: skip
-    """One branch, until its states have one label. Returns that or OPEN, the steps that it needs, and the crossings."""
+    """One branch, until its states have one label. Returns that or OPEN, the steps that it needs, and the crossings.
+
+    A state may be outside the domain as it arrives in a goal, but not if it starts there.
+    """
+    status, goal = workspace.status, destinations.goal
     while to_instant(tape, workspace):
-        for axis in range(tree.lower.shape[1] * (workspace.status[STEPS] > 0)):
+        for axis in range(tree.lower.shape[1] * (status[STEPS] > 0)):
             if not radius(workspace.forms, axis) < tape.units[axis]:
                 return OPEN, 0, count
-        if workspace.status[SYMBOLS]:
-            add_split_scores(tape, workspace, split_scores, tree.lower.shape[1])
+        if status[SYMBOLS]:
+            add_split_scores(tape, workspace, out.split_scores[item], tree.lower.shape[1])
+        side = side_of_goal(tape, workspace, goal) if len(goal.goals) and measure(tape, workspace, goal) else APART
+        if side != APART:
+            status[MAY_HAVE_ENDED] = status[HAS_JUMPED] = 1
+            if not _note_landing(workspace, scratch, item):
+                return OPEN, 0, count
+            if side == INSIDE and status[STEPS]:
+                return MEMBER, 0, count
+            if status[STEPS]:
+                leave_goal(tape, workspace, goal)
         more = _cross(destinations, workspace, scratch.crossings, count, tape.axes)
         if more < 0:
-            return OUT, 0, count
+            return OPEN if status[MAY_HAVE_ENDED] and status[STEPS] else OUT, 0, count
+        if side == INSIDE:
+            return MEMBER, 0, more
+        if side != APART and not status[STEPS]:
+            leave_goal(tape, workspace, goal)
         count, (label, steps) = more, _look_up(tree, destinations, workspace, scratch.stack, tape.axes)
-        if label != OPEN or workspace.status[STEPS] >= patience or not advance(tape, workspace):
-            return label, steps, count
+        if label != OPEN:
+            is_mixed = label == OUT and status[MAY_HAVE_ENDED]
+            return label if not is_mixed and _note_landing(workspace, scratch, item) else OPEN, steps, count
+        if status[STEPS] >= out.taken[item] or not advance(tape, workspace):
+            break
     return OPEN, 0, count
 
 
@@ -272,19 +312,24 @@ def _choose_parameters(scratch: Scratch, halvings: Integers, part: int) -> None:
 def reach_from_cells(
     tape: Tape, workspace: Workspace, scratch: Scratch, tree: Tree, destinations: Destinations, lower: Floats,
     upper: Floats, is_proof: bool, items: Integers, out: CellFates,
-) -> None:  # fmt: skip
+) -> int:  # fmt: skip
     """Given cells and a paving whose labels are proved: follow each cell until all its states have one label.
 
     The cell's states that stay in the domain until then have that label too, since its branches hold them all, for each
     part of the parameters. Its entry of `cuts` says which surely stay and which surely leave. A crossing in one branch
     does not show that a state leaves, as it may take another. Unless it `is_proof`, only the centres are simulated.
+
+    Each branch of a cell that gets a label leaves a landing. Returns how many cells it has tried.
     """
-    status, box = workspace.status, scratch.box
-    for item in items:
+    status, box, scratch.used[0] = workspace.status, scratch.box, 0
+    for place in range(len(items)):
+        item, first_landing = items[place], scratch.used[0]
+        if first_landing > _MOST_LANDINGS:
+            return place
         for axis in range(lower.shape[1]):
             low, high = lower[item, axis], upper[item, axis]
             box[LOW, axis], box[HIGH, axis] = (low, high) if is_proof else (low / 2 + high / 2, low / 2 + high / 2)
-        cut, patience, parts, has_direction = out.cuts[item], out.taken[item], 1, False
+        cut, parts, has_direction = out.cuts[item], 1, False
         for halvings in out.halvings[item]:
             parts <<= halvings
         common, ahead, done, inner, outer = OUT, 0, 0, math.inf, -math.inf
@@ -293,9 +338,7 @@ def reach_from_cells(
             start(workspace, box[LOW], box[HIGH], is_proof)
             label, count, is_first = OPEN, 0, True
             while is_first or (label != OPEN and resume(workspace)):
-                found, steps, count = _follow(
-                    tape, workspace, scratch, tree, destinations, count, patience, out.split_scores[item]
-                )
+                found, steps, count = _follow(tape, workspace, scratch, tree, destinations, count, out, item)
                 label, is_first = found if is_first or found == label else OPEN, False
                 ahead, done = max(ahead, status[STEPS] + steps), max(done, status[STEPS])
             stays, leaves = -math.inf if label == OUT else math.inf, -math.inf if label == OUT else math.inf
@@ -310,6 +353,8 @@ def reach_from_cells(
                 common = OPEN
                 break
         out.labels[item], out.steps[item], out.taken[item] = common, ahead, done
+        scratch.used[0] = scratch.used[0] if is_proof and common != OPEN else first_landing
         cut[INNER], cut[OUTER] = inner, math.inf
         if has_direction:
             _in_states(lower[item], upper[item], inner, outer, cut)
+    return len(items)

@@ -25,7 +25,7 @@ MARGIN, TIME, BROKEN = range(3)
 """The closest approach of a box's centre to a forbidden set, as its rows measure it; when; and whose set that is."""
 APART, INSIDE, STRADDLING = range(3)
 _FIRST_STEP, _LAST_STEP, _IS_THROUGHOUT, _FORBIDDEN, _ALLOWED, _END = range(6)
-_CUTS_AT_A_GOAL = 2
+ENDLESS, _CUTS_AT_A_GOAL = 2**31, 2
 
 
 class Constraint(NamedTuple):
@@ -67,6 +67,23 @@ class Constraints(NamedTuple):
         rows, nodes = joined.rounded, np.array(measures, np.int64)
         arrays = rows.normals, rows.offsets, joined.is_strict, rows.starts, *np.split(rules, [len(constraints)]), nodes
         return cls._make(map(kernel_array, arrays))
+
+    @property
+    def last_change(self) -> int:
+        """The step from which all have begun."""
+        return int(self.rules[:, _FIRST_STEP].max(initial=0))
+
+    def prolonged(self) -> "Constraints":
+        """The same, but none ever ends."""
+        rules = self.rules.copy()
+        rules[:, _LAST_STEP] = ENDLESS
+        return self._replace(rules=rules)
+
+    def shifted(self, time: int, length: int) -> "Constraints":
+        """Those that apply within so many steps from some time on, with that time as step 0."""
+        rules = self.rules[(self.rules[:, _FIRST_STEP] <= time + length) & (self.rules[:, _LAST_STEP] >= time)]
+        rules[:, :_IS_THROUGHOUT] = (rules[:, :_IS_THROUGHOUT] - time).clip(0, length)
+        return self._replace(rules=kernel_array(rules))
 
 
 @step
@@ -210,7 +227,5 @@ def leave_goal(tape: Tape, workspace: Workspace, constraints: Constraints) -> No
             weight = constraints.normals[row, axis]
             if weight != 0.0:
                 combine(generators, forms, status[SYMBOLS], spare, 1.0, spare, weight, tape.axes[axis], 0.0, 0.0)
-        symbols = status[SYMBOLS]
         narrow(workspace, len(tape.units), spare, -math.inf, constraints.offsets[row])
-        if status[SYMBOLS] > symbols:  # the measures lack the new symbol
-            run_forms(tape.code, tape.sections[MEASURE], tape.sections[MEASURE + 1], generators, forms, status[SYMBOLS])
+        run_forms(tape.code, tape.sections[MEASURE], tape.sections[MEASURE + 1], generators, forms, status[SYMBOLS])

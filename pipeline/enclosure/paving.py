@@ -38,6 +38,19 @@ class Tree(NamedTuple):
     parents: Integers
 
 
+def leaves_meeting(children: Integers, axes: Integers, middles: Floats, lower: Floats, upper: Floats) -> Integers:
+    """Rows of a box's number and a leaf of a tree. The leaves cover each box, as far as that lies within the root."""
+    boxes, nodes, found = np.arange(len(lower)), np.zeros(len(lower), np.int64), [np.zeros((0, 2), np.int64)]
+    while len(boxes):
+        is_leaf = children[nodes] == 0
+        found.append(np.column_stack([boxes[is_leaf], nodes[is_leaf]]))
+        boxes, nodes = boxes[~is_leaf], nodes[~is_leaf]
+        is_below, is_above = lower[boxes, axes[nodes]] <= middles[nodes], upper[boxes, axes[nodes]] > middles[nodes]
+        boxes = np.append(boxes[is_below], boxes[is_above])
+        nodes = np.append(children[nodes[is_below]], children[nodes[is_above]] + 1)
+    return np.concatenate(found)
+
+
 class Paving:
     """A regular subpaving (Jaulin et al., *Applied Interval Analysis*, 2001, chapter 3) whose cells have labels."""
 
@@ -93,6 +106,19 @@ class Paving:
                 tree.labels[first],
                 np.maximum(tree.steps[first], tree.steps[first + 1]),
             )
+
+    def carve(self, lower: Floats, upper: Floats) -> Integers:
+        """Halve leaves until each of some boxes is one, and return those. They are equal, and come from halving too."""
+        nodes = np.zeros(len(lower), np.int64)
+        while True:
+            tree, each = self.tree, np.arange(len(lower))
+            excess = (tree.upper[nodes] - tree.lower[nodes]) / (upper - lower)
+            if not (is_going := (excess > 1.5).any(axis=1)).any():
+                return nodes
+            leaves, first = np.unique(nodes[is_going & (tree.children[nodes] == 0)], return_index=True)
+            self.split(leaves, excess[is_going & (tree.children[nodes] == 0)][first].argmax(axis=1))
+            is_above = lower[each, self.tree.axes[nodes]] >= self.tree.middles[nodes]
+            nodes = np.where(is_going, self.tree.children[nodes] + is_above, nodes)
 
     def volumes(self, cells: Integers) -> Floats:
         """As shares of the whole box."""

@@ -6,15 +6,16 @@ from pipeline.enclosure.layers import LayerTables
 from pipeline.numerics.arrays import Flags, Floats, Integers
 from pipeline.numerics.records import record
 
-SYMBOLS, TICKS, LEVEL, STEPS, VERDICT, MAY_HAVE_ENDED, WAS_WRAPPED = BRANCH_STATUS = range(7)
+SYMBOLS, TICKS, LEVEL, STEPS, VERDICT, MAY_HAVE_ENDED, WAS_WRAPPED, IS_RESCALED = BRANCH_STATUS = range(8)
 """The entries of `Workspace.status` that each branch has of its own: the symbols in use; the time within the period;
 how often the period is halved for a substep; the whole steps so far; what has been found of it; whether some of its
-trajectories may have reached their goal; and whether the last advance only wrapped angles."""
-FLAGS, ROOM, LEAST_LEVEL, IS_CANCELLED, HAS_JUMPED, SPARE_BRANCHES, WAITING, DEPTH, DECIDED, SPARE_CUTS = range(7, 17)
+trajectories may have reached their goal; whether the last advance only wrapped angles; and whether the first symbols
+no longer stand for the starting box's axes."""
+FLAGS, ROOM, LEAST_LEVEL, IS_CANCELLED, HAS_JUMPED, SPARE_BRANCHES, WAITING, DEPTH, DECIDED, SPARE_CUTS = range(8, 18)
 """The others: what has gone wrong; the most symbols that fit; the least LEVEL; a signal from another thread to stop;
 whether the loop may have jumped within the set; how many more branches may be opened; and how many wait. Within one
 advance: the decisions passed, or -1 once one was refused; those whose outcome is set; and the symbols left for cuts."""
-STATUS = range(17)
+STATUS = range(18)
 
 
 @record

@@ -10,6 +10,7 @@ from pipeline.methods.exact.basins import basins_if_few
 from pipeline.methods.exact.method import ExactMethod
 from pipeline.methods.method import Method
 from pipeline.methods.results import FixedPoint
+from pipeline.numerics.cores import Spreader
 from pipeline.numerics.journal import Journal
 from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.state_set import StateSet
@@ -21,11 +22,18 @@ def method_for(loop: ClosedLoop) -> Method:
     return ExactMethod(loop) if is_exact(loop) else EnclosingMethod(loop)
 
 
-def method_for_attraction(loop: ClosedLoop, asked: str) -> Method:
-    """Under a disturbance no state comes to rest, and only enclosures show where it settles."""
-    if asked == ENCLOSURES or not is_exact(loop) or len(loop.disturbance):
-        return EnclosingMethod(loop)
+def method_for_attraction(
+    loop: ClosedLoop, asked: str, spread: Spreader | None = None, *, attractors: bool = False
+) -> Method:
+    """Under a disturbance no state comes to rest, and only enclosures show where it settles, or on which attractor."""
+    if asked == ENCLOSURES or attractors or not is_exact(loop) or len(loop.disturbance):
+        return EnclosingMethod(loop, spread, seeks_attractors=attractors)
     return _ExactWhileFew(loop) if 2 < loop.space.dimension <= MAX_BASIN_STATES else ExactMethod(loop)
+
+
+def method_for_arrival(loop: ClosedLoop, spread: Spreader | None = None) -> EnclosingMethod:
+    """Exact preimages of a target multiply without end, so cells serve for every loop."""
+    return EnclosingMethod(loop, spread)
 
 
 def endgame_for(goal: Specification) -> Endgame:

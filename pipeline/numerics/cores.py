@@ -1,17 +1,19 @@
 """How many threads to work with, and dealing work out to them."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pipeline.errors import InputError
 from pipeline.numerics.deadline import abandoned_after
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Spreader = Callable[[Callable[..., Any], list], Iterable[Any]]
+"""Calls a function on each of some items, as `map` does, but perhaps on other machines."""
 MAX_WORKERS = 1024
 _chosen: ContextVar[int | None] = ContextVar("workers", default=None)
 

@@ -87,6 +87,11 @@ class Coordinates:
         ]
         return ExactSet(pieces, len(self))
 
+    def of(self, points: Floats) -> Floats:
+        """By simulation, for rows of states and parameters."""
+        values = self._loop.equations.graph.evaluate(self.measures, dict(enumerate(points.T))) if self.measures else []
+        return np.column_stack([points, *(np.broadcast_to(value, len(points)) for value in values)])
+
     def truths(self, states: ParsedSet, points: Floats) -> Flags:
         """By simulation, for each condition and each row of states and parameters."""
         if not states.conditions:

@@ -31,3 +31,8 @@ def require_few_inputs(partition: PartitionProblem, *, outputs_only: bool = Fals
 def require_steps(steps: object, least: int, name: str = "steps") -> None:
     if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {steps!r}")
+
+
+def require_share(tolerance: float) -> None:
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be a share between 0 and 1, not {tolerance!r}")

@@ -38,6 +38,7 @@ def contradictions(
 
 def wrong_partition(loop: ClosedLoop, parts: Iterable[StateSet]) -> Iterator[str]:
     """The volumes of sets that tile the domain must add up to its own."""
+    parts = [part for part in parts if part.claim.is_part]
     total = sum(vars(part).get("volume") or float(shapes_of(part, part.dimension).volume.sum()) for part in parts)
     if abs(total - (volume := loop.partition.volume)) > tolerance.THIN * volume:
         yield f"the volumes of its parts add up to {total!r}, but the domain's is {volume!r}"

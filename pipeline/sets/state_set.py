@@ -13,6 +13,7 @@ from pipeline.marching.atlas import Atlas
 from pipeline.marching.keys import ID, positions
 from pipeline.numerics.arrays import Array, Flags, Floats, Integers
 from pipeline.numerics.journal import Journal
+from pipeline.sets.cell_graph import CellGraph
 from pipeline.sets.claims.claim import Claim
 from pipeline.sets.pieces import AffinePieces, Explorer, in_batches
 from pipeline.sets.simulation.simulator import Hints
@@ -67,6 +68,8 @@ class StateSet(PolyhedralSet):
         """The set that this one was grown from: its start, its target or its seed."""
         self.has_known_source = True
         """False for a set from a store of format 1."""
+        self.graph: CellGraph | None = None
+        """The cells that prove it, and any sets that tile the domain with it. A stored set's are read on demand."""
         self.recipe: str | None = None
         """For a stored set, the hash of the settings that made it."""
 

@@ -66,7 +66,10 @@ def _reachable(claim: Forward | Backward, states: StateSet, context: Context, se
 @problems.register
 def _gaps(claim: Undecided, states: StateSet, context: Context, sets: Sets) -> Iterator[str]:
     """The basins, `escapes` and `undecided` of one division must tile the domain, if all are still there."""
-    if len(parts := [part for part in sets.values() if part.recipe == states.recipe]) != claim.parts:
+    if (
+        len(parts := [part for part in sets.values() if part.recipe == states.recipe and part.claim.is_part])
+        != claim.parts
+    ):
         return
     yield from wrong_partition(context.loop, parts)
     space = context.loop.space

@@ -25,12 +25,14 @@ class Witness:
 
     state: list[float]
     time: float
-    """In the units of `period`, or in steps for discrete time."""
+    """In the units of `period`, or in steps for discrete time. It is inf for one that never comes to `reach`."""
     disturbances: list[list[float]]
     """One for each step until then, held throughout it."""
     parameters: list[float] = field(default_factory=list)
     broken: dict[str, Any] = field(default_factory=dict)
     """The `key` of the check that fails, and its `limit` in words: a `condition`, or a `row` of a `polyhedron`."""
+    is_latest: bool = False
+    """Whether it is only known to fail by that `time`, as for a chaotic one."""
 
     @classmethod
     def of(
@@ -38,7 +40,7 @@ class Witness:
     ) -> "Witness":
         """`start` and `end` are states with their parameters."""
         state, parameters = np.split(start, [goal.loop.inputs])
-        used = disturbances[: int(np.ceil(steps))].tolist() if disturbances.size else []
+        used = disturbances[: int(np.ceil(min(steps, len(disturbances))))].tolist() if disturbances.size else []
         time = float(steps * (goal.loop.period or 1))
         return cls(state.tolist(), time, used, parameters.tolist(), goal.broken(constraint, end))
 
@@ -49,7 +51,9 @@ class Witness:
         return {"avoid": "is in `avoid`", "reach": "has still not come to `reach`"}.get(key, f"is outside `{key}`")
 
     def summary(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {key: value for key, value in vars(self).items() if value is not False} | (
+            {} if np.isfinite(self.time) else {"time": None}
+        )
 
 
 def unmet_premises(goal: Specification, witness: Witness) -> Iterator[str]:

@@ -1,6 +1,5 @@
 """The starting set as boxes, of which those are halved whose enclosures decide nothing."""
 
-from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,12 +11,11 @@ from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.methods.checks.specification import Specification
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.cores import Spreader
 from pipeline.numerics.journal import Snapshot
 from pipeline.sets.union import PolyhedralSet
 from pipeline.system.loop import Loop
 
-Spreader = Callable[[Callable[..., Flowpipes], list], Iterable[Flowpipes]]
-"""Calls a function on each of some items, as `map` does, but perhaps on other machines."""
 GROUPS = 8
 """The tube keeps so many parts of the starting set apart."""
 _BRANCHES, _BRANCHES_OF_A_TUBE = 16, 2
@@ -65,6 +63,8 @@ class Refinement:
         self.proved, self.tried, self.flags = 0.0, 0, 0
         self.work = 0
         """The steps that were taken. Without a goal, each box counts for at least the check's steps."""
+        self.taken = 0
+        """The same without that."""
 
     @property
     def unproved(self) -> Boxes:
@@ -78,6 +78,11 @@ class Refinement:
         if self.proved and not is_one_box and (volume := PolyhedralSet(goal.shapes).volume):
             return max(1.0 - float((rest.upper - rest.lower).prod(axis=1).sum()) / volume, 0.0)
         return float(self.proved / (self.proved + rest.shares.sum()))
+
+    @property
+    def last_step(self) -> int:
+        """By which all trajectories that are proved have ended."""
+        return int((~np.isnan(self.tubes[:, ::2, 0, 0])).any(axis=0).sum()) - 1
 
     def snapshot(self) -> Snapshot:
         return self.unproved._asdict() | {
@@ -112,6 +117,7 @@ class Refinement:
             )
         self.proved, self.tried = self.proved + boxes.shares[is_clear].sum(), self.tried + len(is_clear)
         self.work += int(np.maximum(found.steps, self._goal.steps * ("reach" not in self._goal.sets)).sum())
+        self.taken += int(found.steps.sum())
         self.flags = int(np.bitwise_or.reduce(found.flags))
         is_finer = (found.verdicts == BETWEEN) & (boxes.levels < _LAST_LEVEL)
         axes, widths = (

@@ -23,7 +23,8 @@ from pipeline.sets.union import SetLike, exact_set
 from pipeline.system.loop import Loop
 from pipeline.system.plant import MAX_STATES
 
-MAX_STEPS = 10_000
+MAX_STEPS, FOREVER = 10_000, "forever"
+_FIRST_STEPS = 32
 
 
 @dataclass(frozen=True)
@@ -45,14 +46,23 @@ class Specification:
     sets: dict[str, ParsedSet]
     """Those of `always`, `avoid`, `end` and `reach` that are given."""
     coordinates: Coordinates
+    is_endless: bool = False
+    """For "forever". Then `steps` is only how far single trajectories are followed."""
 
     @classmethod
     def of(
-        cls, loop: Loop, names: Sequence[str], initial: SetLike, steps: int, after: int,
+        cls, loop: Loop, names: Sequence[str], initial: SetLike, steps: int | str, after: int,
         **sets: SetLike | Conditions | None,
     ) -> "Specification":  # fmt: skip
-        require_steps(steps, 1)
         require_steps(after, 0, "after")
+        if is_endless := isinstance(steps, str) and steps == FOREVER:
+            if sets.get("end") is not None and sets.get("reach") is None:
+                raise InputError(
+                    'a trajectory that goes on "forever" has no `end`: use `always` with `after`, or `reach`'
+                )
+            steps = MAX_STEPS if sets.get("reach") is not None else min(after + _FIRST_STEPS, MAX_STEPS)
+        require_steps(steps, 1)
+        assert not isinstance(steps, str)
         if not after <= steps <= MAX_STEPS:
             raise InputError(f"a check needs after ≤ steps ≤ {MAX_STEPS:,}, not {after} and {steps}")
         if loop.inputs != loop.outputs or loop.inputs > MAX_STATES:
@@ -75,7 +85,7 @@ class Specification:
         lower, upper = cover.bounding_boxes()
         if not len(cover) or not np.isfinite([lower, upper]).all():
             raise InputError("the starting set must be bounded, and not empty")
-        return cls(loop, start, cover, lower, upper, int(steps), int(after), given, coordinates)
+        return cls(loop, start, cover, lower, upper, int(steps), int(after), given, coordinates, is_endless)
 
     @property
     def is_polyhedral(self) -> bool:
@@ -83,7 +93,8 @@ class Specification:
         return "reach" not in self.sets and len(self.coordinates) == self.loop.inputs
 
     @cached_property
-    def _goal(self) -> ExactSet | None:
+    def ending_set(self) -> ExactSet | None:
+        """`reach`, if it is given."""
         return self.coordinates.exact(self.sets["reach"]) if "reach" in self.sets else None
 
     @cached_property
@@ -92,7 +103,7 @@ class Specification:
 
         In continuous time they cover the way into `reach`, and so also the state at its end.
         """
-        found, goal = [], self._goal
+        found, goal = [], self.ending_set
         for key, parsed in self.sets.items():
             states = self.coordinates.exact(parsed)
             states = states.complement if key == "avoid" else states
@@ -116,11 +127,16 @@ class Specification:
         return self._table()
 
     def _table(self, *constraints: Constraint) -> Constraints:
-        return Constraints.of(len(self.coordinates), *constraints, goal=self._goal, measures=self.coordinates.measures)
+        return Constraints.of(
+            len(self.coordinates), *constraints, goal=self.ending_set, measures=self.coordinates.measures
+        )
+
+    def key_of(self, constraint: int) -> str:
+        return list(self.sets)[constraint]
 
     def broken(self, constraint: int, state: Floats) -> dict[str, Any]:
         """For a state with its parameters that breaks one of `constraints`: the `key`, and which limit of that set."""
-        key = list(self.sets)[constraint]
+        key = self.key_of(constraint)
         return {"key": key} | self.coordinates.broken(self.sets[key], state, is_inside=key == "avoid")
 
     @property

@@ -5,6 +5,7 @@ import numpy as np
 from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.geometry.shapes import describe
+from pipeline.methods.checks.merging import Proof
 from pipeline.methods.checks.refinement import Refinement
 from pipeline.methods.checks.specification import Specification
 from pipeline.numerics import tolerance
@@ -15,7 +16,7 @@ from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import OUTER
 
 FEW_BOXES = 4_000
-_MOST_CORNERS = 2**21
+_MOST_CORNERS, _STEPS_SHOWN = 2**21, 500
 
 
 def whole_tube(goal: Specification, boxes: Refinement) -> TimedBoxes | None:
@@ -48,6 +49,14 @@ def _by_time(goal: Specification, tubes: Floats) -> TimedBoxes:
     return TimedBoxes(lower, upper, steps, stride, goal.until)
 
 
+def of_cells(goal: Specification, proof: Proof) -> TimedBoxes:
+    """One box for each stretch of time. An endless tube is given for some hundred steps, and its last box stays."""
+    steps = proof.arrival if proof.arrival is not None else goal.after + _STEPS_SHOWN if goal.is_endless else goal.steps
+    steps = max(steps, 1, len(proof.bounds) * proof.steps_each * (goal.is_endless and proof.arrival is None))
+    bounds = proof.bounds.take(np.arange((steps - bool(goal.loop.period)) // proof.steps_each + 1), axis=0, mode="clip")
+    return TimedBoxes(bounds[:, None, LOW], bounds[:, None, HIGH], steps, proof.steps_each, goal.until)
+
+
 def as_rows(lower: Floats, upper: Floats, share: float) -> Polyhedra:
     sizes = np.maximum(np.abs(lower), np.abs(upper))
     scale = power_of_two(np.median(sizes, axis=0))
@@ -61,6 +70,7 @@ def as_set(goal: Specification, tube: TimedBoxes) -> StateSet:
         side=OUTER,
         steps=tube.steps,
         until=tube.until,
+        forever=True if goal.is_endless else None,
         period=goal.loop.period,
         boxes_each=tube.lower.shape[1],
         steps_each=tube.steps_each,

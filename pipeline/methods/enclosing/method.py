@@ -3,15 +3,16 @@
 from pipeline.errors import InputError
 from pipeline.geometry.shapes import Shapes
 from pipeline.marching.atlas import Atlas
-from pipeline.methods.enclosing import basins, equilibria, images, set_inversion, viability
+from pipeline.methods.enclosing import arrival, basins, equilibria, images, set_inversion, viability
 from pipeline.methods.method import Method
 from pipeline.methods.results import ControlChooser, FixedPoint
+from pipeline.numerics.cores import Spreader
 from pipeline.numerics.journal import Journal
 from pipeline.sets.claims.claim import ENCLOSURES
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import SetLike, exact_set
 from pipeline.system.augmentation import free_limits
-from pipeline.system.closed_loop import Regularity
+from pipeline.system.closed_loop import ClosedLoop, Regularity
 
 MAX_BASIN_STATES = 6
 
@@ -20,6 +21,11 @@ class EnclosingMethod(Method):
     """Cuts the domain into cells, and carries each forward as an enclosure. Its sets are inner or outer ones."""
 
     name, regularities = "enclosing", frozenset(Regularity)
+
+    def __init__(self, loop: ClosedLoop, spread: Spreader | None = None, *, seeks_attractors: bool = False) -> None:
+        """With `seeks_attractors`, its basins are also those of what is no equilibrium."""
+        super().__init__(loop)
+        self._spread, self._seeks_attractors = spread, seeks_attractors
 
     def require_equilibria(self, what: str) -> None:
         self._require_cells()
@@ -60,7 +66,20 @@ class EnclosingMethod(Method):
     def basins(
         self, atlas: Atlas, points: dict[int, FixedPoint], tolerance: float, journal: Journal
     ) -> dict[str, StateSet]:
-        return basins.basins(self.loop, atlas, points, tolerance, journal)
+        return basins.basins(self.loop, atlas, points, tolerance, journal, self._spread, self._seeks_attractors)
+
+    def require_arrival(self, controls: int) -> None:
+        if controls:
+            raise InputError('"converge" needs a closed loop, and this system has controls')
+        self._require_cells()
+        self.require_basins()
+
+    def arrival(
+        self, atlas: Atlas, name: str, target: SetLike, tolerance: float, journal: Journal
+    ) -> dict[str, StateSet]:
+        """Under that name, an inner set of the states that come to `target` sooner or later."""
+        goal = exact_set(target, "the target", self.loop.space.dimension)
+        return arrival.arriving_set(self.loop, atlas, name, goal, tolerance, journal, self._spread)
 
     def require_invariant_set(self, controls: int | None) -> None:
         self._require_cells()

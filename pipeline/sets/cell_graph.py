@@ -1,0 +1,230 @@
+"""The graph that proves a set: cells, with an edge wherever a cell's states can land."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from pipeline.enclosure.cell_images import CellMap, Edges
+from pipeline.enclosure.constraints import Constraints
+from pipeline.enclosure.grid import Grid
+from pipeline.enclosure.paving import leaves_meeting
+from pipeline.numerics.arrays import Array, Floats, Integers, gather
+from pipeline.numerics.deadline import checkpoint
+from pipeline.system.loop import Loop
+
+UNDECIDED = "undecided"
+CAUSES = (
+    None,
+    "a formula may be undefined there or on the way",
+    "its centre was not seen to come to any known fate",
+    "a border between two fates runs through it",
+    "its enclosure grows too wide, or lands on cells of different fates",
+)
+"""Why a cell is undecided."""
+_CELLS_AT_ONCE = 8192
+_KINDS: dict[str, type["CellGraph"]] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class CellGraph(ABC):
+    """Numbered closed cells, and edges with a number of steps each (Hsu, 1987; Osipenko, 2007).
+
+    Take a state of a cell that has edges. Unless its trajectory leaves the domain or ends in a check's goal first,
+    there is one of those edges after whose steps it lies in that edge's target. That holds under all disturbances and
+    parameters. All fields are arrays, so that it can be stored as it is.
+    """
+
+    label: ClassVar[str]
+    """That of its nodes in a store."""
+    sources: Integers
+    targets: Integers
+    lengths: Integers
+    """The edges that are kept as such, sorted by source. Others are worked out when they are asked for."""
+
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls.label] = cls
+
+    @staticmethod
+    def from_arrays(arrays: Mapping[str, Array]) -> "CellGraph":
+        kind = _KINDS[str(arrays["label"])]
+        return kind(**{entry.name: arrays[entry.name] for entry in fields(kind)})
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)} | {"label": np.array(self.label)}
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def properties(self, cells: Integers) -> dict[str, Array]:
+        """Those of their nodes. NaN, None and a negative count stand for null."""
+
+    @abstractmethod
+    def states_in(self, cells: Integers, shares: Floats) -> Floats:
+        """One state of each, by the share of the way along each of its axes."""
+
+    @abstractmethod
+    def holding(self, states: Floats, rounding: float = 0.0) -> Integers:
+        """Rows of a state's number and a cell that holds it, up to that share of the coordinates' size."""
+
+    def edges_from(self, loop: Loop, cells: Integers) -> Edges:
+        """Sorted by source."""
+        kept = Edges(self.sources, self.targets, self.lengths).take(_stretches(self.sources, cells))
+        return Edges.join([kept, self._worked_out(loop, cells)]).distinct()
+
+    def edges(self, loop: Loop) -> Iterator[Edges]:
+        """All, a batch of cells at a time."""
+        for start in range(0, len(self), _CELLS_AT_ONCE):
+            checkpoint()
+            yield self.edges_from(loop, np.arange(start, min(start + _CELLS_AT_ONCE, len(self))))
+
+    @abstractmethod
+    def _worked_out(self, loop: Loop, cells: Integers) -> Edges: ...
+
+    def __repr__(self) -> str:
+        return f"<CellGraph of {len(self):,} cells>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PavedGraph(CellGraph):
+    """The leaves of a paving, which tile a domain. Each has a fate, and edges to the cells that its landings meet."""
+
+    label = "Cell"
+    children: Integers
+    axes: Integers
+    middles: Floats
+    numbers: Integers
+    """The paving's tree, and the number of each node that is a cell, or -1."""
+    lower: Floats
+    upper: Floats
+    volumes: Floats
+    names: Array
+    fates: Integers
+    parts: Integers
+    """For each cell, places in `names`: that of all its states, and for an undecided one that of a part, or -1."""
+    part_volumes: Floats
+    steps: Integers
+    """Within how many steps its states, or those of its part, meet their fate."""
+    causes: Integers
+    components: Integers
+    """For a cell in a strongly connected component that has no way out, its number. Otherwise -1."""
+    proofs: Integers
+    landing_proofs: Integers
+    landing_steps: Integers
+    landing_boxes: Floats
+    """A cell has the landings of its proof, which may be that of a larger cell. They are sorted by proof."""
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def properties(self, cells: Integers) -> dict[str, Array]:
+        names, has_part = np.array([*self.names.tolist(), None], object), self.parts[cells] >= 0
+        return {
+            "lower": self.lower[cells],
+            "upper": self.upper[cells],
+            "volume": self.volumes[cells],
+            "fate": names[self.fates[cells]],
+            "steps": self.steps[cells],
+            "part": names[self.parts[cells]],
+            "part_volume": np.where(has_part, self.part_volumes[cells], np.nan),
+            "component": self.components[cells],
+        }
+
+    def states_in(self, cells: Integers, shares: Floats) -> Floats:
+        return _between(self.lower[cells], self.upper[cells], shares)
+
+    def holding(self, states: Floats, rounding: float = 0.0) -> Integers:
+        room = rounding * self._sizes
+        pairs = self.meeting(np.nextafter(states - room, -np.inf), np.nextafter(states + room, np.inf))
+        points, cells = states[pairs[:, 0]], pairs[:, 1]
+        return pairs[((self.lower[cells] - room <= points) & (points <= self.upper[cells] + room)).all(axis=1)]
+
+    def meeting(self, lower: Floats, upper: Floats) -> Integers:
+        """Rows of a box's number and one of the cells that cover it."""
+        pairs = leaves_meeting(self.children, self.axes, self.middles, lower, upper)
+        pairs[:, 1] = self.numbers[pairs[:, 1]]
+        return pairs[pairs[:, 1] >= 0]
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        return np.maximum(-self.lower.min(axis=0), self.upper.max(axis=0))
+
+    def _worked_out(self, loop: Loop, cells: Integers) -> Edges:
+        """A state that has its fate from the start stays in its own cell, and a cell of only such states has no edge."""
+        proofs = self.proofs[cells]
+        sources = np.repeat(cells, np.diff(np.searchsorted(self.landing_proofs, [proofs, proofs + 1]), axis=0)[0])
+        rows = _stretches(self.landing_proofs, proofs)
+        is_later = self.landing_steps[rows] > 0
+        staying = np.intersect1d(sources[~is_later], sources[is_later])
+        sources, rows = sources[is_later], rows[is_later]
+        landings, targets = self.meeting(*np.swapaxes(self.landing_boxes[rows], 0, 1)).T
+        later = Edges(sources[landings], targets, self.landing_steps[rows[landings]])
+        return Edges.join([later, Edges(staying, staying, 0 * staying)])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GridGraph(CellGraph):
+    """The cells of a sheared grid that the trajectories of a check can be in."""
+
+    label = "Parallelotope"
+    bounds: Floats
+    halvings: Integers
+    shear: Floats
+    order: Integers
+    keys: Integers
+    closing_steps: Integers
+    """If no edges are kept: within how many steps each cell is back within the cells, as its only entry."""
+
+    @classmethod
+    def of(cls, grid: Grid, keys: Integers, edges: Edges, closing_steps: int | None) -> "GridGraph":
+        bounds = np.array([grid.ticks[:, 0], grid.ticks[np.arange(len(grid.counts)), grid.counts]])
+        steps, halvings = np.array([closing_steps] if closing_steps else [], np.int64), np.log2(grid.counts).astype(int)
+        return cls(*(part.astype(np.int32) for part in edges), bounds, halvings, grid.shear, grid.order, keys, steps)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid.over(self.bounds[0], self.bounds[1], self.halvings, self.shear, self.order)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def properties(self, cells: Integers) -> dict[str, Array]:
+        lower, upper = self.grid.boxes(self.keys[cells])
+        return {"lower": lower, "upper": upper, "volume": (upper - lower).prod(axis=1)}
+
+    def states_in(self, cells: Integers, shares: Floats) -> Floats:
+        states = _between(*self.grid.boxes(self.keys[cells]), shares)
+        for axis in self.order:
+            states[:, axis] -= states @ self.shear[axis]
+        return states
+
+    def holding(self, states: Floats, rounding: float = 0.0) -> Integers:
+        size = states.shape[1]
+        room = rounding * (np.abs(states) + np.abs(states) @ np.abs(self.shear.T) + self.grid.widths)
+        plain, places = self.grid._replace(shear=0 * self.shear), states + states @ self.shear.T
+        corners = np.indices((2,) * size).reshape(size, -1).T * 2 - 1
+        keys = plain.keys_at((places[:, None] + corners * room[:, None]).reshape(-1, size))
+        pairs = np.column_stack([np.arange(len(keys)) >> size, np.searchsorted(self.keys, keys)])
+        return np.unique(pairs[self.keys.take(pairs[:, 1], mode="clip") == keys], axis=0)
+
+    def _worked_out(self, loop: Loop, cells: Integers) -> Edges:
+        """Each branch lands no later than it did in the proof, when fewer cells were known."""
+        if not len(self.closing_steps) or not len(cells):
+            return Edges.join([])
+        free = CellMap.of(loop.unfolded, Constraints.of(loop.inputs), self.grid, int(self.closing_steps[0]))
+        edges = free.under(known=self.keys, is_closed=True).of_cells(self.keys[cells]).edges
+        return Edges(cells[edges.sources], np.searchsorted(self.keys, edges.targets), edges.steps)
+
+
+def _between(lower: Floats, upper: Floats, shares: Floats) -> Floats:
+    return (lower + shares * (upper - lower)).clip(lower, upper)
+
+
+def _stretches(values: Integers, wanted: Integers) -> Integers:
+    """The places in sorted values of each wanted one, in turn."""
+    starts = np.searchsorted(values, np.column_stack([wanted, wanted + 1]).astype(values.dtype)).ravel()
+    return gather(starts, 2 * np.arange(len(wanted)))[0]
