@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import scipy
 
 from pipeline.enclosure.cell_reachability import CELL, CORNERS, CellFates, Destinations, Scratch, reach_from_cells
 from pipeline.enclosure.flowpipe import in_threads
@@ -28,7 +29,7 @@ _SECONDS_EACH_CORNER = 2e-6
 """About how long it takes to describe, test and store the sets, for each corner of a node."""
 _ROUGH, _PROBES = 2.0**-12, 2.0 ** -np.arange(3, 7)
 _NEAR = 0.25
-"""Within this share of the domain from a seed, cells count by their size relative to their distance."""
+"""Within this share of the domain from a seed or an attractor, cells count by their size relative to their distance."""
 _BRANCHES, _TASKS = 16, 8
 _PATIENCE = 2
 """Halvings along each axis after which a cell whose centre goes nowhere is left alone."""
@@ -66,7 +67,8 @@ class Labelling(Division):
         self._of_domain, self._whole = (upper - lower).prod() / loop.partition.volume, list(given)
         self._destinations, self._step, self._spread = destinations, loop.step, spread
         least, most = destinations.seed_lower, destinations.seed_upper
-        self._ends = [*zip(least, most, strict=True), *((low.min(0), high.max(0)) for low, high in given.values())]
+        centres = [(low + high) / 2 / self.paving.units for low, high in given.values()]
+        self._given = scipy.spatial.cKDTree(np.vstack(centres)) if given else None
         tape, enclosures = (
             Recording.of(loop.step).tape(self.paving.units, 2.0**-20),
             enclose_layer(loop, atlas, (least + most) / 2),
@@ -174,8 +176,11 @@ class Labelling(Division):
     def _scores(self, cells: Integers) -> Floats:
         tree, notes, units = self.paving.tree, self.notes, self.paving.units
         lower, upper, nearness = tree.lower[cells], tree.upper[cells], np.full(len(cells), _NEAR)
-        for low, high in self._ends:
+        for low, high in zip(self._destinations.seed_lower, self._destinations.seed_upper, strict=True):
             nearness = np.minimum(nearness, (np.maximum(upper - low, high - lower) / units).max(axis=1))
+        if self._given is not None:
+            gaps = self._given.query((lower + upper) / 2 / units, p=np.inf, distance_upper_bound=_NEAR)[0]
+            nearness = np.minimum(nearness, gaps + ((upper - lower) / units).max(axis=1) / 2)
         widths = np.pad((upper - lower) / (units + np.abs(upper)), ((0, 0), (0, len(self._shifts))), constant_values=1)
         is_divisible = widths[np.arange(len(cells)), notes["axis"][cells]] > tolerances.MARGIN
         idle = notes["idle"][cells]
