@@ -7,12 +7,13 @@ they are stored for all studies of the system.
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from flows.study.sets import SetSource, read_conditional_set, read_set
 from flows.study.study import Study, study_key
 from flows.working import Outcome, work_out
 from graphstore.atlas import StoredAtlas
+from graphstore.cells import graph_records
 from graphstore.migration import writing
 from graphstore.opening import open_store
 from graphstore.sets import Summaries
@@ -25,7 +26,7 @@ from pipeline.analysis.fixed_points import FixedPoints
 from pipeline.analysis.invariance import ControlInvariance
 from pipeline.analysis.invertibility import Invertibility
 from pipeline.analysis.reach import BackwardReach, ForwardReach
-from pipeline.analysis.transitions import RegionTransitions
+from pipeline.analysis.transitions import CellTransitions, RegionTransitions
 from pipeline.errors import InputError, StoppedError
 from pipeline.geometry.polyhedron import Polyhedron
 from pipeline.methods.results import NoSeedError
@@ -60,11 +61,16 @@ def grow_regions_of_attraction(
     tolerance: float = 1e-3,
     max_seconds: float | None = None,
     study: str | None = None,
+    attractors: bool = False,
+    dask: str | None = None,
 ) -> Summaries:
     """Store `roa-K` for each stable fixed point K, or for the one in `seed`. `steps` may be "converge"."""
     with _opened(atlas, store, max_seconds, study) as system:
         given = _read(seed, system.loop.step.inputs)
-        return _finished(system, Attraction(steps=steps, method=method, seed=given, tolerance=tolerance)).sets  # type: ignore[arg-type]
+        asked = Attraction(
+            steps=steps, method=cast(Any, method), seed=given, tolerance=tolerance, attractors=attractors
+        )
+        return _finished(system, asked, dask).sets
 
 
 def reach_forward(
@@ -87,17 +93,20 @@ def reach_backward(
     atlas: str,
     store: str | None = None,
     targets: dict[str, SetSource] | None = None,
-    steps: int = 1,
+    steps: int | Literal["converge"] = 1,
     controls: int = 0,
     max_seconds: float | None = None,
     study: str | None = None,
+    tolerance: float = 1e-3,
+    dask: str | None = None,
 ) -> Summaries:
-    """Store the preimage of each of `targets` over `steps`, under its name."""
+    """Store the preimage of each of `targets` over `steps`, under its name. `steps` may be "converge"."""
     with _opened(atlas, store, max_seconds, study) as system:
         sets: Summaries = {}
         for name, source in (targets or {}).items():
             target = read_set(source, system.loop.step.outputs)
-            sets |= _finished(system, BackwardReach(name=name, target=target, steps=steps, controls=controls)).sets
+            asked = BackwardReach(name=name, target=target, steps=steps, controls=controls, tolerance=tolerance)
+            sets |= _finished(system, asked, dask).sets
         return sets
 
 
@@ -117,10 +126,19 @@ def find_control_invariant_set(
 def store_transitions(
     atlas: str, store: str | None = None, controls: int = 0, max_seconds: float | None = None, study: str | None = None
 ) -> dict[str, Any]:
-    """Store the MAPS_TO edges, and the sets `recurrent` and `leaving`. Returns `edges`, a count, and `sets`."""
+    """Store the MAPS_TO edges of regions, with the sets `recurrent` and `leaving`, and those of any stored cells.
+
+    Returns `edges`, a count, and `sets`. If there are cells, `cell_edges` counts theirs.
+    """
     with _opened(atlas, store, max_seconds, study) as system:
-        outcome = _finished(system, RegionTransitions(controls=controls))
-        return dict(outcome.summary, sets=outcome.sets)
+        found: dict[str, Any] = {"sets": {}}
+        if not graph_records(system) or RegionTransitions.applies_to(system.loop):
+            outcome = _finished(system, RegionTransitions(controls=controls))
+            found = dict(outcome.summary, sets=outcome.sets)
+        if graph_records(system):
+            count = _finished(system, CellTransitions()).summary["edges"]
+            found = {"edges": count, "cell_edges": count} | found
+        return found
 
 
 def check_specification(
@@ -128,7 +146,7 @@ def check_specification(
     store: str | None = None,
     name: str = "check",
     initial: SetSource | None = None,
-    steps: int = 1,
+    steps: int | Literal["forever"] = 1,
     after: int = 0,
     always: SetSource | None = None,
     avoid: SetSource | None = None,
@@ -171,9 +189,10 @@ def _read(source: SetSource | None, dimension: int) -> list[Polyhedron] | None:
     return None if source is None else read_set(source, dimension)
 
 
-def _finished(system: StoredSystem, analysis: Analysis) -> Outcome:
+def _finished(system: StoredSystem, analysis: Analysis, dask: str | None = None) -> Outcome:
     """A stage that runs alone raises what a whole run would only note. A fixed point may lack a seed, though."""
-    outcome = work_out(system, analysis)
+    with spreading(dask) as spread:
+        outcome = work_out(system, analysis, spread)
     if outcome.stopped:
         raise StoppedError(outcome.stopped)
     for error in (error for error in outcome.errors if not isinstance(error, NoSeedError)):

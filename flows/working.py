@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flows.progress import StoredJournal
+from graphstore.cells import graph_records, link_cells, store_cells
 from graphstore.findings import recipe_of, reuse_finding, save_finding
 from graphstore.sets import Summaries, name_sets, reuse_sets, save_set
 from graphstore.system import StoredSystem
@@ -74,6 +75,9 @@ class _Work(Context):
         _Work(self._system, analysis, outcome := Outcome()).finish()
         return analysis.restore(outcome.summary)
 
+    def link_cells(self) -> int:
+        return link_cells(self._system, self._journal)
+
     def announce(self, result: Any) -> None:
         self._announced = True
         if not (self._is_final() and self._analysis.why_stopped(result)):
@@ -88,7 +92,8 @@ class _Work(Context):
         if analysis.finding is None or self._is_final():
             sets = reuse_sets(self._system, self._recipe)
             if sets.keys() >= set(analysis.set_names):
-                outcome.sets |= {name: sets[name] for name in [*analysis.set_names, *sets]}
+                outcome.sets |= {name: sets[name] for name in analysis.in_order(sets)}
+                self._store_cells()
                 return
         try:
             with self._journal:
@@ -103,6 +108,13 @@ class _Work(Context):
         } | outcome.unknown
         if stopped := analysis.why_stopped(result):
             raise StoppedError(stopped)
+        self._store_cells()
+
+    def _store_cells(self) -> None:
+        if any("graph" in summary for summary in self._outcome.sets.values()):
+            for record in graph_records(self._system).values():
+                if record["recipe"] == self._recipe:
+                    store_cells(self._system, record, self._journal)
 
     def _is_final(self) -> bool:
         return self._outcome.summary is not None and self._analysis.is_final(self._outcome.summary)

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from graphstore import tables
 from graphstore.backlog import Backlog
+from graphstore.cell_nodes import CellNodes
 from graphstore.index import StoredIndex, block_table
 from graphstore.store import FORMAT_VERSION, DamageError, Record, Store
 from pipeline.errors import PolymarchWarning
@@ -381,6 +382,12 @@ def _pages(atlas: str, count: int, letter: str = "r") -> Iterator[dict[str, str]
 
 
 def delete_set(store: Store, atlas: str, identity: str) -> None:
+    """With its payloads and its cells. The payloads go first, as that makes room on a full disk."""
+    cells = CellNodes.of(store, atlas, identity)
+    for payload in (identity, *(cells.payloads if cells else ())):
+        store.delete_payload(atlas, payload)
+    if cells is not None:
+        cells.delete()
     if (members := store.rows("count-members", id=identity)[0]["members"]) > store.batch_edges:
         store.write("set-recipe", id=identity, recipe="")
         for page in _pages(atlas, -(-members // store.batch_edges)):
@@ -395,7 +402,6 @@ def drop_atlas(store: Store, atlas: str, keep_runs: bool = False) -> int:
     """
     with store.writing(atlas):
         for record in store.rows("sets", atlas=atlas):
-            store.delete_payload(atlas, record["id"])  # first, as that makes room on a full disk
             delete_set(store, atlas, record["id"])
         store.write("delete-results", atlas=atlas)
         if not keep_runs:

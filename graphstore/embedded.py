@@ -23,7 +23,7 @@ import queries
 from graphstore import compaction
 from graphstore.files import replacing
 from graphstore.folder import DATABASE, LOCK, PAYLOADS, StoreFolder
-from graphstore.store import FORMAT_VERSION, DamageError, Record, Rows, Store, StoreError, require_all_added
+from graphstore.store import FORMAT_VERSION, MAPPED, DamageError, Record, Rows, Store, StoreError, require_all_added
 from graphstore.tables import LONG_LISTS, as_bytes
 from pipeline.errors import InputError
 from pipeline.numerics.memory import return_free_memory
@@ -124,7 +124,7 @@ class EmbeddedStore(Store):
         text = self._about("insert-files", kind).replace("FILES", ", ".join(map(_quoted, paths)))
         with self._busy:
             super().forget_cache()
-            self._reopen(max(_LOOKUP_BYTES * self._count_regions(), _FIRST_BUFFER_BYTES))
+            self._reopen(max(_LOOKUP_BYTES * self._count("Region"), _FIRST_BUFFER_BYTES))
             rows = {kind: sum(pq.read_metadata(path).num_rows for path in paths)}
             self._copy(lambda connection: connection.execute(text), rows)
             self.forget_cache()
@@ -150,17 +150,17 @@ class EmbeddedStore(Store):
         try:
             self._connected(commit)
         except StoreError as error:
-            missed = re.findall(r"Unable to find primary key value (\w+)", str(error))
+            missed = re.findall(r"Unable to find primary key value ([\w-]+)", str(error))
             if not (missed and self.mend_index(missed)):
                 raise
             self._connected(commit)
 
-    def _count_regions(self) -> int:
-        return self._connected(lambda connection: self._counts(connection, ["Region"]))["Region"]
+    def _count(self, label: str) -> int:
+        return self._connected(lambda connection: self._counts(connection, [label]))[label]
 
     def regions_at_once(self, waiting: int) -> int:
         """Ladybug writes a whole group of rows straight to the disk, but holds part of one several times over."""
-        stored = self._count_regions()
+        stored = self._count("Region")
         if stored % self.group_rows == 0 and waiting >= self.group_rows:
             return waiting - waiting % self.group_rows
         return min(waiting, self.batch_rows, self.group_rows - stored % self.group_rows)
@@ -194,16 +194,24 @@ class EmbeddedStore(Store):
 
     def mend_index(self, missed: list[str] | None = None) -> bool:
         """As Ladybug's hash index grows, it now and then loses a key, while the row stays."""
-        if missed is not None and not self.rows("scan-for-regions", ids=missed):
-            return False
+        labels = MAPPED[:1] if self._missing_columns else MAPPED
+        if missed is None:
+            counts = self._connected(partial(self._counts, labels=labels))
+            damaged = [label for label in labels if counts[label]]
+        else:
+            damaged = [label for label in labels if self.rows(f"scan-for-nodes {label}", ids=missed)]
+        for label in damaged:
+            self._rebuild_index(label)
+        return bool(damaged)
+
+    def _rebuild_index(self, label: str) -> None:
         if self._why_read_only:
             raise StoreError(f"{self.address}: its index has lost a region: open it once with the right to write")
         with self._busy:
             super().forget_cache()
             # Opening it again also clears what a failed COPY has spilled, which would make this fail.
-            self._reopen(max(_INDEX_BYTES * self._count_regions(), _FIRST_BUFFER_BYTES))
-            self.write("rebuild-index")
-        return True
+            self._reopen(max(_INDEX_BYTES * self._count(label), _FIRST_BUFFER_BYTES))
+            self.write(f"rebuild-index {label}")
 
     def ask(self, text: str, parameters: dict[str, Any]) -> Rows:
         def read(connection: ladybug.Connection) -> Rows:
@@ -252,8 +260,8 @@ class EmbeddedStore(Store):
             if self._missing_columns:
                 self.write("upgrade")
                 self._missing_columns = ""
-            if not self.rows("region-indexes"):  # as rebuilding it was cut short
-                self.mend_index()
+            for label in set(MAPPED) - {row["name"] for row in self.rows("indexes")}:  # as a rebuild was cut short
+                self._rebuild_index(label)
             yield
 
     def close(self) -> None:
@@ -332,14 +340,17 @@ class EmbeddedStore(Store):
         return [connection.execute(text, _used(text, parameters or {})) for text in texts][-1]
 
     def _about(self, name: str, label: str) -> str:
-        return queries.statement(name, self.dialect).replace("TABLE", label)
+        table, _, ends = label.partition("-")
+        text = queries.statement(f"{name} {table}", self.dialect).replace(":ENDS", ends and f":{ends}")
+        text = text.replace("OPTIONS", ends and f"from = '{ends}', to = '{ends}'")
+        return text.replace(", )", ")").replace("$rows ()", "$rows")
 
     def _read_table(self, name: str, label: str, **parameters: int) -> pa.Table:
         text = self._about(name, label)
         return self._connected(lambda connection: connection.execute(text, parameters).get_as_arrow(self.page_rows))
 
     def _counts(self, connection: ladybug.Connection, labels: Iterable[str]) -> dict[str, int]:
-        texts = {label: self._about("count-links" if label.isupper() else "count-nodes", label) for label in labels}
+        texts = {label: self._about("count-links" if label[:2].isupper() else "count-nodes", label) for label in labels}
         return {label: _rows(connection.execute(text)).values[0][0] for label, text in texts.items()}
 
     def _connected(self, work: Callable[[ladybug.Connection], Answer]) -> Answer:

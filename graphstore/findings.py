@@ -48,7 +48,8 @@ def save_finding(system: StoredSystem, name: str, recipe: str, summary: Any, par
     if parts.transitions is not None:
         for page in atlas.pages(store.batch_rows):
             store.write("delete-transitions", **page)
-        atlas.insert_edges("MAPS_TO", [pa.table(list(map(tables.texts, parts.transitions)), ["source", "target"])])
+        columns = [*map(tables.texts, parts.transitions), pa.repeat(1, len(parts.transitions[0]))]
+        atlas.insert_edges("MAPS_TO-Region", [pa.table(columns, tables.TRANSITIONS)])
     record |= {"atlas": atlas.id, "system": system.loop.id, "summary": json.dumps(summary)}
     store.insert(nodes.finding_tables(record, parts.fixed_points, not atlas.partition.is_empty))
     _delete(system, Catalogue(system, FINDINGS).assign({name: record["id"]}))

@@ -96,12 +96,13 @@ class ServerStore(Store):
         def add(transaction: neo4j.Transaction, again: bool) -> None:
             # A commit whose answer was lost may have happened. Then its nodes are there, and edges alone are merged.
             if again and first_node:
-                text = queries.statement("node", self.dialect).replace("TABLE", first_node)
+                text = queries.statement(f"node {first_node}", self.dialect)
                 if transaction.run(text, id=columns[first_node]["id"][0]).value():
                     return
             try:
                 for label, values in columns.items():
-                    text = queries.statement(f"insert-{label}", self.dialect)
+                    table, _, ends = label.partition("-")
+                    text = queries.statement(f"insert-{table}", self.dialect).replace("ENDS", ends)
                     text = text.replace("CREATE (a)", "MERGE (a)") if again else text
                     added = transaction.run(text, {name: _Column(items) for name, items in values.items()}).values()
                     for name, count in zip(counted[label], added[0], strict=False):

@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from graphstore import tables
-from graphstore.atlas import delete_set
+from graphstore.atlas import StoredAtlas, delete_set
 from graphstore.catalogue import Catalogue
+from graphstore.cell_nodes import CellNodes
 from graphstore.findings import REVISION, warn_of_earlier
 from graphstore.records import SETS
 from graphstore.store import Record, Store
@@ -22,6 +23,7 @@ from pipeline.geometry.polyhedra import Polyhedra, pack_polyhedra, unpack_polyhe
 from pipeline.geometry.shapes import describe
 from pipeline.numerics.arrays import Array, fingerprint
 from pipeline.numerics.plain import plain
+from pipeline.sets.cell_graph import CellGraph
 from pipeline.sets.claims.claim import Claim
 from pipeline.sets.claims.invariance import Viable
 from pipeline.sets.claims.tube import Tube
@@ -33,23 +35,29 @@ Summaries = dict[str, dict[str, Any]]
 _MEMBERS = pa.schema({"id": pa.string(), "step": pa.int64(), "whole": pa.bool_()})
 _SOURCE = "source_"
 _MEASURES = {"kind", "volume", "infinite_volume", "volume_estimate", "volume_error", "polyhedra", "components"}
-_MEASURES |= {"lower", "upper"}
+_MEASURES |= {"lower", "upper", "graph"}
 
 
 def reuse_sets(system: StoredSystem, recipe: str) -> Summaries:
     """The sets from that recipe that are stored whole. Their names then stand for them."""
     rows = [row for row in Catalogue(system, SETS).records if row["recipe"] == recipe]
-    found = {row["name"]: row for row in rows if system.store.has_arrays(system.atlas.id, row["id"])}
+    found = {row["name"]: row for row in rows if _is_whole(system, row)}
     name_sets(system, {name: row["id"] for name, row in found.items()})
     return {name: row["summary"] for name, row in found.items()}
+
+
+def _is_whole(system: StoredSystem, record: Record) -> bool:
+    cells = CellNodes.of(system.store, system.atlas.id, record["id"], record["summary"])
+    payloads = [record["id"], *(cells.payloads[:1] if cells else ())]
+    return all(system.store.has_arrays(system.atlas.id, name) for name in payloads)
 
 
 def name_sets(system: StoredSystem, ids: Mapping[str, str | None]) -> None:
     """Let names stand for stored sets, or for none. Sets that no name stands for any more are deleted."""
     for record in Catalogue(system, SETS).assign(ids) if ids else ():
         delete_set(system.store, system.atlas.id, record["id"])
-        system.store.delete_payload(system.atlas.id, record["id"])
-        system.atlas.derived.pop(("set", record["id"]), None)
+        for kept in "set", "rows", "graph":
+            system.atlas.derived.pop((kept, record["id"]), None)
 
 
 def save_set(system: StoredSystem, name: str, recipe: str, states: StateSet) -> dict[str, Any]:
@@ -59,6 +67,8 @@ def save_set(system: StoredSystem, name: str, recipe: str, states: StateSet) -> 
     measures |= {"infinite_volume": True} if states.volume == np.inf else {}
     if states.volume is None:
         measures |= dict(zip(("volume_estimate", "volume_error"), states.volume_estimate, strict=True))
+    if (graph := states.graph) is not None:
+        measures["graph"] = {"label": graph.label, "cells": len(graph)}
     states.facts |= {"revision": REVISION} | ({"loop": loop} if loop else {})
     summary = plain({"kind": states.kind, **states.facts, **measures, "lower": states.lower, "upper": states.upper})
     delete_set(store, atlas.id, identity := f"{atlas.id}-s{fingerprint(name, recipe)[:16]}")
@@ -74,6 +84,9 @@ def save_set(system: StoredSystem, name: str, recipe: str, states: StateSet) -> 
     store.save_arrays(
         atlas.id, identity, arrays | ({} if states.source is None else pack_polyhedra(states.source, _SOURCE))
     )
+    if graph is not None and (cells := CellNodes.of(store, atlas.id, identity, summary)):
+        store.save_arrays(atlas.id, cells.payloads[0], graph.to_arrays())
+        atlas.derived["graph", identity] = graph
     store.insert({"StateSet": node} | ({} if is_large else {"IN_SET": edges}))
     if is_large:
         atlas.insert_edges("IN_SET", chain([edges], batches))
@@ -102,13 +115,13 @@ def doubtful(sets: Mapping[str, Mapping[str, Any]]) -> list[str]:
     ]
 
 
-def named_records(system: StoredSystem, names: Iterable[str] | None = None) -> dict[str, Record]:
+def named_records(system: StoredSystem, names: Iterable[str] | None = None, *, warn: bool = True) -> dict[str, Record]:
     """Those of the named sets, or of all that are seen, with a warning for any that may be wrong."""
     records = Catalogue(system, SETS).by_name()
     for name in (names := list(records if names is None else names)):
         if name not in records:
             raise InputError(f"atlas {system.atlas.id} has no set {name!r}{nearest_hint(name, records)}")
-    warn_of_earlier(doubtful({name: records[name]["summary"] for name in names}))
+    warn_of_earlier(doubtful({name: records[name]["summary"] for name in names if warn}))
     return {name: records[name] for name in names}
 
 
@@ -137,10 +150,25 @@ def load_set(system: StoredSystem, record: Record) -> StateSet:
     states.kind, states.recipe, states.has_known_source = summary["kind"], record["recipe"], "side" in summary
     if states.dimension > 3 and not summary.get("infinite_volume"):  # it was dear, or was known from the cells
         states.volume = summary["volume"]
+    if "graph" in summary:
+        states.find_graph = partial(_read_graph, system.store, atlas.id, record)
     if isinstance(states.claim, Viable):
         states = ControlInvariantSet(states, system.owner_of(record), atlas)
     atlas.derived["set", record["id"]] = states
     return states
+
+
+def load_graph(atlas: StoredAtlas, record: Record) -> CellGraph:
+    """That of a set which has one."""
+    if ("graph", record["id"]) not in atlas.derived:
+        atlas.derived["graph", record["id"]] = _read_graph(atlas.store, atlas.id, record)
+    return atlas.derived["graph", record["id"]]
+
+
+def _read_graph(store: Store, atlas: str, record: Record) -> CellGraph:
+    cells = CellNodes.of(store, atlas, record["id"], record["summary"])
+    assert cells is not None
+    return CellGraph.from_arrays(store.require_arrays(atlas, cells.payloads[0], f"the cells of set {record['name']!r}"))
 
 
 def _payload(system: StoredSystem, record: Record) -> dict[str, Array]:

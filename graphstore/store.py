@@ -15,6 +15,8 @@ from pipeline.numerics.arrays import Array
 from pipeline.numerics.memory import return_free_memory
 
 FORMAT_VERSION = 3
+MAPPED = "Region", "Cell", "Parallelotope"
+"""The labels that MAPS_TO edges join. As a table to insert, those edges are called MAPS_TO-Cell, and so on."""
 Record = dict[str, Any]
 """The properties of a node."""
 
@@ -166,7 +168,7 @@ class Store(ABC):
         return
 
     def mend_index(self, missed: list[str] | None = None) -> bool:
-        """Make sure that each region is found by its id, or only that `missed` are absent. True if that took work."""
+        """Make sure that each region and cell is found by its id, or only that `missed` are absent. True if that took work."""
         return False
 
     def save_arrays(self, atlas: str, name: str, arrays: Mapping[str, Array]) -> None:

@@ -122,7 +122,6 @@ def drop_system(store: Store, atlas: str, system: str, study: StudyKey | None) -
         return drop_atlas(store, atlas), []
     for record in records(store, atlas, SETS):
         if record["system"] not in kept:
-            store.delete_payload(atlas, record["id"])
             delete_set(store, atlas, record["id"])
     for identity in set(stored) - kept:
         store.write("delete-system", atlas=atlas, system=identity)

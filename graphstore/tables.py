@@ -27,6 +27,7 @@ REGIONS = pa.schema(
 )
 BARE_REGIONS = REGIONS.remove(REGIONS.get_field_index("pattern"))
 EDGES = pa.schema({"source": pa.string(), "target": pa.string(), "layer": pa.int64(), "neuron": pa.int64()})
+TRANSITIONS = pa.schema({"source": pa.string(), "target": pa.string(), "steps": pa.int64()})
 
 
 def texts(values: Array, size: int | None = None) -> pa.Array:
@@ -43,7 +44,9 @@ def lists(values: Array, starts: Integers | None = None) -> pa.Array:
 
 
 def numbers(values: Array) -> pa.Array:
-    """NaN becomes null."""
+    """NaN becomes null. Objects are texts."""
+    if values.dtype == object:
+        return pa.array(values, pa.string())
     return pa.array(values, mask=np.isnan(values) if values.dtype.kind == "f" else None)
 
 
@@ -83,6 +86,17 @@ def region_table(atlas: Atlas, regions: Regions, polyhedra: Polyhedra | None = N
     )
 
 
+def cell_table(ids: Array, properties: dict[str, Array], **common: str) -> pa.Table:
+    """The columns of the nodes of a graph of cells."""
+    columns = {"id": texts(ids)} | {name: pa.repeat(text, len(ids)) for name, text in common.items()}
+    for name, values in properties.items():
+        if values.dtype.kind == "i":
+            columns[name] = pa.array(values, pa.int64(), mask=values < 0)
+        else:
+            columns[name] = lists(values) if values.ndim > 1 else numbers(values)
+    return pa.table(columns)
+
+
 def edge_table(edges: Edges) -> pa.Table:
     return pa.table([texts(edges.sources), texts(edges.targets), edges.layer, edges.neuron], EDGES)
 
@@ -116,8 +130,8 @@ def read_edges(table: pa.Table) -> Edges:
     return Edges(*ends, table["layer"].to_numpy(), table["neuron"].to_numpy()).by_ends()
 
 
-def read_ids(column: pa.ChunkedArray) -> Array:
-    return _contents(column)[0].view(ID)
+def read_ids(column: pa.ChunkedArray, kind: Any = ID) -> Array:
+    return _contents(column)[0].view(kind)
 
 
 def _contents(column: pa.ChunkedArray) -> tuple[Array, Integers]:

@@ -33,6 +33,7 @@ from pipeline.system.loop import Loop
 from polymarch._atlases import Atlas
 
 CheckedSet = SetLike | Conditions | Mapping[str, Any]
+Steps = int | Literal["converge"]
 
 
 def analyse(atlas: Atlas, analysis: Analysis[Result], *, journal: Journal | None = None) -> Result:
@@ -81,15 +82,20 @@ def region_of_attraction(
     return sets["roa-0"]
 
 
-def basins(atlas: Atlas, *, tolerance: float = 1e-3, method: str = "complete") -> dict[str, StateSet]:
+def basins(
+    atlas: Atlas, *, tolerance: float = 1e-3, method: str = "complete", attractors: bool = False
+) -> dict[str, StateSet]:
     """The sets `roa-K` for each stable fixed point K, `escapes` and `undecided`, which together tile the domain.
 
     It stops once the undecided share of the domain is at most `tolerance`, or has stopped shrinking; `undecided` says
     which in `converged` and `reason`. The domain must be bounded and not flat. `method` may be "enclosures".
+    With `attractors`, there are also `attractor-K` and `basin-K` for what is no equilibrium, such as a limit cycle.
     """
-    Attraction(steps="converge", tolerance=tolerance, method=cast(Any, method)).require(atlas.loop)
+    Attraction(steps="converge", tolerance=tolerance, method=cast(Any, method), attractors=attractors).require(
+        atlas.loop
+    )
     stable = {number: fixed for number, fixed in enumerate(fixed_points(atlas)) if fixed.stability == "stable"}
-    return analyse(atlas, Basins(points=stable, tolerance=tolerance, method=method))
+    return analyse(atlas, Basins(points=stable, tolerance=tolerance, method=method, attractors=attractors))
 
 
 def forward_reach(
@@ -107,31 +113,33 @@ def forward_reach(
 
 @overload
 def backward_reach(
-    atlas: Atlas, target: Mapping[str, SetLike], steps: int = 1, *, controls: int = 0, journal: Journal | None = None
-) -> dict[str, StateSet]: ...
+    atlas: Atlas, target: Mapping[str, SetLike], steps: Steps = 1, *, controls: int = 0, journal: Journal | None = None,
+    tolerance: float = 1e-3,
+) -> dict[str, StateSet]: ...  # fmt: skip
 @overload
 def backward_reach(
-    atlas: Atlas, target: SetLike, steps: int = 1, *, controls: int = 0, journal: Journal | None = None
-) -> StateSet: ...
+    atlas: Atlas, target: SetLike, steps: Steps = 1, *, controls: int = 0, journal: Journal | None = None,
+    tolerance: float = 1e-3,
+) -> StateSet: ...  # fmt: skip
 def backward_reach(
-    atlas: Atlas,
-    target: SetLike | Mapping[str, SetLike],
-    steps: int = 1,
-    *,
-    controls: int = 0,
-    journal: Journal | None = None,
-) -> StateSet | dict[str, StateSet]:
+    atlas: Atlas, target: SetLike | Mapping[str, SetLike], steps: Steps = 1, *, controls: int = 0,
+    journal: Journal | None = None, tolerance: float = 1e-3,
+) -> StateSet | dict[str, StateSet]:  # fmt: skip
     """The states that are in `target` after exactly `steps`, staying in the domain until then.
 
     With `controls`, those for which some admissible controls do that. A state whose output only touches the target
     counts, so pieces may be flat. The `side` is "outer" if many states end within rounding of the target's border,
     for those are included. A mapping of names to targets gives a mapping of sets.
+
+    With "converge", it is an inner set of the states that come to the target sooner or later. It grows until no more
+    than `tolerance` of the domain is undecided, and its `steps` bound the time.
     """
     if isinstance(target, Mapping):
         return {
-            name: backward_reach(atlas, to, steps, controls=controls, journal=journal) for name, to in target.items()
+            name: backward_reach(atlas, to, steps, controls=controls, journal=journal, tolerance=tolerance)
+            for name, to in target.items()
         }
-    asked = BackwardReach(name="backward", target=_lasting(target), steps=steps, controls=controls)
+    asked = BackwardReach(name="backward", target=_lasting(target), steps=steps, controls=controls, tolerance=tolerance)
     return analyse(atlas, asked, journal=journal)[asked.name]
 
 
@@ -162,7 +170,7 @@ def transitions(atlas: Atlas, *, controls: int = 0) -> exact.Transitions:
 def check(
     loop: Network | Loop,
     initial: SetLike,
-    steps: int,
+    steps: int | Literal["forever"],
     *,
     after: int = 0,
     always: CheckedSet | None = None,
@@ -178,6 +186,8 @@ def check(
     With `reach`, each must be in that set at some sampling instant up to `steps`, and ends there. In continuous time,
     the first two apply between the sampling instants too. Each of the four may be `Conditions`, or a dictionary as in
     a study, such as {"where": ["abs(x) <= 1"]}. `names` are those of the states, if the loop has none.
+
+    With "forever", `always` and `avoid` apply at all times, and `reach` means sooner or later.
     """
     if not isinstance(loop, Network | Loop):
         raise InputError(f"loop must be a Network or come from closed_loop, not {type(loop).__name__}")

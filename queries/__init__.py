@@ -38,10 +38,14 @@ class NamedQuery:
 
 @functools.cache
 def statement(name: str, dialect: str) -> str:
-    """A name without a folder is one of `store/`."""
+    """A name without a folder is one of `store/`. Labels may follow it, for the placeholders TABLE and KIND."""
+    name, *labels = name.split()
     path = name if "/" in name else f"store/{name}"
     variant = _FOLDER / f"{path}.{dialect}.cypher"
-    return (variant if variant.exists() else _FOLDER / f"{path}.cypher").read_text(encoding="utf-8")
+    text = (variant if variant.exists() else _FOLDER / f"{path}.cypher").read_text(encoding="utf-8")
+    for placeholder, label in zip(("TABLE", "KIND"), labels, strict=False):
+        text = text.replace(placeholder, label)
+    return text
 
 
 def statements(name: str, dialect: str) -> list[str]:

@@ -20,6 +20,7 @@ from graphstore.system import StudyKey
 from pipeline.analysis.analysis import Analysis
 from pipeline.analysis.invertibility import Invertibility
 from pipeline.analysis.known import known_analyses
+from pipeline.analysis.transitions import RegionTransitions
 from pipeline.errors import InputError, nearest_hint
 from pipeline.network.network import Network
 from pipeline.network.readers import load_network
@@ -75,11 +76,16 @@ class Study:
         with naming_errors(self.path):
             check_names(self.file)
         tables, domain = tables_in(self.file), self.file.domain
-        self.has_domain = (
-            "domain" in self.file.model_fields_set or not tables or any(k.needs_regions for k, _ in tables)
-        )
-        """False for a study of checks alone, which marches nothing."""
         dynamics = self._dynamics(is_iterated=any(kind.follows_states for kind, _ in tables))
+        needing = [kind for kind, _ in tables if kind.needs_regions]
+        if (
+            needing == [RegionTransitions]
+            and len(tables) > 1
+            and not RegionTransitions.applies_to(ClosedLoop(dynamics))
+        ):
+            needing = []
+        self.has_domain = "domain" in self.file.model_fields_set or not tables or bool(needing)
+        """False for a study of checks alone, which marches nothing."""
         with self._at("domain"):
             rows = convex(domain, dynamics.inputs)
             names = domain.names or (self.file.plant.states if self.file.plant else None)
@@ -88,14 +94,14 @@ class Study:
                 self.loop.count_states(domain.controls)
         self._files: dict[Analysis, Path] = {}
         automatic = [kind() for kind in known_analyses() if kind.is_automatic and self.has_domain]
-        asked = [self._analysis(kind, table) for kind, table in tables]
-        self.analyses = [*(analysis for analysis in automatic if analysis.applies_to(self.loop)), *asked]
+        self._asked = [self._analysis(kind, table) for kind, table in tables]
+        self.analyses = self._in_order(automatic)
         for analysis in self.analyses:
             with self._at("domain" if analysis.is_automatic else analysis.key):
                 analysis.require(self.loop)
         with self._at("require"):
             self._check_requirements()
-        if any(analysis.avoids_regions for analysis in asked):
+        if any(analysis.avoids_regions for analysis in self._asked):
             with suppress(InputError):
                 vars(self).update(vars(self.without_atlas()))
 
@@ -103,13 +109,17 @@ class Study:
         """The same study, answered by enclosures. Raises `InputError`, with the reason, if it needs the regions."""
         study = copy.copy(self)
         study.loop = self.loop.unmarched()
-        study.analyses = [one for one in self.analyses if not one.is_automatic or one.applies_to(study.loop)]
+        study.analyses = study._in_order([one for one in self.analyses if one.is_automatic])
         if all(analysis.is_automatic for analysis in self.analyses):
             raise InputError("the study asks for nothing else")
         for analysis in study.analyses:
             analysis.require(study.loop)
         study._check_requirements()
         return study
+
+    def _in_order(self, automatic: list[Analysis]) -> list[Analysis]:
+        asked = [one for analysis in self._asked for one in analysis.among(self._asked, self.loop)]
+        return sorted([*(one for one in automatic if one.applies_to(self.loop)), *asked], key=lambda one: one.is_last)
 
     def may_make(self, name: str) -> bool:
         """Whether a run can give a set of that name."""

@@ -60,6 +60,10 @@ class Context:
         """That of another analysis of the same loop. In a run, it is taken from the store if it is there."""
         return analysis.perform(Context(self.loop, self.atlas))
 
+    def link_cells(self) -> int:
+        """In a run, store the edges of the graphs of cells that are stored. Returns how many there are."""
+        return 0
+
     def announce(self, result: Any) -> None:
         """The answer is known, though its sets are not. In a run, it is stored and printed at once."""
 
@@ -89,14 +93,14 @@ class Analysis(_Settings, ABC, Generic[Result]):
     """Raise it after correcting the analysis, so that stored results are worked out again."""
     is_automatic: ClassVar[bool] = False
     """Whether it has no table, and runs wherever it `applies_to` the loop."""
+    is_last: ClassVar[bool] = False
+    """Whether it works on what the others have stored, and so runs after them."""
     is_precomputed: ClassVar[bool] = False
     """Whether it may run on a new atlas in memory, while that is still being stored."""
     needs_regions: ClassVar[bool] = True
     """A study marches nothing if it gives no domain, and none of its analyses needs regions."""
     follows_states: ClassVar[bool] = False
     """Whether asking for it makes a square network that ends in a squash count as dynamics, squash and all."""
-    makes_cells: ClassVar[bool] = False
-    """Whether one of its sets may come with a graph of cells."""
     own_sets: ClassVar[str | None] = None
     """A pattern for the names that it gives to sets by itself. Users cannot take those."""
     resumes_across: ClassVar[tuple[str, ...]] = ()
@@ -119,6 +123,15 @@ class Analysis(_Settings, ABC, Generic[Result]):
     def avoids_regions(self) -> bool:
         """Whether it asks that nothing be marched, if the study's other analyses allow that."""
         return False
+
+    @property
+    def makes_cells(self) -> bool:
+        """Whether one of its sets may come with a graph of cells."""
+        return False
+
+    def among(self, asked: Sequence["Analysis"], loop: ClosedLoop) -> Sequence["Analysis"]:
+        """What its table stands for, in a study that asks for all those."""
+        return [self]
 
     def require(self, loop: ClosedLoop) -> None:
         """Raise `InputError` if the question cannot be put about this loop. Nothing has been marched yet."""
@@ -176,6 +189,10 @@ class Analysis(_Settings, ABC, Generic[Result]):
     def set_names(self) -> list[str]:
         """The sets that it is expected to give. Any that is missing is reported as unknown."""
         return []
+
+    def in_order(self, names: Iterable[str]) -> list[str]:
+        """Those of its stored sets, as it gave them."""
+        return list(dict.fromkeys([*self.set_names, *names]))
 
     def may_make(self, name: str) -> bool:
         return name in self.set_names or bool(self.own_sets and re.fullmatch(self.own_sets, name))

@@ -1,7 +1,7 @@
 """Which states converge to a stable fixed point?"""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import field
 from typing import Literal
 
@@ -44,7 +44,7 @@ class Attraction(SetAnalysis):
     attractors: bool = False
 
     @property
-    def makes_cells(self) -> bool:  # type: ignore[override]
+    def makes_cells(self) -> bool:
         return self.steps == "converge"
 
     @property
@@ -158,6 +158,10 @@ class Basins(SetAnalysis):
     @property
     def set_names(self) -> list[str]:
         return [*(f"roa-{number}" for number in self.points), *_FATES]
+
+    def in_order(self, names: Iterable[str]) -> list[str]:
+        found = sorted(set(names) - set(self.set_names), key=lambda name: (int(name.split("-")[1]), name))
+        return [*self.set_names[: -len(_FATES)], *found, *_FATES]
 
     def fingerprint(self, *omitted: str) -> str:
         return f"{super().fingerprint(*omitted)} {list(self.points)}"

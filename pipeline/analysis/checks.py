@@ -27,7 +27,6 @@ class SpecificationCheck(Analysis[Verdict]):
 
     key, needs_regions, prominence, resumes_across = "check", False, 2, ("name",)
     follows_states = True
-    makes_cells = True
     pending = MappingProxyType(
         {"verdict": UNKNOWN, "reason": "the run stopped before this was checked", "witness": None}
     )
@@ -39,6 +38,10 @@ class SpecificationCheck(Analysis[Verdict]):
     avoid: SetLike | Conditions | None = setting(None, set_of="outputs")
     end: SetLike | Conditions | None = setting(None, set_of="outputs")
     reach: SetLike | Conditions | None = setting(None, set_of="outputs")
+
+    @property
+    def makes_cells(self) -> bool:
+        return True
 
     def specification(self, loop: ClosedLoop) -> Specification:
         sets = {"always": self.always, "avoid": self.avoid, "end": self.end, "reach": self.reach}

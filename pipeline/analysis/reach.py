@@ -43,7 +43,7 @@ class BackwardReach(SetAnalysis):
     tolerance: float = setting(1e-3, gt=0, lt=1)
 
     @property
-    def makes_cells(self) -> bool:  # type: ignore[override]
+    def makes_cells(self) -> bool:
         return self.steps == "converge"
 
     def require(self, loop: ClosedLoop) -> None:

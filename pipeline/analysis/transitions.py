@@ -1,9 +1,10 @@
-"""Which regions map into which?"""
+"""Which regions map into which, and which cells?"""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pipeline.analysis.analysis import Analysis, Context, GraphParts
-from pipeline.methods.choice import require_exact
+from pipeline.methods.choice import has_exact_transitions, require_exact
 from pipeline.methods.exact.transitions import Transitions, transitions
 from pipeline.sets.preconditions import require_few_inputs, require_steps
 from pipeline.sets.state_set import StateSet
@@ -26,8 +27,17 @@ class RegionTransitions(Analysis[TransitionGraph]):
     key, own_sets = "transitions", "recurrent|leaving"
     controls: int = 0
 
+    @classmethod
+    def applies_to(cls, loop: ClosedLoop) -> bool:
+        return has_exact_transitions(loop)
+
+    def among(self, asked: Sequence[Analysis], loop: ClosedLoop) -> Sequence[Analysis]:
+        if not any(analysis.makes_cells for analysis in asked):
+            return [self]
+        return [*[self] * self.applies_to(loop), CellTransitions(is_alone=not self.applies_to(loop))]
+
     def require(self, loop: ClosedLoop) -> None:
-        require_exact(loop, "the graph of transitions")
+        require_exact(loop, "without a graph of cells from `converge` or a check, the graph of transitions")
         require_steps(self.controls, 0, "controls")
         loop.count_states(self.controls)
         require_few_inputs(loop.partition)
@@ -48,3 +58,36 @@ class RegionTransitions(Analysis[TransitionGraph]):
 
     def summarize(self, result: TransitionGraph) -> dict[str, int]:
         return {"edges": result.edges}
+
+
+class CellTransitions(Analysis[int]):
+    """The MAPS_TO edges of the graphs of cells that the other analyses have stored. It gives their number."""
+
+    key, is_automatic, is_last, needs_regions = "cell_transitions", True, True, False
+    is_alone: bool = True
+    """Whether there are no transitions between regions."""
+
+    @classmethod
+    def applies_to(cls, loop: ClosedLoop) -> bool:
+        """It never runs unasked."""
+        return False
+
+    def run(self, context: Context) -> int:
+        return context.link_cells()
+
+    @property
+    def place(self) -> tuple[str, ...]:
+        return ("transitions",) if self.is_alone else ("transitions", "cell_edges")
+
+    def summarize(self, result: int) -> dict[str, int]:
+        return {"edges": result}
+
+    def restore(self, summary: dict[str, int]) -> int:
+        return summary["edges"]
+
+    def shown(self, summary: dict[str, int]) -> dict[str, int] | int:
+        return summary | {"cell_edges": summary["edges"]} if self.is_alone else summary["edges"]
+
+    def is_final(self, summary: dict[str, int]) -> bool:
+        """The graphs may have been replaced."""
+        return False

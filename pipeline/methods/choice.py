@@ -46,6 +46,10 @@ def is_exact(loop: ClosedLoop) -> bool:
     return loop.regularity in ExactMethod.regularities and not loop.partition.is_empty
 
 
+def has_exact_transitions(loop: ClosedLoop) -> bool:
+    return is_exact(loop) and not len(loop.disturbance)
+
+
 def require_exact(loop: ClosedLoop, what: str, *, may_be_disturbed: bool = False) -> None:
     if not is_exact(loop) or (len(loop.disturbance) and not may_be_disturbed):
         condition = "" if may_be_disturbed else " without a disturbance"

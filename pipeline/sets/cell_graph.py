@@ -17,15 +17,14 @@ from pipeline.numerics.deadline import checkpoint
 from pipeline.system.loop import Loop
 
 UNDECIDED = "undecided"
-CAUSES = (
-    None,
-    "a formula may be undefined there or on the way",
-    "its centre was not seen to come to any known fate",
-    "a border between two fates runs through it",
-    "its enclosure grows too wide, or lands on cells of different fates",
-)
-"""Why a cell is undecided."""
-_CELLS_AT_ONCE = 8192
+CAUSES = {
+    "undefined": "a formula may be undefined there or on the way",
+    "unseen": "its centre was not seen to come to any known fate",
+    "border": "a border between two fates runs through it",
+    "wide": "its enclosure grows too wide, or lands on cells of different fates",
+}
+"""Why a cell is undecided. They are numbered from 1."""
+_CELLS_AT_ONCE = 1024
 _KINDS: dict[str, type["CellGraph"]] = {}
 
 
@@ -76,11 +75,11 @@ class CellGraph(ABC):
         kept = Edges(self.sources, self.targets, self.lengths).take(_stretches(self.sources, cells))
         return Edges.join([kept, self._worked_out(loop, cells)]).distinct()
 
-    def edges(self, loop: Loop) -> Iterator[Edges]:
-        """All, a batch of cells at a time."""
-        for start in range(0, len(self), _CELLS_AT_ONCE):
+    def edges(self, loop: Loop, first: int = 0) -> Iterator[tuple[int, Edges]]:
+        """Those of all cells from the `first` on, a batch at a time, each with the number of the next cell."""
+        for start in range(first, len(self), _CELLS_AT_ONCE):
             checkpoint()
-            yield self.edges_from(loop, np.arange(start, min(start + _CELLS_AT_ONCE, len(self))))
+            yield (end := min(start + _CELLS_AT_ONCE, len(self))), self.edges_from(loop, np.arange(start, end))
 
     @abstractmethod
     def _worked_out(self, loop: Loop, cells: Integers) -> Edges: ...
@@ -132,6 +131,7 @@ class PavedGraph(CellGraph):
             "part": names[self.parts[cells]],
             "part_volume": np.where(has_part, self.part_volumes[cells], np.nan),
             "component": self.components[cells],
+            "cause": np.array([None, *CAUSES], object)[self.causes[cells]],
         }
 
     def states_in(self, cells: Integers, shares: Floats) -> Floats:

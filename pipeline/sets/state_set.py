@@ -68,10 +68,15 @@ class StateSet(PolyhedralSet):
         """The set that this one was grown from: its start, its target or its seed."""
         self.has_known_source = True
         """False for a set from a store of format 1."""
-        self.graph: CellGraph | None = None
-        """The cells that prove it, and any sets that tile the domain with it. A stored set's are read on demand."""
+        self.find_graph: Callable[[], CellGraph | None] = type(None)
+        """For a stored set, what reads its `graph`."""
         self.recipe: str | None = None
         """For a stored set, the hash of the settings that made it."""
+
+    @cached_property
+    def graph(self) -> CellGraph | None:
+        """The cells that prove it. Of sets that tile the domain, only `undecided` has them."""
+        return self.find_graph()
 
     def members(self) -> Iterable[Membership]:
         """Its `membership` in batches."""

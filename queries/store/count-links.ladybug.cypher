@@ -1,2 +1,2 @@
-// TABLE stands for a name from graphstore.tables.
+// TABLE stands for the type of some edges.
 MATCH ()-[e:TABLE]->() RETURN count(*) AS rows

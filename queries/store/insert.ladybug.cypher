@@ -1,2 +1,2 @@
-// TABLE stands for a name from graphstore.tables.
-COPY TABLE FROM $rows
+// TABLE stands for a label or a type, and OPTIONS for the ends of a type that has several.
+COPY TABLE FROM $rows (OPTIONS)

@@ -1,5 +1,5 @@
 // Ladybug does not roll the drop back if the rest fails, so the index may be gone already.
 BEGIN TRANSACTION;
-DROP INDEX IF EXISTS Region._PK;
-CREATE HASH INDEX _PK FOR (r:Region) ON (r.id);
+DROP INDEX IF EXISTS TABLE._PK;
+CREATE HASH INDEX _PK FOR (r:TABLE) ON (r.id);
 COMMIT

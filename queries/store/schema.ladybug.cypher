@@ -22,8 +22,14 @@ CREATE NODE TABLE StudyRun(
   id STRING PRIMARY KEY, atlas STRING, study STRING, finished STRING, summary STRING, system STRING);
 CREATE NODE TABLE System(
   id STRING PRIMARY KEY, atlas STRING, name STRING, states STRING[], loop STRING, format_version INT64, created STRING);
+CREATE NODE TABLE Cell(
+  id STRING PRIMARY KEY, system STRING, owner STRING, lower DOUBLE[], upper DOUBLE[], volume DOUBLE, fate STRING,
+  steps INT64, part STRING, part_volume DOUBLE, component INT64, cause STRING);
+CREATE NODE TABLE Parallelotope(
+  id STRING PRIMARY KEY, system STRING, owner STRING, lower DOUBLE[], upper DOUBLE[], volume DOUBLE);
 CREATE REL TABLE ADJACENT(FROM Region TO Region, layer INT64, neuron INT64);
-CREATE REL TABLE MAPS_TO(FROM Region TO Region);
+CREATE REL TABLE MAPS_TO(FROM Region TO Region, FROM Cell TO Cell, FROM Parallelotope TO Parallelotope, steps INT64);
+CREATE REL TABLE MEETS(FROM Cell TO Region);
 CREATE REL TABLE LIES_IN(FROM FixedPoint TO Region);
 CREATE REL TABLE IN_SET(FROM Region TO StateSet, step INT64, whole BOOLEAN);
 CREATE REL TABLE ABOUT(FROM Finding TO Atlas);

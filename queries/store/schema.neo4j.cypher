@@ -8,6 +8,9 @@ CREATE CONSTRAINT polymarch_run IF NOT EXISTS FOR (n:StudyRun) REQUIRE n.id IS U
 CREATE CONSTRAINT polymarch_lock IF NOT EXISTS FOR (n:AtlasLock) REQUIRE n.id IS UNIQUE;
 CREATE CONSTRAINT polymarch_system IF NOT EXISTS FOR (n:System) REQUIRE n.id IS UNIQUE;
 CREATE CONSTRAINT polymarch_block IF NOT EXISTS FOR (n:RegionBlock) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_cell IF NOT EXISTS FOR (n:Cell) REQUIRE n.id IS UNIQUE;
+CREATE CONSTRAINT polymarch_parallelotope IF NOT EXISTS FOR (n:Parallelotope) REQUIRE n.id IS UNIQUE;
+CREATE INDEX polymarch_cell_owner IF NOT EXISTS FOR (n:Cell) ON (n.owner);
 CREATE INDEX polymarch_block_atlas IF NOT EXISTS FOR (n:RegionBlock) ON (n.atlas);
 CREATE INDEX polymarch_system_atlas IF NOT EXISTS FOR (n:System) ON (n.atlas);
 CREATE INDEX polymarch_region_atlas IF NOT EXISTS FOR (n:Region) ON (n.atlas);

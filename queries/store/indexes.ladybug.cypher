@@ -1,0 +1,1 @@
+CALL show_indexes() RETURN table_name AS name

@@ -1,0 +1,2 @@
+MATCH (s:StateSet {id: $id})
+RETURN s.summary AS summary
