@@ -17,6 +17,7 @@ from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.journal import Journal
 from pipeline.sets.cell_graph import CellGraph, PavedGraph
 from pipeline.sets.cell_regions import cells_meeting
+from pipeline.sets.pieces import AffinePieces, all_regions
 
 Batches = Callable[[int], Iterator[tuple[int, pa.Table]]]
 """Given how many cells or regions are done, it gives the rows of some more at a time, with the count after those."""
@@ -72,6 +73,10 @@ class _Writer:
     def _graph(self) -> CellGraph:
         return load_graph(self._system.atlas, self._record)
 
+    @cached_property
+    def _ids(self) -> pa.Array:
+        return tables.texts(self.nodes.ids(np.arange(self.nodes.count)))
+
     def write(self, kind: str | None, batches: Batches) -> int:
         """Returns how many rows there are. If the store has lost some, all of their kind are written again.
 
@@ -107,17 +112,18 @@ class _Writer:
     def meetings(self, done: int) -> Iterator[tuple[int, pa.Table]]:
         atlas, graph, passed = self._system.atlas, self._graph, 0
         assert isinstance(graph, PavedGraph)
-        for regions in atlas.scan_bare():
-            for first in range(max(done - passed, 0), len(regions), _REGIONS_AT_ONCE):
-                some = regions.take(np.arange(first, min(first + _REGIONS_AT_ONCE, len(regions))))
-                ids, cells = cells_meeting(graph, atlas.partition, some)
-                ends = [tables.texts(self.nodes.ids(cells)), tables.texts(ids)]
-                yield passed + first + len(some), pa.table(ends, ["source", "target"])
+        pages = (AffinePieces.of(atlas.partition, regions) for regions in atlas.scan())
+        for regions in [all_regions(atlas)] if atlas.fits_in_memory else pages:
+            firsts = range(max(done - passed, 0), len(regions), _REGIONS_AT_ONCE)
+            for some in (np.arange(first, min(first + _REGIONS_AT_ONCE, len(regions))) for first in firsts):
+                places, cells = cells_meeting(graph, regions.shapes.take(some))
+                ends = [self._ids.take(cells), tables.texts(regions.ids[some[places]])]
+                yield passed + int(some[-1]) + 1, pa.table(ends, ["source", "target"])
             passed += len(regions)
 
     def transitions(self, done: int) -> Iterator[tuple[int, pa.Table]]:
         for end, edges in self._graph.edges(self._system.owner_of(self._record).step, done):
-            ends = (tables.texts(self.nodes.ids(cells)) for cells in (edges.sources, edges.targets))
+            ends = self._ids.take(edges.sources), self._ids.take(edges.targets)
             yield end, pa.table([*ends, edges.steps.astype(np.int64)], tables.TRANSITIONS)
 
 
