@@ -1,11 +1,12 @@
 """The audit of a stored system: its atlas, its sets and its findings."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 from flows.study.study import Study
+from graphstore.cells import wrong_cells
 from graphstore.earlier_formats import earlier_recipe
 from graphstore.findings import seen_findings
 from graphstore.sets import load_set, named_records
@@ -18,7 +19,10 @@ from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.sets.claims.reach import Backward, Forward
 from pipeline.sets.claims.tube import Tube
 from pipeline.sets.pieces import all_regions
+from pipeline.sets.simulation.edges import missed_edges
 from pipeline.sets.state_set import StateSet
+
+_CELLS = 4_000
 
 
 def audit_stored(
@@ -35,6 +39,9 @@ def audit_stored(
             _find_source(system, name, states, study)
         context = Context(system.owner_of(records[name]), system.atlas)
         tests[f"{name} agrees with simulation"] = partial(_problems, name, context, sets)
+        if "graph" in records[name]["summary"]:
+            tests[f"the stored cells of {name} are those of its proof"] = partial(wrong_cells, system, records[name])
+            tests[f"the edges of {name} agree with simulation"] = partial(_missed_edges, states, context)
     for analysis in study.analyses if study else ():
         if analysis.finding in found:
             result = analysis.restore(found[analysis.finding]["summary"])
@@ -55,6 +62,11 @@ def audit_stored(
 
 def _problems(name: str, context: Context, sets: dict[str, StateSet]) -> list[str]:
     return [f"set {name}: {problem}" for problem in problems(sets[name].claim, sets[name], context, sets)]
+
+
+def _missed_edges(states: StateSet, context: Context) -> Iterator[str]:
+    assert states.graph is not None
+    return missed_edges(context.loop, states.graph, states.claim.ending(context.loop), _CELLS)
 
 
 def _find_source(system: StoredSystem, name: str, states: StateSet, study: Study | None) -> None:

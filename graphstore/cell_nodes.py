@@ -1,6 +1,7 @@
 """The nodes and edges of one graph of cells in a store: their ids, and counting, reading and deleting them."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,19 +15,11 @@ from graphstore.store import Store
 from pipeline.enclosure.cell_images import Edges
 from pipeline.numerics.arrays import Array, Integers
 from pipeline.numerics.deadline import checkpoint
+from pipeline.sets.cell_graph import DIGITS, numbered
 
-_HASH, _DIGITS = 12, 8
-_POWERS = 10 ** np.arange(_DIGITS, dtype=np.int32)[::-1]
+_HASH = 12
 _BOXES = pa.schema({"id": pa.string(), "lower": tables.FLOATS, "upper": tables.FLOATS})
 _FATES = pa.schema({"id": pa.string(), "fate": pa.string()})
-
-
-def numbered(prefix: str, cells: Integers) -> Array:
-    """Ids of one length, which sort as the cells' numbers do."""
-    letters = np.empty((len(cells), len(prefix) + _DIGITS), np.uint8)
-    letters[:, : len(prefix)] = np.frombuffer(prefix.encode(), np.uint8)
-    letters[:, len(prefix) :] = cells.astype(np.int32)[:, None] // _POWERS % 10 + ord("0")
-    return letters.view(f"S{letters.shape[1]}").ravel()
 
 
 @dataclass(frozen=True)
@@ -63,8 +56,11 @@ class CellNodes:
         return numbered(self.prefix, cells)
 
     def numbers(self, column: pa.ChunkedArray) -> Integers:
-        letters = tables.read_ids(column, np.uint8).reshape(-1, len(self.prefix) + _DIGITS)
-        return (letters[:, -_DIGITS:] - ord("0")).astype(np.int64) @ _POWERS
+        letters = tables.read_ids(column, np.uint8).reshape(-1, len(self.prefix) + DIGITS)
+        return (letters[:, -DIGITS:] - ord("0")).astype(np.int64) @ 10 ** np.arange(DIGITS)[::-1]
+
+    def has(self, identity: str) -> bool:
+        return bool(re.fullmatch(rf"{self.prefix}[0-9]{{{DIGITS}}}", identity)) and int(identity[-DIGITS:]) < self.count
 
     def span(self, first: int = 0, end: int | None = None) -> dict[str, str]:
         """The parameters of a statement about some of the cells."""

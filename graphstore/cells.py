@@ -13,14 +13,18 @@ from graphstore.cell_nodes import CellNodes
 from graphstore.sets import load_graph, named_records
 from graphstore.store import Record
 from graphstore.system import StoredSystem
+from pipeline.enclosure.cell_images import Edges
+from pipeline.errors import InputError
+from pipeline.numerics.arrays import Integers
 from pipeline.numerics.deadline import checkpoint
 from pipeline.numerics.journal import Journal
-from pipeline.sets.cell_graph import CellGraph, PavedGraph
+from pipeline.sets.cell_graph import UNDECIDED, CellGraph, PavedGraph
 from pipeline.sets.cell_regions import cells_meeting
 from pipeline.sets.pieces import AffinePieces, all_regions
 
 Batches = Callable[[int], Iterator[tuple[int, pa.Table]]]
 """Given how many cells or regions are done, it gives the rows of some more at a time, with the count after those."""
+WHERE_FROM = 'those come from "converge" by enclosures, and from checks that need them'
 _DONE, _REGIONS_AT_ONCE = -1, 16_384
 
 
@@ -44,6 +48,24 @@ def link_cells(system: StoredSystem, journal: Journal) -> int:
 def graph_records(system: StoredSystem) -> dict[str, Record]:
     """Those of the sets that come with a graph of cells."""
     return {name: record for name, record in named_records(system, warn=False).items() if "graph" in record["summary"]}
+
+
+def graph_named(system: StoredSystem, name: str | None) -> CellGraph:
+    """The graph that proves the set of that name. Without one, that of the basins, or else the only one."""
+    return load_graph(system, record_of_graph(system, name))
+
+
+def record_of_graph(system: StoredSystem, name: str | None) -> Record:
+    graphs = graph_records(system)
+    if name is not None:
+        recipe = named_records(system, [name])[name]["recipe"]
+        graphs = {key: record for key, record in graphs.items() if record["recipe"] == recipe}
+    if not graphs:
+        subject = "no stored set has" if name is None else f"the set {name!r} has no"
+        raise InputError(f"{subject}{' a' * (name is None)} graph of cells: {WHERE_FROM}")
+    if len(graphs) > 1 and UNDECIDED not in graphs:
+        raise InputError(f"there are several graphs of cells, so name the set of one: {', '.join(graphs)}")
+    return graphs.get(UNDECIDED) or next(iter(graphs.values()))
 
 
 def nodes_of(system: StoredSystem, record: Record) -> CellNodes:
@@ -71,7 +93,7 @@ class _Writer:
 
     @cached_property
     def _graph(self) -> CellGraph:
-        return load_graph(self._system.atlas, self._record)
+        return load_graph(self._system, self._record)
 
     @cached_property
     def _ids(self) -> pa.Array:
@@ -122,9 +144,8 @@ class _Writer:
             passed += len(regions)
 
     def transitions(self, done: int) -> Iterator[tuple[int, pa.Table]]:
-        for end, edges in self._graph.edges(self._system.owner_of(self._record).step, done):
-            ends = self._ids.take(edges.sources), self._ids.take(edges.targets)
-            yield end, pa.table([*ends, edges.steps.astype(np.int64)], tables.TRANSITIONS)
+        for end, edges in self._graph.edges(done):
+            yield end, tables.transition_table(self._ids, edges)
 
 
 def _gathered(parts: Iterator[tuple[int, pa.Table]], rows: int) -> Iterator[tuple[int, pa.Table]]:
@@ -138,3 +159,33 @@ def _gathered(parts: Iterator[tuple[int, pa.Table]], rows: int) -> Iterator[tupl
             waiting = []
     if waiting:
         yield _DONE, pa.concat_tables(waiting).combine_chunks()
+
+
+def wrong_cells(system: StoredSystem, record: Record) -> Iterator[str]:
+    """How the stored nodes and edges of a set's graph differ from its proof."""
+    nodes, graph, size = nodes_of(system, record), load_graph(system, record), system.store.page_rows
+    progress, found = _written(nodes), list[Edges]()
+    for first in range(0, len(graph), size):
+        checkpoint()
+        cells, stored = nodes.properties(first, end := min(first + size, len(graph)))
+        if progress.get("cells", [0])[0] == _DONE:
+            yield from (f"cell {name} is missing" for name in _names(graph, np.setdiff1d(np.arange(first, end), cells)))
+        due = graph.properties(cells)
+        for key in stored if len(cells) else ():
+            differs = (stored[key] != due[key]).reshape(len(cells), -1).any(axis=1)
+            yield from (f"cell {name} has a wrong `{key}`" for name in _names(graph, cells[differs]))
+        found += [nodes.edges(first, end)] if is_linked(nodes) else []
+    if (due_rows := progress.get("MEETS", [0]))[0] == _DONE and (rows := nodes.stored("MEETS")) != due_rows[1]:
+        yield f"there are {rows:,} MEETS edges instead of {due_rows[1]:,}"
+    if found:
+        both = Edges.join([stored_edges := Edges.join(found).distinct(), *(edges for _, edges in graph.edges())])
+        order = np.lexsort(both)
+        repeats = np.all([np.diff(part[order]) == 0 for part in both], axis=0)
+        for place in order[~np.append(repeats, False) & ~np.append(False, repeats)].tolist():
+            source, target = _names(graph, np.array([both.sources[place], both.targets[place]]))
+            problem = "is not in the proof" if place < len(stored_edges.sources) else "is missing"
+            yield f"the edge of {both.steps[place]} steps from {source} to {target} {problem}"
+
+
+def _names(graph: CellGraph, cells: Integers) -> list[str]:
+    return list(graph.ids(cells).astype(str).tolist())

@@ -7,6 +7,7 @@ from typing import Any
 import queries
 from graphstore import nodes
 from graphstore.atlas import find_record
+from graphstore.cells import graph_records, is_linked, nodes_of
 from graphstore.earlier_formats import is_earlier
 from graphstore.findings import seen_findings
 from graphstore.reading_only import require_reading, tokens_of
@@ -16,12 +17,13 @@ from graphstore.store import Rows, Store
 from graphstore.system import StoredSystem, last_system
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.atlas import as_ids
+from pipeline.sets.cell_graph import PavedGraph
 
 _NAME = re.compile(r"[\w-]+")
 
 
 def run_query(system: StoredSystem, query: str, parameters: dict[str, Any]) -> Rows:
-    """Read-only. `$atlas` and `$system` are bound, and `$sets`, `$findings` and `$fixed_points` to lists of ids."""
+    """Read-only. `$atlas` and `$system` are bound, and so are the lists of ids in docs/queries.md."""
     store = system.store
     named = queries.library(store.dialect).get(query)
     if named is None:
@@ -29,11 +31,13 @@ def run_query(system: StoredSystem, query: str, parameters: dict[str, Any]) -> R
             raise InputError(f"there is no query named {query!r}{nearest_hint(query, queries.library(store.dialect))}")
         return _typed(system, query, _bound(system, query, None) | parameters)
     given = _checked(named, parameters)
-    values = _bound(system, named.text, given.get("set")) | given
-    _require_subjects(system, named, values)
+    values = _bound(system, named.text, None if given.get("set") == "*" else given.get("set")) | given
+    (_require_cells if ":Cell" in named.text else _require_subjects)(system, named, values)
     if system.loop.caveat and ":Region" in named.text and "FixedPoint" not in named.text:
         logging.getLogger("polymarch").warning("Note: %s.", system.loop.caveat)
     rows = store.ask(store.adapted(named.text), values)
+    if query == "slowest-way-home":
+        return _slowest_way(store, rows)
     if system.atlas.partition.is_empty:  # format 2 has a made-up region, which is not to be seen
         if "region" in rows.columns:
             return Rows(rows.columns, [[*row[:-1], None] for row in rows.values])
@@ -57,8 +61,10 @@ def _bound(system: StoredSystem, text: str, only_set: str | None) -> dict[str, A
     """Lists begin with an id that matches nothing, since Ladybug cannot tell the type of an empty one."""
     latest = last_system(system.store, system.atlas.id) if system.sees_all and "$system" in text else None
     values: dict[str, Any] = {"atlas": system.atlas.id, "system": latest["id"] if latest else system.loop.id}
-    if re.search(r"StateSet|IN_SET|\$sets", text):
+    if re.search(r"StateSet|IN_SET|\$set", text):
         values["sets"] = ["", *(row["id"] for row in named_records(system, only_set and [only_set]).values())]
+    if "$graphs" in text:
+        values["graphs"] = ["", *(row["id"] for row in graph_records(system).values())]
     if re.search(r"Finding|\$findings", text):
         values["findings"] = [
             "",
@@ -95,6 +101,33 @@ def _require_subjects(system: StoredSystem, query: queries.NamedQuery, values: d
         row["name"] != "transitions" for row in records(store, atlas, FINDINGS)
     ):
         raise InputError(f"the query {query.name} needs MAPS_TO edges: add [transitions] to the study and run it")
+
+
+def _require_cells(system: StoredSystem, query: queries.NamedQuery, values: dict[str, Any]) -> None:
+    graphs = [nodes_of(system, record) for record in graph_records(system).values()]
+    if not (graphs := [one for one in graphs if one.label == PavedGraph.label]):
+        raise InputError(f'the query {query.name} needs cells, which come from "converge" by enclosures')
+    if "cell" in values and not (graphs := [one for one in graphs if one.has(values["cell"])]):
+        raise InputError(f"system {system.loop.id} has no cell {values['cell']!r}")
+    if any(one.stored() < one.count for one in graphs):
+        raise InputError(f"the query {query.name} needs all cells, and some are not stored: run the study again")
+    if "[transitions]" in query.purpose and not all(map(is_linked, graphs)):
+        raise InputError(f"the query {query.name} needs MAPS_TO edges: add [transitions] to the study and run it")
+
+
+def _slowest_way(store: Store, first: Rows) -> Rows:
+    way, successors = list[list[Any]](), queries.library(store.dialect)["cell-successors"].text
+    following = [row | {"steps": 0} for row in first.as_dicts()]
+    while following:
+        cell = max(following, key=lambda row: row["steps"] + row["steps_left"])
+        way.append([cell["steps"] + (way[-1][0] if way else 0), cell["id"], cell["fate"], cell["steps_left"]])
+        rows = store.ask(successors, {"cell": cell["id"]}).as_dicts()
+        following = [
+            row
+            for row in rows
+            if row["fate"] != "escapes" and row["steps_left"] is not None and row["steps_left"] < cell["steps_left"]
+        ]
+    return Rows(["step", "id", "fate", "steps_left"], way)
 
 
 def _one_path(store: Store, rows: Rows, values: dict[str, Any]) -> Rows:

@@ -5,6 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from graphstore import sets
+from graphstore.cells import record_of_graph
 from graphstore.store import Record
 from graphstore.system import StoredSystem
 from pipeline.analysis.invariance import ControlInvariantSet
@@ -12,7 +13,10 @@ from pipeline.errors import InputError
 from pipeline.numerics import tolerance
 from pipeline.numerics.arrays import Floats, as_floats
 from pipeline.numerics.plain import plain, spell
+from pipeline.sets.cell_graph import PavedGraph
 from pipeline.sets.claims.tube import Tube
+from pipeline.sets.claims.wording import counted
+from pipeline.sets.explanation import Explanation, explain
 from pipeline.sets.union import shapes_of
 
 
@@ -44,6 +48,21 @@ def describe_state(system: StoredSystem, given: ArrayLike) -> dict[str, Any]:
         answer["controls"] = [{"A": part.A, "b": part.b, "lower": low, "upper": high} for part, low, high in parts]
         answer["safe_control"] = safe.safe_control(state) if len(shapes) else None
     return dict(plain(answer))
+
+
+def explain_state(system: StoredSystem, given: ArrayLike, name: str | None) -> Explanation:
+    """By the graph of cells that proves the set of that name."""
+    point, record = as_floats(given, "the state", 1), record_of_graph(system, name)
+    loop, graph = system.owner_of(record), sets.load_graph(system, record)
+    if len(point) != loop.space.dimension:
+        raise InputError(f"the state must have {counted(loop.space.dimension, 'number')}, not {len(point)}")
+    point = loop.space.wrapped(point[None])[0]
+    if isinstance(graph, PavedGraph) and (
+        loop.space.has_left(point[None])[0] or not len(graph.holding(point[None], tolerance.ROUNDING))
+    ):
+        raise InputError(f"the state {spell(point)} is outside the domain")
+    records = {key: row for key, row in sets.named_records(system).items() if row["recipe"] == record["recipe"]}
+    return explain(graph, loop, {key: sets.load_set(system, row) for key, row in records.items()}, point)
 
 
 def _in_atlas(system: StoredSystem, point: Floats) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from graphstore import tables
-from graphstore.atlas import StoredAtlas, delete_set
+from graphstore.atlas import delete_set
 from graphstore.catalogue import Catalogue
 from graphstore.cell_nodes import CellNodes
 from graphstore.findings import REVISION, warn_of_earlier
@@ -29,6 +30,7 @@ from pipeline.sets.claims.invariance import Viable
 from pipeline.sets.claims.tube import Tube
 from pipeline.sets.state_set import Membership, StateSet
 from pipeline.sets.union import shapes_of
+from pipeline.system.loop import Loop
 
 Summaries = dict[str, dict[str, Any]]
 """What a run's summary says of some sets, by their names."""
@@ -63,7 +65,11 @@ def name_sets(system: StoredSystem, ids: Mapping[str, str | None]) -> None:
 def save_set(system: StoredSystem, name: str, recipe: str, states: StateSet) -> dict[str, Any]:
     """Returns the set's summary."""
     store, atlas, loop = system.store, system.atlas, system.loop.loop_sha256
-    measures = {"volume": states.volume, "polyhedra": len(states), "components": states.count_components()}
+    measures: dict[str, Any] = {
+        "volume": states.volume,
+        "polyhedra": len(states),
+        "components": states.count_components(),
+    }
     measures |= {"infinite_volume": True} if states.volume == np.inf else {}
     if states.volume is None:
         measures |= dict(zip(("volume_estimate", "volume_error"), states.volume_estimate, strict=True))
@@ -86,7 +92,7 @@ def save_set(system: StoredSystem, name: str, recipe: str, states: StateSet) -> 
     )
     if graph is not None and (cells := CellNodes.of(store, atlas.id, identity, summary)):
         store.save_arrays(atlas.id, cells.payloads[0], graph.to_arrays())
-        atlas.derived["graph", identity] = graph
+        atlas.derived["graph", identity] = states.graph = replace(graph, prefix=cells.prefix)
     store.insert({"StateSet": node} | ({} if is_large else {"IN_SET": edges}))
     if is_large:
         atlas.insert_edges("IN_SET", chain([edges], batches))
@@ -151,24 +157,27 @@ def load_set(system: StoredSystem, record: Record) -> StateSet:
     if states.dimension > 3 and not summary.get("infinite_volume"):  # it was dear, or was known from the cells
         states.volume = summary["volume"]
     if "graph" in summary:
-        states.find_graph = partial(_read_graph, system.store, atlas.id, record)
+        states.find_graph = partial(_read_graph, system.store, atlas.id, record, system.owner_of(record).step)
     if isinstance(states.claim, Viable):
         states = ControlInvariantSet(states, system.owner_of(record), atlas)
     atlas.derived["set", record["id"]] = states
     return states
 
 
-def load_graph(atlas: StoredAtlas, record: Record) -> CellGraph:
+def load_graph(system: StoredSystem, record: Record) -> CellGraph:
     """That of a set which has one."""
-    if ("graph", record["id"]) not in atlas.derived:
-        atlas.derived["graph", record["id"]] = _read_graph(atlas.store, atlas.id, record)
-    return atlas.derived["graph", record["id"]]
+    if ("graph", record["id"]) not in (derived := system.atlas.derived):
+        derived["graph", record["id"]] = _read_graph(
+            system.store, system.atlas.id, record, system.owner_of(record).step
+        )
+    return derived["graph", record["id"]]
 
 
-def _read_graph(store: Store, atlas: str, record: Record) -> CellGraph:
+def _read_graph(store: Store, atlas: str, record: Record, loop: Loop) -> CellGraph:
     cells = CellNodes.of(store, atlas, record["id"], record["summary"])
     assert cells is not None
-    return CellGraph.from_arrays(store.require_arrays(atlas, cells.payloads[0], f"the cells of set {record['name']!r}"))
+    arrays = store.require_arrays(atlas, cells.payloads[0], f"the cells of set {record['name']!r}")
+    return CellGraph.from_arrays(arrays, loop, cells.prefix)
 
 
 def _payload(system: StoredSystem, record: Record) -> dict[str, Array]:

@@ -168,7 +168,7 @@ class Store(ABC):
         return
 
     def mend_index(self, missed: list[str] | None = None) -> bool:
-        """Make sure that each region and cell is found by its id, or only that `missed` are absent. True if that took work."""
+        """Make sure that each node is found by its id, or only that `missed` are absent. True if that took work."""
         return False
 
     def save_arrays(self, atlas: str, name: str, arrays: Mapping[str, Array]) -> None:

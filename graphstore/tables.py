@@ -1,6 +1,6 @@
 """Regions and edges as Arrow tables, without a Python object for each."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,12 @@ def cell_table(ids: Array, properties: dict[str, Array], **common: str) -> pa.Ta
         else:
             columns[name] = lists(values) if values.ndim > 1 else numbers(values)
     return pa.table(columns)
+
+
+def transition_table(ids: pa.Array, edges: Sequence[Integers]) -> pa.Table:
+    """For the numbers of the sources and the targets among some cells, and the steps."""
+    sources, targets, steps = edges
+    return pa.table([ids.take(sources), ids.take(targets), steps.astype(np.int64)], TRANSITIONS)
 
 
 def edge_table(edges: Edges) -> pa.Table:

@@ -28,8 +28,10 @@ if TYPE_CHECKING:
     from pipeline.methods.verification.search import Verification, verify
     from pipeline.network.network import Network
     from pipeline.network.readers import load_network
+    from pipeline.sets.cell_graph import CellGraph
     from pipeline.sets.claims.wording import Statement
     from pipeline.sets.conditional import Conditions
+    from pipeline.sets.explanation import Explanation
     from pipeline.sets.state_set import StateSet
     from pipeline.sets.union import PolyhedralSet
     from pipeline.system.closed_loop import ClosedLoop
@@ -50,17 +52,19 @@ if TYPE_CHECKING:
         transitions,
     )
     from polymarch._atlases import Atlas, enumerate_regions, march
-    from polymarch._stored import audit, export, open_atlas, query, stored_sets
+    from polymarch._stored import audit, cell_graph, explain, export, open_atlas, query, stored_sets
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Analysis",
     "Atlas",
+    "CellGraph",
     "ClosedLoop",
     "Conditions",
     "Context",
     "ControlInvariantSet",
+    "Explanation",
     "FixedPoint",
     "Homeomorphism",
     "InputError",
@@ -83,11 +87,13 @@ __all__ = [
     "audit",
     "backward_reach",
     "basins",
+    "cell_graph",
     "check",
     "closed_loop",
     "control_invariant_set",
     "disturbed",
     "enumerate_regions",
+    "explain",
     "export",
     "fixed_points",
     "forward_reach",
@@ -117,6 +123,8 @@ _HOMES = {
     "pipeline.methods.verification.search": "Verification verify",
     "pipeline.network.network": "Network",
     "pipeline.network.readers": "load_network",
+    "pipeline.sets.cell_graph": "CellGraph",
+    "pipeline.sets.explanation": "Explanation",
     "pipeline.sets.claims.wording": "Statement",
     "pipeline.sets.conditional": "Conditions",
     "pipeline.sets.state_set": "StateSet",
@@ -129,7 +137,7 @@ _HOMES = {
     "polymarch._analyses": "analyse backward_reach basins check control_invariant_set fixed_points"
     " forward_reach homeomorphism region_of_attraction transitions",
     "polymarch._atlases": "Atlas enumerate_regions march",
-    "polymarch._stored": "audit export open_atlas query stored_sets",
+    "polymarch._stored": "audit cell_graph explain export open_atlas query stored_sets",
 }
 
 

@@ -8,12 +8,16 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from flows.auditing import audit_stored
 from flows.study.study import Study, StudyLike
 from graphstore import exports
 from graphstore.atlas import StoredAtlas, drop_atlas, find_record
+from graphstore.cells import graph_named
 from graphstore.findings import recipe_of
 from graphstore.library import run_query
+from graphstore.locating import explain_state
 from graphstore.migration import writing
 from graphstore.opening import Address, open_store
 from graphstore.records import RUNS, atlas_records, records
@@ -23,6 +27,8 @@ from graphstore.system import StoredSystem, atlas_of, drop_system, load_loop, sy
 from pipeline.analysis.audit import Check, audit_atlas
 from pipeline.errors import InputError, PolymarchWarning
 from pipeline.network.circuit import floors_of_format_1
+from pipeline.sets.cell_graph import CellGraph
+from pipeline.sets.explanation import Explanation
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import PolyhedralSet, shapes_of
 from pipeline.system.closed_loop import ClosedLoop
@@ -146,14 +152,30 @@ def stored_sets(atlas: Atlas) -> dict[str, StateSet]:
 
 def query(atlas: Atlas, query: str, /, **parameters: Any) -> list[dict[str, Any]]:
     """The rows of a named query or of typed Cypher, read-only and with `$atlas` and `$system` bound."""
+    return run_query(_stored(atlas, "a query").system, query, parameters).as_dicts()
+
+
+def cell_graph(atlas: Atlas, name: str | None = None) -> CellGraph:
+    """The stored graph of cells that proves the set of that name. By default that of the basins, or the only one."""
+    return graph_named(_stored(atlas, "a graph of cells").system, name)
+
+
+def explain(atlas: Atlas, state: ArrayLike, name: str | None = None) -> Explanation:
+    """The chain of cells that proves a state's fate, or where it breaks. `name` is as in `cell_graph`."""
+    return explain_state(_stored(atlas, "an explanation").system, state, name)
+
+
+def _stored(atlas: Atlas, what: str) -> OpenAtlas:
     if not isinstance(atlas, OpenAtlas):
-        raise InputError("a query needs a stored atlas, from open_atlas")
-    return run_query(atlas.system, query, parameters).as_dicts()
+        raise InputError(f"{what} needs a stored atlas, from open_atlas")
+    return atlas
 
 
-def export(subject: Atlas | PolyhedralSet, format: str, path: str | os.PathLike[str]) -> None:
-    """Write an atlas or a set as json, npz, graphml, parquet, mat or geojson."""
-    if isinstance(subject, PolyhedralSet):
+def export(subject: Atlas | PolyhedralSet | CellGraph, format: str, path: str | os.PathLike[str]) -> None:
+    """Write an atlas or a set as json, npz, graphml, parquet, mat or geojson, or cells as graphml or parquet."""
+    if isinstance(subject, CellGraph):
+        exports.export_cells(subject, format, Path(path))
+    elif isinstance(subject, PolyhedralSet):
         exports.export_set(shapes_of(subject, subject.dimension).polyhedra, format, Path(path))
     else:
         exports.export_atlas(subject, format, Path(path))

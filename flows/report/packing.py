@@ -114,6 +114,7 @@ def _view(view: View, numbers: Integers) -> dict[str, Any]:
     ]
     return {
         "title": view.title,
+        "heading": view.heading,
         **{key: getattr(plane, key) for key in ("labels", "lower", "upper", "origin", "basis")},
         "projection": np.linalg.pinv(plane.basis),
         "graph": plane.is_graph,

@@ -1,12 +1,13 @@
 """What the report and the figures show, as polygons, points and paths in a few views."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 
+from flows.report.actions import action_polygons
 from flows.report.steps import polygons_by_step
 from flows.report.trajectories import trajectories
 from flows.study.study import Study
@@ -17,11 +18,15 @@ from pipeline.geometry.images import projection
 from pipeline.geometry.shapes import Shapes
 from pipeline.marching.atlas import Atlas
 from pipeline.numerics.arrays import Floats, Integers
+from pipeline.numerics.plain import spell
+from pipeline.sets.claims.arrival import Arriving, Basin, Recurring
 from pipeline.sets.claims.attraction import Attracted, Escaping, Undecided
 from pipeline.sets.claims.reach import Forward
 from pipeline.sets.claims.tube import Tube
+from pipeline.sets.explanation import Explanation
 from pipeline.sets.state_set import StateSet
 from pipeline.sets.union import shapes_of
+from pipeline.system.closed_loop import ClosedLoop
 from pipeline.system.space import StateSpace
 
 MAX_PIECES = 500_000
@@ -52,6 +57,8 @@ class View:
     curves: list[Floats] = field(default_factory=list)
     is_dynamic: bool = False
     """Whether a point of the view is a state whose trajectory can be drawn."""
+    heading: str = ""
+    """What sets it apart from another view of the same axes."""
 
 
 def can_draw(study: Study, atlas: Atlas) -> bool:
@@ -80,6 +87,7 @@ def views(study: Study, atlas: Atlas, sets: Mapping[str, StateSet], fixed_points
     of_inputs = {name: states for name, states in sets.items() if _fits_the_inputs(study.loop.space, states)}
     planes = slices(study.loop, atlas, names, _focus(fixed_points))
     result = [_slice_view(study, atlas, plane, of_inputs, palette, fixed_points) for plane in planes]
+    result += [_action_view(study.loop, view, sets) for view in result[:1] if study.loop.step.actions is not None]
     solid = {
         name: states
         for name, states in of_inputs.items()
@@ -104,7 +112,8 @@ def _fits_the_inputs(space: StateSpace, states: StateSet) -> bool:
 def _palette(sets: Mapping[str, StateSet]) -> dict[str, str]:
     basins, others = cycle(colors.BASINS), cycle(colors.OTHERS)
     return {
-        name: colors.BY_KIND.get(s.kind) or next(basins if isinstance(s.claim, Attracted) else others)
+        name: colors.BY_KIND.get(s.kind)
+        or next(basins if isinstance(s.claim, Attracted | Basin | Arriving) else others)
         for name, s in sets.items()
     }
 
@@ -155,4 +164,37 @@ def _shadow_view(sets: Mapping[str, StateSet], palette: dict[str, str], names: l
         plane = plane.including(plane.lower - room, plane.upper + room)
         layers = [Layer(name, palette[name], plane.section(shadow.polyhedra), True) for name, shadow in shadows.items()]
         is_whole = all(states.dimension == 2 for states in sets.values())
-        yield View("Outputs" if is_whole else f"Projection on {names[0]} and {names[1]}", plane, None, layers)
+        yield View(
+            "Outputs" if is_whole else f"Projection on {names[0]} and {names[1]}",
+            plane,
+            None,
+            layers,
+            heading="Projection",
+        )
+
+
+def _action_view(loop: ClosedLoop, view: View, sets: Mapping[str, StateSet]) -> View:
+    assert loop.step.actions is not None
+    tints = colors.action_tints(len(loop.step.actions))
+    layers = [
+        Layer(f"action {number}: {spell(loop.step.actions[number])}", tints[number], polygons, False)
+        for number, polygons in action_polygons(loop, view.plane)
+    ]
+    layers += [layer for layer in view.layers if isinstance(sets[layer.name].claim, Recurring)]
+    title = "The actions chosen on a grid of states" + f", at {view.plane.note}" * bool(view.plane.note)
+    return replace(view, title=title, regions=None, layers=layers, heading="Actions")
+
+
+def with_chain(view: View, loop: ClosedLoop, explanation: Explanation) -> View:
+    """The cells are outlined as they project on the plane, and the state's own trajectory replaces the others."""
+    if view.plane.basis.shape[0] != len(explanation.state) or view.heading == "Projection":
+        return view
+    rings, path = [], [explanation.state]
+    for link in explanation.chain:
+        (left, bottom), (right, top) = view.plane.place(np.array([link.lower, link.upper]))[
+            :, [0, 1 - view.plane.is_graph]
+        ]
+        rings.append(np.array([[left, bottom], [right, bottom], [right, top], [left, top], [left, bottom]]))
+    for _ in range(explanation.chain[-1].step if rings and not view.plane.is_graph else 0):
+        path.append(loop.step(path[-1]))
+    return replace(view, curves=[*view.curves, *rings], paths=[view.plane.place(np.array(path))] * (len(path) > 1))

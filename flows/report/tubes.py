@@ -46,6 +46,7 @@ def tube_data(
         for key in spans
         if isinstance(given := getattr(check, key), Conditions)
     ]
+    conditions += ["forever: the last box holds all later states too"] * bool(tube.claim.forever)
     assert tube.source is not None
     random = np.random.default_rng(0)
     starts = np.vstack(inside(describe(fitted(tube.source)), random, _TRAJECTORIES)[:2])

@@ -97,6 +97,8 @@ class Study:
         self._asked = [self._analysis(kind, table) for kind, table in tables]
         self.analyses = self._in_order(automatic)
         for analysis in self.analyses:
+            if (name := getattr(analysis, "name", None)) and sum(one.may_make(name) for one in self.analyses) > 1:
+                raise InputError(f"{self.path}: the set name {name!r} is one that polymarch gives its own sets")
             with self._at("domain" if analysis.is_automatic else analysis.key):
                 analysis.require(self.loop)
         with self._at("require"):

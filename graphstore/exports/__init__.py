@@ -1,4 +1,4 @@
-"""Exports of an atlas or a set. They read the store a page at a time, and a file appears whole or not at all."""
+"""Exports of an atlas, a set or cells. They read an atlas a page at a time, and a file appears whole or not at all."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,8 +8,9 @@ from graphstore.exports.one_state import OneState
 from pipeline.errors import InputError, nearest_hint
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.atlas import Atlas
+from pipeline.sets.cell_graph import CellGraph
 
-__all__ = ["FORMATS", "check_format", "export_atlas", "export_set"]
+__all__ = ["FORMATS", "check_format", "export_atlas", "export_cells", "export_set"]
 
 FORMATS: dict[str, tuple[Callable[[Atlas, Path], None], Callable[[Polyhedra, Path], None] | None]] = {
     "json": (text.atlas_json, text.set_json),
@@ -29,6 +30,12 @@ def check_format(form: str) -> str:
 
 def export_atlas(atlas: Atlas, form: str, path: Path) -> None:
     FORMATS[check_format(form)][0](OneState(atlas), path)
+
+
+def export_cells(graph: CellGraph, form: str, path: Path) -> None:
+    if (writer := {"graphml": graphml.cells_graphml, "parquet": parquet.cells_parquet}.get(check_format(form))) is None:
+        raise InputError(f"a graph of cells can be written as graphml or parquet, not as {form}")
+    writer(graph, path)
 
 
 def export_set(polyhedra: Polyhedra, form: str, path: Path) -> None:

@@ -1,8 +1,9 @@
-"""Parquet: a folder with a table of regions and a table of edges, or one file for a set."""
+"""Parquet: a folder with a table of regions or cells and a table of edges, or one file for a set."""
 
 import json
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -10,6 +11,7 @@ from graphstore import tables
 from graphstore.files import replacing
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.atlas import Atlas
+from pipeline.sets.cell_graph import CellGraph
 
 
 def atlas_parquet(atlas: Atlas, folder: Path) -> None:
@@ -24,6 +26,15 @@ def atlas_parquet(atlas: Atlas, folder: Path) -> None:
         with pq.ParquetWriter(edge_draft, tables.EDGES) as writer:
             for edges in atlas.scan_edges():
                 writer.write_table(tables.edge_table(edges))
+
+
+def cells_parquet(graph: CellGraph, folder: Path) -> None:
+    cells = tables.cell_table(graph.ids(np.arange(len(graph))), graph.properties(np.arange(len(graph))))
+    with replacing(folder / "cells.parquet") as cell_draft, replacing(folder / "edges.parquet") as edge_draft:
+        pq.write_table(cells.replace_schema_metadata({"label": graph.label}), cell_draft)
+        with pq.ParquetWriter(edge_draft, tables.TRANSITIONS) as writer:
+            for _, edges in graph.edges():
+                writer.write_table(tables.transition_table(cells["id"], edges))
 
 
 def set_parquet(polyhedra: Polyhedra, path: Path) -> None:

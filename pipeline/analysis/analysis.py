@@ -150,7 +150,7 @@ class Analysis(_Settings, ABC, Generic[Result]):
         for states in sets:
             yield from contradictions(context.loop, states, states.hints, context.seconds_to_check / len(sets))
             if states.graph is not None:
-                yield from missed_edges(context.loop, states.graph, states.claim)
+                yield from missed_edges(context.loop, states.graph, states.claim.ending(context.loop))
 
     def describe(self, result: Result) -> Iterable[Statement]:
         """The result in words, for the terminal and the report. Its sets speak for themselves."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb, to_rgb
+from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb, to_hex, to_rgb
 
 from pipeline.errors import InputError, nearest_hint
 from pipeline.marching.atlas import Atlas
@@ -17,7 +17,7 @@ INK = "#1f2933"
 BASINS = ("#0072b2", "#009e73", "#cc79a7", "#56b4e9")
 OTHERS = ("#d55e00", "#7b4fb5", "#e69f00", "#8c564b")
 BY_KIND = {"escapes": "#eee3d0", "undecided": "#d62728", "control-invariant": "#009e73"}
-BY_KIND |= {"leaving": "#8c564b", "recurrent": "#cc79a7"}
+BY_KIND |= {"leaving": "#8c564b", "recurrent": "#cc79a7", "attractor": "#f0c400"}
 LEVELS = 256
 
 
@@ -47,7 +47,7 @@ def color_regions(atlas: Atlas, mode: str) -> Coloring:
         if not atlas.network.picks_action:
             raise InputError("colouring by action needs a plant with `actions`")
         count = atlas.network.outputs
-        tints = np.array([to_rgb(color) for color in np.resize(BASINS[:2] + OTHERS + BASINS[2:], count)]) * 0.6 + 0.4
+        tints = np.array([to_rgb(color) for color in action_tints(count)])
         levels = ((regions.actions + 0.5) * LEVELS / count).astype(np.uint8)
         return Coloring(levels, tints[((np.arange(LEVELS) + 0.5) * count / LEVELS).astype(int)], (-0.5, count - 0.5))
     values, middle = atlas.measures(regions)[mode.replace("-", "_")], float(mode != "determinant")
@@ -57,6 +57,10 @@ def color_regions(atlas: Atlas, mode: str) -> Coloring:
     levels = np.clip((values - middle) / reach * LEVELS / 2 + LEVELS / 2, 0, LEVELS - 1).astype(np.uint8)
     palette = colormaps["RdBu_r" if middle else "RdBu"](np.linspace(0.05, 0.95, LEVELS))[:, :3]
     return Coloring(levels, palette, (middle - reach, middle + reach))
+
+
+def action_tints(count: int) -> list[str]:
+    return [to_hex(np.array(to_rgb(color)) * 0.6 + 0.4) for color in np.resize(BASINS[:2] + OTHERS + BASINS[2:], count)]
 
 
 def modes_for(atlas: Atlas) -> list[str]:

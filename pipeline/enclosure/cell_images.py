@@ -78,7 +78,7 @@ class CellMap:
         return cls(loop, rules, parameters, 3 * (loop.inputs + len(loop.parameters)), spread)
 
     def with_long_edges(self, keys: Integers) -> "CellMap":
-        """Each landing loses a cell's width. So edges are as long as they can be, while those cells have few branches."""
+        """Each landing loses a cell's width. So edges are as long as can be, while those cells have few branches."""
         some, size = np.random.default_rng(0).permutation(keys)[:_TRIALS], len(self.rules.grid.counts)
         free, best = replace(self, halvings=0).under(constraints=Constraints.of(size)), _LENGTHS[0]
         if len(self.rules.constraints.goals):

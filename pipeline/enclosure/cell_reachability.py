@@ -25,7 +25,7 @@ from pipeline.numerics.compiled import inlined, kernel, step
 from pipeline.numerics.records import record
 
 CELL, TAKEN, CORNERS = range(3)
-"""The columns of a landing: whose it is, after how many steps, and from CORNERS on the LOW and then the HIGH of a box."""
+"""The columns of a landing: whose it is, after how many steps, and from CORNERS on the LOW and HIGH of a box."""
 _MOST_VISITS, _MOST_CROSSINGS, _MOST_LANDINGS = 400, 256, 4096
 _LEAST_SLOPE = 2.0**-7
 _MARGIN = 2.0**-38

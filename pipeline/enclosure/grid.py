@@ -9,7 +9,7 @@ from pipeline.enclosure.forms import CENTRE, REMAINDER, ROUNDING, along, combine
 from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.enclosure.symbols import copy
 from pipeline.enclosure.workspace import SYMBOLS, Workspace
-from pipeline.numerics.arrays import Floats, Integers, kernel_array
+from pipeline.numerics.arrays import Array, Floats, Integers, kernel_array
 from pipeline.numerics.compiled import inlined, step
 from pipeline.numerics.records import record
 
@@ -80,7 +80,7 @@ class Cover(NamedTuple):
     ends, and a direction."""
     symbols: Integers
     values: Floats
-    """The symbols whose generators are not short, with their number as the last entry; and their values at the point."""
+    """The symbols whose generators are not short, with their number last; and their values at the point."""
 
     @classmethod
     def new(cls, states: int, workspace: Workspace) -> "Cover":
@@ -90,7 +90,7 @@ class Cover(NamedTuple):
 
 
 @inlined
-def place_in(values: Floats, count: int, value: float) -> int:
+def place_in(values: Array, count: int, value: float) -> int:
     """How many of the first so many sorted values are below one."""
     low, high = 0, count
     while low < high:

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from pipeline.numerics.arrays import Array, Floats, Integers, gather
 from pipeline.numerics.deadline import checkpoint
 from pipeline.system.loop import Loop
 
+if TYPE_CHECKING:
+    import networkx
+
 UNDECIDED = "undecided"
 CAUSES = {
     "undefined": "a formula may be undefined there or on the way",
@@ -24,7 +27,7 @@ CAUSES = {
     "wide": "its enclosure grows too wide, or lands on cells of different fates",
 }
 """Why a cell is undecided. They are numbered from 1."""
-_CELLS_AT_ONCE = 1024
+DIGITS, _CELLS_AT_ONCE = 8, 1024
 _KINDS: dict[str, type["CellGraph"]] = {}
 
 
@@ -34,11 +37,14 @@ class CellGraph(ABC):
 
     Take a state of a cell that has edges. Unless its trajectory leaves the domain or ends in a check's goal first,
     there is one of those edges after whose steps it lies in that edge's target. That holds under all disturbances and
-    parameters. All fields are arrays, so that it can be stored as it is.
+    parameters.
     """
 
     label: ClassVar[str]
     """That of its nodes in a store."""
+    loop: Loop
+    prefix: str = field(default="c", kw_only=True)
+    """What the ids of its cells begin with. All other fields are arrays, and are stored as they are."""
     sources: Integers
     targets: Integers
     lengths: Integers
@@ -48,12 +54,28 @@ class CellGraph(ABC):
         _KINDS[cls.label] = cls
 
     @staticmethod
-    def from_arrays(arrays: Mapping[str, Array]) -> "CellGraph":
+    def from_arrays(arrays: Mapping[str, Array], loop: Loop, prefix: str) -> "CellGraph":
         kind = _KINDS[str(arrays["label"])]
-        return kind(**{entry.name: arrays[entry.name] for entry in fields(kind)})
+        return kind(loop, **{entry.name: arrays[entry.name] for entry in fields(kind)[2:]}, prefix=prefix)
 
     def to_arrays(self) -> dict[str, Array]:
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)} | {"label": np.array(self.label)}
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)[2:]} | {"label": np.array(self.label)}
+
+    def ids(self, cells: Integers) -> Array:
+        return numbered(self.prefix, cells)
+
+    def to_networkx(self) -> "networkx.MultiDiGraph":
+        """Nodes are the cells' ids, with their properties. Each edge has its `steps`, which are also its key."""
+        import networkx
+
+        graph, cells = networkx.MultiDiGraph(label=self.label), np.arange(len(self))
+        ids, columns = self.ids(cells).astype(str).tolist(), self.properties(cells)
+        for name, *row in zip(ids, *(column.tolist() for column in columns.values()), strict=True):
+            graph.add_node(name, **{key: value for key, value in zip(columns, row, strict=True) if is_given(value)})
+        for _, edges in self.edges():
+            rows = zip(*(part.tolist() for part in edges), strict=True)
+            graph.add_edges_from((ids[source], ids[target], steps, {"steps": steps}) for source, target, steps in rows)
+        return graph
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -70,19 +92,19 @@ class CellGraph(ABC):
     def holding(self, states: Floats, rounding: float = 0.0) -> Integers:
         """Rows of a state's number and a cell that holds it, up to that share of the coordinates' size."""
 
-    def edges_from(self, loop: Loop, cells: Integers) -> Edges:
+    def edges_from(self, cells: Integers) -> Edges:
         """Sorted by source."""
         kept = Edges(self.sources, self.targets, self.lengths).take(_stretches(self.sources, cells))
-        return Edges.join([kept, self._worked_out(loop, cells)]).distinct()
+        return Edges.join([kept, self._worked_out(cells)]).distinct()
 
-    def edges(self, loop: Loop, first: int = 0) -> Iterator[tuple[int, Edges]]:
+    def edges(self, first: int = 0) -> Iterator[tuple[int, Edges]]:
         """Those of all cells from the `first` on, a batch at a time, each with the number of the next cell."""
         for start in range(first, len(self), _CELLS_AT_ONCE):
             checkpoint()
-            yield (end := min(start + _CELLS_AT_ONCE, len(self))), self.edges_from(loop, np.arange(start, end))
+            yield (end := min(start + _CELLS_AT_ONCE, len(self))), self.edges_from(np.arange(start, end))
 
     @abstractmethod
-    def _worked_out(self, loop: Loop, cells: Integers) -> Edges: ...
+    def _worked_out(self, cells: Integers) -> Edges: ...
 
     def __repr__(self) -> str:
         return f"<CellGraph of {len(self):,} cells>"
@@ -153,8 +175,8 @@ class PavedGraph(CellGraph):
     def _sizes(self) -> Floats:
         return np.maximum(-self.lower.min(axis=0), self.upper.max(axis=0))
 
-    def _worked_out(self, loop: Loop, cells: Integers) -> Edges:
-        """A state that has its fate from the start stays in its own cell, and a cell of only such states has no edge."""
+    def _worked_out(self, cells: Integers) -> Edges:
+        """A state that has its fate from the start stays in its own cell. A cell of only those has no edge."""
         proofs = self.proofs[cells]
         sources = np.repeat(cells, np.diff(np.searchsorted(self.landing_proofs, [proofs, proofs + 1]), axis=0)[0])
         rows = _stretches(self.landing_proofs, proofs)
@@ -180,10 +202,11 @@ class GridGraph(CellGraph):
     """If no edges are kept: within how many steps each cell is back within the cells, as its only entry."""
 
     @classmethod
-    def of(cls, grid: Grid, keys: Integers, edges: Edges, closing_steps: int | None) -> "GridGraph":
+    def of(cls, loop: Loop, grid: Grid, keys: Integers, edges: Edges, closing_steps: int | None) -> "GridGraph":
         bounds = np.array([grid.ticks[:, 0], grid.ticks[np.arange(len(grid.counts)), grid.counts]])
         steps, halvings = np.array([closing_steps] if closing_steps else [], np.int64), np.log2(grid.counts).astype(int)
-        return cls(*(part.astype(np.int32) for part in edges), bounds, halvings, grid.shear, grid.order, keys, steps)
+        sources, targets, lengths = edges
+        return cls(loop, sources, targets, lengths, bounds, halvings, grid.shear, grid.order, keys, steps)
 
     @cached_property
     def grid(self) -> Grid:
@@ -211,13 +234,26 @@ class GridGraph(CellGraph):
         pairs = np.column_stack([np.arange(len(keys)) >> size, np.searchsorted(self.keys, keys)])
         return np.unique(pairs[self.keys.take(pairs[:, 1], mode="clip") == keys], axis=0)
 
-    def _worked_out(self, loop: Loop, cells: Integers) -> Edges:
+    def _worked_out(self, cells: Integers) -> Edges:
         """Each branch lands no later than it did in the proof, when fewer cells were known."""
         if not len(self.closing_steps) or not len(cells):
             return Edges.join([])
-        free = CellMap.of(loop.unfolded, Constraints.of(loop.inputs), self.grid, int(self.closing_steps[0]))
+        free = CellMap.of(self.loop.unfolded, Constraints.of(self.loop.inputs), self.grid, int(self.closing_steps[0]))
         edges = free.under(known=self.keys, is_closed=True).of_cells(self.keys[cells]).edges
         return Edges(cells[edges.sources], np.searchsorted(self.keys, edges.targets), edges.steps)
+
+
+def numbered(prefix: str, cells: Integers) -> Array:
+    """Ids of one length, which sort as the cells' numbers do."""
+    letters = np.empty((len(cells), len(prefix) + DIGITS), np.uint8)
+    letters[:, : len(prefix)] = np.frombuffer(prefix.encode(), np.uint8)
+    letters[:, len(prefix) :] = cells[:, None] // 10 ** np.arange(DIGITS)[::-1] % 10 + ord("0")
+    return letters.view(f"S{letters.shape[1]}").ravel()
+
+
+def is_given(value: object) -> bool:
+    """False for what stands for null among a cell's properties."""
+    return value is not None and value == value and not (isinstance(value, int) and value < 0)
 
 
 def _between(lower: Floats, upper: Floats, shares: Floats) -> Floats:

@@ -25,8 +25,14 @@ def cells_meeting(graph: PavedGraph, regions: Shapes) -> tuple[Integers, Integer
 
 def _pairs(graph: PavedGraph, regions: Shapes) -> tuple[Integers, Integers]:
     corners = regions.generators
-    inner = (1 - _INWARD) * corners.points[:, :-1] + _INWARD * np.repeat(regions.center, np.diff(corners.starts), axis=0)
-    rows, cursor, pairs = regions.polyhedra, np.zeros(2, np.int64), np.empty((8 * len(regions) + len(graph), 3), np.int64)
+    inner = (1 - _INWARD) * corners.points[:, :-1] + _INWARD * np.repeat(
+        regions.center, np.diff(corners.starts), axis=0
+    )
+    rows, cursor, pairs = (
+        regions.polyhedra,
+        np.zeros(2, np.int64),
+        np.empty((8 * len(regions) + len(graph), 3), np.int64),
+    )
     given = tuple(map(kernel_array, (rows.normals, rows.offsets, rows.starts, regions.lower, regions.upper)))
     given += kernel_array(inner), kernel_array(corners.starts)
     tree = tuple(map(kernel_array, (graph.children, graph.axes, graph.middles)))

@@ -28,7 +28,8 @@ app = typer.Typer(
 )
 for command in (
     *(runs.run, runs.schedule, runs.history, runs.plot),
-    *(graph.query, graph.locate, graph.export, graph.audit, graph.list_atlases, graph.drop, graph.migrate),
+    *(graph.query, graph.locate, graph.explain, graph.export, graph.audit),
+    *(graph.list_atlases, graph.drop, graph.migrate),
     *(models.inspect, models.init, models.verify),
     *(servers.up, servers.status, servers.down),
 ):

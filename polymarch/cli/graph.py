@@ -112,10 +112,7 @@ def locate(
     from graphstore.locating import describe_state
     from polymarch._stored import open_atlas
 
-    try:
-        state = [float(part) for part in at.strip("[]() ").replace("\u2212", "-").split(",")]
-    except ValueError:
-        raise InputError(f"--at must be numbers with commas between them, not {at!r}") from None
+    state = _state(at)
     with open_atlas(study, store) as atlas:
         answer = describe_state(atlas.system, state)
     if as_json:
@@ -128,22 +125,63 @@ def locate(
         say(f"{key:<13}{spelled(value)}")
 
 
+def _state(at: str) -> list[float]:
+    try:
+        return [float(part) for part in at.strip("[]() ").replace("\u2212", "-").split(",")]
+    except ValueError:
+        raise InputError(f"--at must be numbers with commas between them, not {at!r}") from None
+
+
+def explain(
+    study: AtlasArgument,
+    at: Annotated[str, typer.Option(metavar="X1,X2", help="The state.")],
+    name: Annotated[str | None, typer.Option("--set", help="A set of the graph. Default: the basins.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Also write the last run's report, with the chain, here.")
+    ] = None,
+    as_json: JsonOption = False,
+    store: StoreOption = None,
+) -> None:
+    """Show the chain of cells that proves a state's fate, or where and why it breaks."""
+    from graphstore.locating import explain_state
+    from polymarch._stored import open_atlas
+
+    state = _state(at)
+    with open_atlas(study, store) as atlas:
+        found = explain_state(atlas.system, state, name)
+        if output is not None:
+            from flows.report.page import write_explanation
+
+            write_explanation(output, atlas.study, atlas.system, found)
+    if as_json:
+        print_json(found.summary())
+        return
+    for sentence in found.sentences:
+        say(sentence)
+    if found.chain:
+        print_table(found.chain[0]._fields, [list(link.values()) for link in found.summary()["chain"]])
+
+
 def export(
     study: AtlasArgument,
     form: Annotated[str, typer.Option("--format", help="json, npz, graphml, parquet, mat or geojson.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The file, or for an atlas as parquet the folder.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The file, or for a graph as parquet the folder.")],
     name: Annotated[str | None, typer.Option("--set", help="Export this set, not the regions.")] = None,
     store: StoreOption = None,
+    cells: Annotated[bool, typer.Option("--cells", help="Export the graph of cells that proves the set.")] = False,
 ) -> None:
-    """Write an atlas, or one of its sets, for another tool."""
+    """Write an atlas, one of its sets or a graph of cells for another tool."""
     from graphstore import exports
+    from graphstore.cells import graph_named
     from graphstore.sets import load_polyhedra, named_records
     from polymarch._stored import open_atlas
 
     exports.check_format(form)
     with open_atlas(study, store) as atlas:
         _warn_if_partial(atlas.complete)
-        if name is None:
+        if cells:
+            exports.export_cells(graph_named(atlas.system, name), form, output)
+        elif name is None:
             exports.export_atlas(atlas, form, output)
         else:
             exports.export_set(load_polyhedra(atlas.system, named_records(atlas.system, [name])[name]), form, output)

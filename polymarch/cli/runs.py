@@ -27,7 +27,8 @@ OutOption = Annotated[
 MaxRegionsOption = Annotated[int | None, typer.Option(help="Stop after this many new regions. The next run resumes.")]
 MaxSecondsOption = Annotated[float | None, typer.Option(help="Stop after about this long. The next run resumes.")]
 DaskOption = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="March and refine checks on the Dask cluster of this scheduler.")
+    str | None,
+    typer.Option(metavar="ADDRESS", help="March, and refine checks and cells, on the Dask cluster of this scheduler."),
 ]
 ReportOption = Annotated[bool, typer.Option(help="Write report.html.")]
 

@@ -134,7 +134,7 @@ unpack(JSON.parse(byId("scene").textContent)).then(scene => {
   const words = { plain: "plain", random: "at random", determinant: "by determinant", "spectral-radius": "by spectral radius", action: "by action" };
   byId("coloring").append(...Object.keys(scene.colorings).map(value => make("option", { value }, words[value])));
   byId("views").append(...scene.views.map((view, index) => {
-    const text = `${view.regions ? "" : "Projection: "}${view.labels[0]} × ${view.labels[1]}`;
+    const text = `${view.heading && view.heading + ": "}${view.labels[0]} × ${view.labels[1]}`;
     return make("button", { type: "button", onclick: () => show(scene, index) }, text);
   }));
   byId("views").hidden = scene.views.length < 2;

@@ -65,7 +65,8 @@ class CellSearch:
         samples = Samples(goal, max(goal.steps, goal.after + _SAMPLED_STEPS) if goal.is_endless else goal.steps)
         if may_close and not goal.is_endless and not samples.failures:
             may_close = not Samples(replace(goal, is_endless=True), goal.steps + _SAMPLED_STEPS).failures
-        for self._grid in range(self._grid, _GRIDS):
+        for number in range(self._grid, _GRIDS):
+            self._grid = number
             if goal.is_endless and self._grid == 1 and not samples.failures:
                 samples = Samples(goal, MAX_STEPS)
             if samples.failures:
@@ -100,8 +101,10 @@ class CellSearch:
                 halves(lower, upper, ((upper - lower) * weights).argmax(axis=1)),
                 np.repeat(owners, 2),
             )
-            ends = (np.hstack([own, whole[owners, size:]]) for own, whole in ((lower, goal.lower), (upper, goal.upper)))
-            is_near = goal.cover.rounded.take(owners).may_meet_boxes(*ends, tolerance.SET)
+            least, most = (
+                np.hstack([own, whole[owners, size:]]) for own, whole in ((lower, goal.lower), (upper, goal.upper))
+            )
+            is_near = goal.cover.rounded.take(owners).may_meet_boxes(least, most, tolerance.SET)
             lower, upper, owners = lower[is_near], upper[is_near], owners[is_near]
         return lower, upper
 

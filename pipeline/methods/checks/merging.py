@@ -28,6 +28,8 @@ class Proof(NamedTuple):
 
 
 class Progress(NamedTuple):
+    """The substeps of one batch, the cells so far, and what a later run could go on from."""
+
     work: int
     cells: int
     snapshot: Snapshot
@@ -140,7 +142,7 @@ def prove(
         yield Progress(closure.work - before, len(closure.keys), closure.snapshot())
         if closure.failed or len(closure.keys) > _MOST_CELLS:
             return None
-    graph = GridGraph.of(cells.rules.grid, closure.keys, Edges.join([]), length)
+    graph = GridGraph.of(cells.loop, cells.rules.grid, closure.keys, Edges.join([]), length)
     return Proof(graph, np.array([*bounds, _hull(closure.snapshot()["ways"])]), length, None)
 
 
@@ -155,4 +157,4 @@ def _graph(cells: CellMap, stretches: list[_Stretch], last: Integers) -> GridGra
         for stretch in stretches
         for own in [stretch.images.edges]
     )
-    return GridGraph.of(cells.rules.grid, keys, edges.distinct(), None)
+    return GridGraph.of(cells.loop, cells.rules.grid, keys, edges.distinct(), None)

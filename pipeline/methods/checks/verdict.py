@@ -57,7 +57,11 @@ class Verdict:
         return PolyhedralSet(describe(tubes.as_rows(self._boxes.lower, self._boxes.upper, 0.0)))
 
     def summary(self) -> dict[str, Any]:
-        found = {"verdict": self.verdict, "reason": self.reason, "witness": self.witness and self.witness.summary()}
+        found: dict[str, Any] = {
+            "verdict": self.verdict,
+            "reason": self.reason,
+            "witness": self.witness and self.witness.summary(),
+        }
         found |= {} if self.within is None else {"within": self.within}
         found |= (
             {} if self._proof is None else {"cells": len(self._proof.graph), "shear": self._proof.graph.shear.tolist()}
@@ -143,7 +147,7 @@ def _unknown(goal: Specification, reason: str, boxes: Refinement) -> Verdict:
 def _decided(
     goal: Specification, endgame: Endgame, boxes: Refinement, cells: CellSearch, falsifier: Falsifier, journal: Journal
 ) -> Verdict:
-    """Halving the start and the graph of cells take turns. The cells get most of the work while halving proves little."""
+    """Halving the start and the graph of cells take turns. Cells get most turns while halving proves little."""
     witness, is_halving = falsifier.sample(), True
     boxes.units = falsifier.units
     while not (_is_proved(goal, boxes) or (witness := cells.witness or _conclusive(goal, witness)) or cells.proof):

@@ -23,7 +23,7 @@ from pipeline.system.closed_loop import ClosedLoop
 MAX_ATTRACTORS = 32
 _LEAST_STEPS, _MOST_STEPS, _ORBIT_STEPS, _MOST_ORBITS = 512, 16_384, 256, 512
 _COARSEST, _APART, _THINNING = 5, 6, 8
-"""Halvings of the domain along each axis: for the first grid, for telling orbits apart, and for dropping like states."""
+"""Halvings of the domain along each axis: for the first grid, to tell orbits apart, and to drop like states."""
 _MOST_CELLS, _ENOUGH_CELLS, _MOST_FAILURES = 2**18, 2**13, 7
 
 
@@ -51,8 +51,8 @@ class Attractor(NamedTuple):
 def attractors(
     loop: ClosedLoop, seeds: Floats, tolerance: float, journal: Journal, spread: Spreader | None
 ) -> list[Attractor]:
-    """Apart from each other and from the seeds, whose LOW and HIGH corners are given. They are sorted by their bounds."""
-    found, taken = [], seeds
+    """Apart from each other and from the seeds, whose LOW and HIGH corners are given. Sorted by their bounds."""
+    found, taken = list[Attractor](), seeds
     for orbit in _orbits(loop, seeds, tolerance)[:MAX_ATTRACTORS]:
         if (attractor := _tightest(loop, orbit, taken, tolerance, journal, spread)) is not None:
             found, taken = [*found, attractor], np.hstack([taken, [attractor.lower, attractor.upper]])

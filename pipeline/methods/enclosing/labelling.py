@@ -1,4 +1,4 @@
-"""Labelling a domain by enclosures: each cell is followed to its fate, and those that leave most undecided are halved."""
+"""Labelling a domain by enclosures: cells are followed to their fates, and the most undecided are halved."""
 
 from collections.abc import Sequence
 from functools import partial

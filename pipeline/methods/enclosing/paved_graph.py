@@ -17,12 +17,12 @@ from pipeline.system.space import StateSpace
 
 
 def paved_graph(labelling: Labelling, names: dict[int, str], attractors: dict[str, Attractor]) -> PavedGraph:
-    """`names` has the fate of each label. The cells of `attractors` are leaves, and have those names for their fates."""
+    """`names` has the fate of each label. The cells of `attractors` are leaves, with those names as their fates."""
     paving, tree, notes = labelling.paving, labelling.paving.tree, labelling.notes
     leaves = np.flatnonzero(tree.children == 0)
     volumes = _volumes_within(labelling.loop.space, tree.lower[leaves], tree.upper[leaves])
     leaves, volumes = leaves[volumes > 0], volumes[volumes > 0]
-    numbers, fates, components = np.full(len(paving), -1, np.int32), tree.labels[leaves], np.full(len(leaves), -1)
+    numbers, fates, components = np.full(len(paving), -1), tree.labels[leaves], np.full(len(leaves), -1)
     numbers[leaves], is_open, edges = np.arange(len(leaves)), fates == OPEN, []
     for place, attractor in enumerate(attractors.values(), len(names) + 1):
         cells, own = numbers[paving.carve(attractor.lower, attractor.upper)], attractor.components
@@ -32,6 +32,7 @@ def paved_graph(labelling: Labelling, names: dict[int, str], attractors: dict[st
     causes = [notes["flags"][leaves] & UNDEFINED > 0, notes["idle"][leaves] > 0, parts >= 0, is_open]
     landings = labelling.landings[np.isin(labelling.landings[:, CELL].astype(np.int64), notes["proof"][leaves])]
     return PavedGraph(
+        labelling.loop.step,
         *Edges.join(edges).distinct(),
         children=tree.children.astype(np.int32),
         axes=tree.axes.astype(np.int8),

@@ -4,30 +4,23 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pipeline.enclosure.cell_images import Edges
 from pipeline.numerics import tolerance
-from pipeline.numerics.arrays import Integers
+from pipeline.numerics.arrays import Flags, Floats
 from pipeline.numerics.deadline import checkpoint
 from pipeline.sets.cell_graph import CellGraph
-from pipeline.sets.claims.claim import Claim
 from pipeline.sets.simulation.simulator import named
 from pipeline.system.closed_loop import ClosedLoop
 
 
 def missed_edges(
-    loop: ClosedLoop,
-    graph: CellGraph,
-    claim: Claim,
-    count: int = 64,
-    edges_from: Callable[[Integers], Edges] | None = None,
+    loop: ClosedLoop, graph: CellGraph, has_ended: Callable[[Floats, Floats], Flags], count: int = 64
 ) -> Iterator[str]:
-    """States of so many cells, some on their borders, must each take an edge. Those may be given, as a store has them."""
+    """States of so many cells, some on their borders, must each take an edge, unless its trajectory ends."""
     random, step = np.random.default_rng(0), loop.step
-    cells = np.unique(random.integers(len(graph), size=count)) if count < len(graph) else np.arange(len(graph))
-    edges = graph.edges_from(step, cells) if edges_from is None else edges_from(cells)
+    edges = graph.edges_from(np.sort(random.permutation(len(graph))[:count]))
     cells = np.repeat(np.unique(edges.sources), 2)
     starts = graph.states_in(cells, random.uniform(-0.2, 1.2, (len(cells), step.inputs)))
-    present, parameters, has_ended = starts, step.parameters.drawn(random, len(cells)), claim.ending(loop)
+    present, parameters = starts, step.parameters.drawn(random, len(cells))
     last = np.repeat(edges.steps[np.diff(edges.sources, append=-1) != 0], 2)
     for done in range(int(last.max(initial=-1)) + 1):
         checkpoint()
@@ -40,9 +33,8 @@ def missed_edges(
             is_going[states[taken]] = False
         yield from named(starts[is_going & (last == done)], "takes none of its cell's edges")
         is_going &= last > done
-        cells, starts, present, parameters, last = (
-            part[is_going] for part in (cells, starts, present, parameters, last)
-        )
+        cells, last = cells[is_going], last[is_going]
+        starts, present, parameters = (part[is_going] for part in (starts, present, parameters))
         if not len(cells):
             return
         present = step(present, step.disturbance.drawn(random, len(cells)), parameters=parameters)
