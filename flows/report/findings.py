@@ -38,4 +38,6 @@ def _about_sets(summary: dict[str, Any]) -> Iterator[Statement]:
         if statement := Claim.of(facts).describe(name, Extent(facts, summary["atlas"]["volume"])):
             yield statement
     for name, reason in summary["unknown"].items():
-        yield Statement(OPEN, f"“{name}” is unknown: {reason}.")
+        yield Statement(
+            OPEN, f"“{name}” {'has no tube' if name in summary.get('checks', ()) else 'is unknown'}: {reason}."
+        )

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,13 @@ def _pi_bound(x: Operand, y: Operand, z: Operand) -> LinearBound:
     return constant_bound(_pi_interval(x, y, z))
 
 
-PI = Operation("pi", 0, lambda: np.pi, _pi_interval, _pi_bound, lambda graph, result: [], "Math.PI")
+def _pi_ball() -> Any:
+    from flint import arb
+
+    return arb.pi()
+
+
+PI = Operation("pi", 0, lambda: np.pi, _pi_interval, _pi_bound, lambda graph, result: [], "Math.PI", ball=_pi_ball)
 
 
 @inlined
@@ -44,6 +51,7 @@ ADD = Operation(
     javascript="a + b",
     exact=operator.add,
     taylor_coefficient=lambda graph, degree, x, y: graph.sum([x[degree], y[degree]]),
+    ball=lambda x, y: x + y,
 )
 
 
@@ -67,6 +75,7 @@ NEGATE: Operation = Operation(
     javascript="-a",
     exact=operator.neg,
     taylor_coefficient=lambda graph, degree, x: graph.apply(NEGATE, x[degree]),
+    ball=lambda x: -x,
 )
 
 
@@ -92,4 +101,5 @@ MULTIPLY = Operation(
     javascript="a * b",
     exact=operator.mul,
     taylor_coefficient=lambda graph, degree, x, y: graph.sum(map(graph.product, x[: degree + 1], y[degree::-1])),
+    ball=lambda x, y: x * y,
 )

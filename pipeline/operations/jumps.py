@@ -47,6 +47,7 @@ POSITIVE = _staircase(
     "a > 0 ? 1 : a * 0",
     exact=lambda x: Fraction(x > 0),
     first_jump=0.0,
+    ball=lambda x: (x.sgn() + 1) / 2 if x > 0 or x < 0 else (0 * x).union(1),
 )
 """1 if x > 0, and else 0. Every comparison in a formula is made of it."""
 
@@ -72,6 +73,7 @@ QUOTIENT = _staircase(
     (_floor_interval, _floor_bound),
     "Math.round((b - (b % c)) / c) - (b % c * c < 0)",
     first_jump=1.0,
+    ball=lambda ratio, x, y: ratio.floor(),
 )
 """floor(x / y), whose first operand is x / y. Simulation leaves that unrounded, so that mod(49, 49) is 0."""
 
@@ -94,6 +96,7 @@ ROUND = _staircase(
     "Math.abs(a % 1) === 0.5 ? 2 * Math.round(a / 2) : Math.round(a)",
     exact=round,
     first_jump=0.5,
+    ball=lambda x: (x + 0.5).floor().union((x - 0.5).ceil()),
 )
 """A half goes to the even neighbour, as in Python and NumPy."""
 
@@ -131,4 +134,5 @@ WHERE: Operation = Operation(
     derivative=lambda graph, result, x, y, truth: [truth, graph.difference(graph.one, truth), graph.zero],
     javascript="(c > 0.5 ? a : b) + 0 * c",
     taylor_coefficient=lambda graph, degree, x, y, truth: where(graph, truth[0], x[degree], y[degree]),
+    ball=lambda x, y, truth: x if truth > 0.5 else y if truth < 0.5 else x.union(y) + 0 * truth,
 )

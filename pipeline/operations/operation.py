@@ -49,6 +49,12 @@ class Operation:
     """Given a graph, a degree and the operands' series: that coefficient. By default the chain rule gives it."""
     first_jump: float | None = None
     """For a staircase of whole numbers: it goes from k to k + 1 where its first operand is k + first_jump."""
+    ball: Callable[..., Any] | None = None
+    """On Arb's balls, which have any precision. By default, their method of its name."""
+
+    def on_balls(self, *balls: Any) -> Any:
+        """A ball that holds all its values. At a jump, that is both sides. It is NaN where it may be undefined."""
+        return getattr(balls[0], self.name)() if self.ball is None else self.ball(*balls)
 
     def __post_init__(self) -> None:
         _DEFINED[self.name] = self

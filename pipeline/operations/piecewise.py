@@ -57,6 +57,7 @@ STEP = Operation(
     _step_bound,
     derivative=lambda graph, result, x: [graph.zero],
     javascript="(Math.sign(a) + 1) / 2",
+    ball=lambda x: (x.sgn() + 1) / 2,
 )
 """The slope of max(x, 0): at 0, all of [0, 1]. Its own derivative holds only where it is not flagged KINKED."""
 
@@ -80,6 +81,7 @@ ABS = Operation(
     derivative=lambda graph, result, x: [graph.linear([2.0], [graph.apply(STEP, x)], -1.0)],
     javascript="Math.abs(a)",
     exact=abs,
+    ball=abs,
 )
 
 
@@ -111,6 +113,7 @@ MAXIMUM = Operation(
     taylor_coefficient=lambda graph, degree, x, y, difference: graph.sum(
         map(graph.product, _maximum_slopes(graph, difference[0]), (x[degree], y[degree]))
     ),
+    ball=lambda x, y, difference: x.max(y),
 )
 """Its third operand is x - y, whose own bounds are sharper than those of x and y would give."""
 
@@ -139,6 +142,13 @@ def _leaky_relu_slopes(graph: Expressions, result: int, x: int, leak: int) -> li
 
 
 LEAKY_RELU = Operation(
-    "leaky_relu", 2, _leaky_relu, _leaky_relu_interval, _leaky_relu_bound, _leaky_relu_slopes, "a < 0 ? a * b : a"
+    "leaky_relu",
+    2,
+    _leaky_relu,
+    _leaky_relu_interval,
+    _leaky_relu_bound,
+    _leaky_relu_slopes,
+    "a < 0 ? a * b : a",
+    ball=lambda x, leak: x.max(0) + leak * x.min(0),
 )
 """The activation of a network's neurons: x if it is positive, and else leak · x. A leak of 0 makes it a ReLU."""

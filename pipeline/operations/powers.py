@@ -40,6 +40,7 @@ SQUARE = Operation(
     derivative=lambda graph, result, x: [graph.product(graph.number(2), x)],
     javascript="a * a",
     exact=lambda x: x * x,
+    ball=lambda x: x * x,
 )
 
 
@@ -66,6 +67,7 @@ RECIPROCAL = Operation(
     derivative=lambda graph, result, x: [graph.apply(NEGATE, graph.apply(SQUARE, result))],
     javascript="1 / a",
     exact=lambda x: 1 / x,
+    ball=lambda x: 1 / x,
 )
 
 

@@ -24,7 +24,7 @@ _FAR, _NEAR = 1e6, 1e-6
 def _ramp(
     name: str, value: Callable[..., Any], at: Callable[[float], float], curvature: Callable[[float], float],
     derivative: Callable[..., Sequence[int]], javascript: str, *, change: float, dip: tuple[float, float],
-    mirror: float = 1.0,
+    ball: Callable[..., Any], mirror: float = 1.0,
 ) -> Operation:  # fmt: skip
     """For f with f(x) = x + mirror · f(-x) above 0, which falls until dip[0], where it is above dip[1], and then rises.
 
@@ -61,7 +61,7 @@ def _ramp(
             return LinearBound(slope, 0.0, shift + (low + high) / 2, error, values)
         return close if close.error < math.inf else constant_bound(values)
 
-    return Operation(name, 1, value, interval, linear_bound, derivative, javascript)
+    return Operation(name, 1, value, interval, linear_bound, derivative, javascript, ball=ball)
 
 
 @inlined
@@ -88,6 +88,7 @@ SOFTPLUS = _ramp(
     "Math.max(a, 0) + Math.log1p(Math.exp(-Math.abs(a)))",
     change=0.1,
     dip=(-math.inf, 0.0),
+    ball=lambda x: x.exp().log1p(),
 )
 
 
@@ -116,6 +117,7 @@ SILU = _ramp(
     "a / (1 + Math.exp(-a))",
     change=0.31,
     dip=(-1.27846454, -0.27846454277),
+    ball=lambda x: x * SIGMOID.on_balls(x),
 )
 
 
@@ -144,6 +146,7 @@ GELU = _ramp(
     f"a * (1 + ({ERF_JAVASCRIPT})(a / Math.SQRT2)) / 2",
     change=0.78,
     dip=(-0.75179152, -0.16997120749),
+    ball=lambda x: x * (1 + (x / (0 * x + 2).sqrt()).erf()) / 2,
 )
 
 
@@ -176,6 +179,7 @@ GELU_TANH = _ramp(
     f"a / (1 + Math.exp(-{_STRETCH!r} * (a + {_CUBIC!r} * a ** 3)))",
     change=0.78,
     dip=(-0.75246142, -0.17004075058),
+    ball=lambda x: x * SIGMOID.on_balls(_STRETCH * (x + _CUBIC * (x * x * x))),
 )
 
 
@@ -203,4 +207,5 @@ ELU = _ramp(
     change=1.0,
     dip=(-math.inf, -1.0),
     mirror=0.0,
+    ball=lambda x: x.max(0) + x.min(0).expm1(),
 )

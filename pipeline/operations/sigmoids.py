@@ -88,6 +88,7 @@ SIGMOID = Operation(
     _sigmoid_bound,
     _sigmoid_slope,
     "1 / (1 + Math.exp(-a))",
+    ball=lambda x: 1 / (1 + (-x).exp()),
 )
 
 

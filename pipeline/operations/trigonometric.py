@@ -227,5 +227,6 @@ ATAN2 = Operation(
     _atan2_bound,
     _atan2_slopes,
     "Math.atan2(a + 0, b + 0)",
+    ball=lambda y, x: y.atan2(y, x),
 )
 """From above -π up to π. Zero has no sign here."""

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from flint import arb
 
 from pipeline.enclosure.forms import CENTRE, COLUMNS, REMAINDER, SPREAD, run_forms
 from pipeline.enclosure.instructions import CAVEATS, HIGH, LOW, run_intervals
@@ -89,6 +90,19 @@ def test_its_exact_value_is_its_value(operation):
     for middle, _ in boxes() if operation.exact else ():
         if np.isfinite(expected := value(operation, *middle)):
             assert float(operation.exact(*operands(operation, *map(Fraction, middle)))) == expected
+
+
+@each_operation
+def test_its_ball_holds_its_value(operation):
+    sharp = 0
+    for middle, _ in boxes():
+        ball = arb(operation.on_balls(*operands(operation, *map(arb, middle))))
+        if np.isfinite(expected := value(operation, *middle)):
+            assert ball.overlaps(arb(expected, 1e-12 * (1 + abs(expected))))
+            sharp += ball.rad() < 1e-12 * (1 + abs(expected))
+        else:
+            assert not ball.is_finite()
+    assert sharp > 100
 
 
 def test_the_reports_javascript_gives_each_value():

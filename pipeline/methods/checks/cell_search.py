@@ -83,9 +83,7 @@ class CellSearch:
                     MAX_STEPS if is_endless else goal.steps,
                     is_endless,
                 )
-                self.proof = yield from prove(
-                    cells, schedule, self._starts(grid), cells.rules.steps, likely, self._saved
-                )
+                self.proof = yield from prove(cells, schedule, self._starts(grid), likely, self._saved)
                 self._saved = {}
                 if self.proof is not None:
                     return
@@ -109,56 +107,54 @@ class CellSearch:
         return lower, upper
 
     def _confirm(self, samples: Samples) -> Iterator[Progress]:
-        """By the trajectory's own enclosure, or else by cells, since a chaotic one outgrows that."""
+        """By the trajectory's own enclosure, if need be with more bits. That it never arrives needs cells."""
         goal, failure = self._goal, samples.failures[0]
         self.suspect = failure
         if not len(near := goal.starts_near(failure.start)):
             return
         failure = failure._replace(start=near[0])
-        if not (goal.is_endless and goal.key_of(failure.constraint) == "reach"):
-            bounded = replace(goal, steps=min(failure.step + 1, len(failure.disturbances))) if goal.is_endless else goal
-            self.witness = Falsifier(bounded).confirmed(failure.start, failure.disturbances[: bounded.steps])
-        if self.witness is None:
-            self.witness = yield from self._inevitable(samples, failure)
+        if goal.is_endless and goal.key_of(failure.constraint) == "reach":
+            self.witness = yield from self._never_arriving(samples, failure)
+            return
+        bounded = replace(goal, steps=min(failure.step + 1, len(failure.disturbances))) if goal.is_endless else goal
+        self.witness = Falsifier(bounded).confirmed(failure.start, failure.disturbances[: bounded.steps])
+        if self.witness is None and not goal.loop.period:
+            self.witness = _chaotic_witness(goal, failure)
 
-    def _inevitable(self, samples: Samples, failure: Failure) -> Generator[Progress, None, Witness | None]:
-        """From one state, all paths must break the constraint under all disturbances, and none end in a goal before."""
-        goal, size, rule = self._goal, len(self._goal.coordinates), self._goal.constraints[failure.constraint]
-        last = MAX_STEPS if goal.is_endless else rule.last
-        going_on = [] if goal.ending_set is None else [Constraint(goal.ending_set.complement, 0, last)]
-        never, forbidden = goal.is_endless and goal.key_of(failure.constraint) == "reach", rule.allowed.complement
-        if rule.first < rule.last:
-            table = Constraints.of(size, *going_on, goal=forbidden, measures=goal.coordinates.measures)
-        else:
-            table = Constraints.of(
-                size, *going_on, *[Constraint(forbidden, last, last)] * (not never), measures=goal.coordinates.measures
-            )
-        schedule = Schedule(
-            table.prolonged() if never else table, min(last, 4 * failure.step + _SAMPLED_STEPS), never, rule.first
+    def _never_arriving(self, samples: Samples, failure: Failure) -> Generator[Progress, None, Witness | None]:
+        """The cells that one state leads to must be closed, and keep clear of the goal under all disturbances."""
+        goal, size = self._goal, len(self._goal.coordinates)
+        assert goal.ending_set is not None
+        table = Constraints.of(
+            size, Constraint(goal.ending_set.complement, 0, MAX_STEPS), measures=goal.coordinates.measures
         )
-        state, parameters = np.split(failure.start, [goal.loop.inputs])
+        schedule, (state, parameters) = (
+            Schedule(table.prolonged(), MAX_STEPS, True),
+            np.split(failure.start, [goal.loop.inputs]),
+        )
         for number in range(_GRIDS_FOR_A_WITNESS):
             grid = samples.grid(0.5 ** (number + 1), may_shear=True)
-            cells = CellMap.of(goal.loop, Constraints.of(size), grid, 1, self._spread)
-            cells = replace(cells, parameters=np.array([parameters] * 2)).with_long_edges(
-                np.unique(grid.keys_at(samples.states()))
+            cells = replace(
+                CellMap.of(goal.loop, Constraints.of(size), grid, 1, self._spread),
+                parameters=np.array([parameters] * 2),
             )
-            lead = _longest_lead(cells, state, failure.step) if not (never or rule.first) else cells.rules.steps
-            found = yield from prove(cells, schedule, (state[None], state[None]), lead, np.zeros(0, np.int64), {})
-            if found is not None:
-                steps = np.inf if never else schedule.steps if found.arrival is None else found.arrival
-                held = np.tile(goal.loop.disturbance.nominal, (0 if never else int(steps), 1))
-                witness = Witness.of(goal, failure.start, held, steps, failure.constraint, failure.end)
-                return replace(witness, is_latest=found.arrival is not None)
+            cells = cells.with_long_edges(np.unique(grid.keys_at(samples.states())))
+            if (yield from prove(cells, schedule, (state[None], state[None]), np.zeros(0, np.int64), {})):
+                return Witness.of(
+                    goal, failure.start, failure.disturbances[:0], np.inf, failure.constraint, failure.end
+                )
         return None
 
 
-def _longest_lead(cells: CellMap, state: Floats, most: int) -> int:
-    """For about how many steps one state's enclosure stays in one piece."""
-    lead, stride = 0, most // 2
-    while stride >= cells.rules.steps:
-        found = (
-            replace(cells, halvings=0).under(steps=lead + stride, are_cells=False).of_boxes(state[None], state[None])
-        )
-        lead, stride = lead + stride * bool(found.is_clear[0] and found.branches[0] == 1), stride // 2
-    return max(lead, cells.rules.steps)
+def _chaotic_witness(goal: Specification, failure: Failure) -> Witness | None:
+    """A simulation in floats parts from the true trajectory. So the time is one by which both have long failed."""
+    from pipeline.methods.checks.precise import failing_step
+
+    rule = goal.constraints[failure.constraint]
+    last = min(2 * failure.step + _LEAST_STEPS, MAX_STEPS) if goal.is_endless else rule.last
+    held = np.vstack([failure.disturbances, np.tile(goal.loop.disturbance.nominal, (last, 1))])[:last]
+    if (step := failing_step(goal, failure.start, held, failure.constraint)) is None:
+        return None
+    latest = min(max(step, failure.step) * 9 // 8, last)
+    witness = Witness.of(goal, failure.start, held, latest, failure.constraint, failure.end)
+    return replace(witness, is_latest=rule.first < rule.last)

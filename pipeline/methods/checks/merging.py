@@ -40,18 +40,12 @@ Attempt = Generator[Progress, None, Proof | None]
 
 
 class Schedule(NamedTuple):
-    """The constraints of a check in time. Its goal, if any, counts from `goal_from` on, and must be met by `steps`."""
+    """The constraints of a check in time. Its goal, if any, must be met by `steps`."""
 
     table: Constraints
     steps: int
     is_endless: bool = False
     """Whether the constraints that last to `steps` go on for ever."""
-    goal_from: int = 0
-
-    def during(self, time: int, length: int) -> Constraints:
-        """For a stretch of so many steps, whose own clock starts at 0."""
-        table = self.table.shifted(time, length)
-        return table if time >= self.goal_from else table._replace(goals=table.goals[:0])
 
 
 class _Stretch:
@@ -93,16 +87,16 @@ class _Stretch:
 
 
 def prove(
-    cells: CellMap, schedule: Schedule, starts: tuple[Floats, Floats], lead: int, likely: Integers, saved: Snapshot
+    cells: CellMap, schedule: Schedule, starts: tuple[Floats, Floats], likely: Integers, saved: Snapshot
 ) -> Attempt:
-    """Given boxes of starting states, which take `lead` steps to the grid: follow the set of cells that they can be in.
+    """Given boxes of starting states: follow the set of cells that they can be in.
 
     Each edge takes the same steps, so that set is known for each multiple of those. An endless schedule stays the same
     from some time on, and then it is enough that the cells are closed. They start out with the `likely` ones.
     """
     length, stretches, seen = cells.rules.steps, dict[bytes, _Stretch](), set[int]()
-    time, has_goal = min(lead, schedule.steps), len(schedule.table.goals) > 0
-    first = cells.under(constraints=schedule.during(0, time), steps=time, are_cells=False).of_boxes(*starts)
+    time, has_goal = min(length, schedule.steps), len(schedule.table.goals) > 0
+    first = cells.under(constraints=schedule.table.shifted(0, time), steps=time, are_cells=False).of_boxes(*starts)
     yield Progress(int(first.work.sum()), 0, saved)
     if not first.is_clear.all():
         return None
@@ -110,7 +104,7 @@ def prove(
     while len(keys) and not (schedule.is_endless and time >= schedule.table.last_change):
         if time == schedule.steps:
             break
-        table = schedule.during(time, steps := min(length, schedule.steps - time))
+        table = schedule.table.shifted(time, steps := min(length, schedule.steps - time))
         name = table.rules.tobytes() + table.goals.tobytes() + steps.to_bytes(4)
         stretch = stretches.setdefault(name, _Stretch(cells.under(constraints=table, steps=steps)))
         missing = np.setdiff1d(keys, stretch.keys, assume_unique=True)
@@ -121,7 +115,7 @@ def prove(
                 return None
         keys, hull, last = stretch.of(keys)
         arrival, time, bounds = time + last if last >= 0 else arrival, time + steps, [*bounds, hull]
-        if has_goal and time > schedule.goal_from + length and hash(keys.tobytes()) in seen:
+        if has_goal and hash(keys.tobytes()) in seen:
             return None  # a cycle
         seen |= {hash(keys.tobytes())}
         yield Progress(len(keys) // 8, len(stretch.keys), {})
@@ -132,7 +126,7 @@ def prove(
             _graph(cells, list(stretches.values()), keys), np.array(bounds), length, arrival if has_goal else None
         )
     closure = Closure(
-        cells.under(constraints=schedule.during(time, length), lists_known=False), np.append(keys, likely)
+        cells.under(constraints=schedule.table.shifted(time, length), lists_known=False), np.append(keys, likely)
     )
     if saved:
         closure.restore(saved)

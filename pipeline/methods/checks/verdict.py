@@ -101,7 +101,7 @@ def run_check(
     if verdict.stopped:
         return verdict
     if goal.is_endless and verdict.verdict != HOLDS:
-        return replace(verdict, why_no_tube='only a check that holds has a tube "forever"')
+        return replace(verdict, why_no_tube='with "forever", only a check that holds has one')
     try:
         with time_limit(None if (left := seconds_left()) is None else left / 2):
             proof = verdict._proof
