@@ -12,6 +12,7 @@ DRAWS_AND_MOST_UNKNOWN = {
     "formulas": (25, 4),
     "checks": (25, 3),
     "hybrid": (60, 10),
+    "cycles": (20, 10),
     "unions": (100, 25),
     "ties": (100, 30),
     "preimages": (60, 3),

@@ -15,6 +15,7 @@ from tests.support.published import ROOT
 
 NETWORK = contraction(6, 2, width=14, bend=1.2)
 EXTRA = "[roa]\nsteps = 4\n[transitions]"
+ABOUT_CELLS = "attractors attractor-regions can-reach-cell cell-successors slowest-way-home undecided-frontier".split()
 
 
 def expected_rows(atlas):
@@ -103,7 +104,7 @@ def test_every_named_query_agrees_with_networkx(store):
     with pm.open_atlas("study.toml", store) as atlas:
         expected = expected_rows(atlas)
         assert (
-            {*expected, "checks", "findings", "actions", "action-switches"}
+            {*expected, "checks", "findings", "actions", "action-switches", *ABOUT_CELLS}
             == set(queries.library("neo4j"))
             == set(queries.library("ladybug"))
         )

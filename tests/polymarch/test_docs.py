@@ -16,7 +16,7 @@ from tests.support.releases import RELEASES, released_page
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("name", ["concepts.md", "tutorial.md", "policies.md", "commands.md", "python.md"])
+@pytest.mark.parametrize("name", ["concepts.md", "tutorial.md", "policies.md", "cells.md", "commands.md", "python.md"])
 def test_a_page_runs_as_written(name):
     run_page((ROOT / "docs" / name).read_text())
 
