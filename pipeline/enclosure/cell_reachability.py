@@ -25,7 +25,10 @@ from pipeline.numerics.compiled import inlined, kernel, step
 from pipeline.numerics.records import record
 
 CELL, TAKEN, CORNERS = range(3)
-"""The columns of a landing: whose it is, after how many steps, and from CORNERS on the LOW and HIGH of a box."""
+"""The columns of a landing: whose it is, after how many steps, and from CORNERS on the LOW and HIGH of a box.
+
+That of a branch which has left the domain begins with NaN.
+"""
 _MOST_VISITS, _MOST_CROSSINGS, _MOST_LANDINGS = 400, 256, 4096
 _LEAST_SLOPE = 2.0**-7
 _MARGIN = 2.0**-38
@@ -282,7 +285,10 @@ def _follow(
                 leave_goal(tape, workspace, goal)
         more = _cross(destinations, workspace, scratch.crossings, count, tape.axes)
         if more < 0:
-            return OPEN if status[MAY_HAVE_ENDED] and status[STEPS] else OUT, 0, count
+            if (status[MAY_HAVE_ENDED] and status[STEPS]) or not _note_landing(workspace, scratch, item):
+                return OPEN, 0, count
+            scratch.landings[scratch.used[0] - 1, CORNERS] = math.nan
+            return OUT, 0, count
         if side == INSIDE:
             return MEMBER, 0, more
         if side != APART and not status[STEPS]:

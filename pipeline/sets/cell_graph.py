@@ -176,10 +176,19 @@ class PavedGraph(CellGraph):
         return np.maximum(-self.lower.min(axis=0), self.upper.max(axis=0))
 
     def _worked_out(self, cells: Integers) -> Edges:
-        """A state that has its fate from the start stays in its own cell. A cell of only those has no edge."""
+        """A state that has its fate from the start stays in its own cell. A cell of only those has no edge.
+
+        Nor has a cell with a branch that leaves the domain later than all others land, as no edge would cover that.
+        """
         proofs = self.proofs[cells]
-        sources = np.repeat(cells, np.diff(np.searchsorted(self.landing_proofs, [proofs, proofs + 1]), axis=0)[0])
-        rows = _stretches(self.landing_proofs, proofs)
+        places = np.repeat(
+            np.arange(len(cells)), np.diff(np.searchsorted(self.landing_proofs, [proofs, proofs + 1]), axis=0)[0]
+        )
+        rows, latest = _stretches(self.landing_proofs, proofs), np.zeros((2, len(cells)), np.int64)
+        has_left = np.isnan(self.landing_boxes[rows, 0, 0])
+        np.maximum.at(latest, (1 * has_left, places), self.landing_steps[rows])
+        is_kept = ~has_left & (latest[0] >= latest[1])[places]
+        sources, rows = cells[places[is_kept]], rows[is_kept]
         is_later = self.landing_steps[rows] > 0
         staying = np.intersect1d(sources[~is_later], sources[is_later])
         sources, rows = sources[is_later], rows[is_later]

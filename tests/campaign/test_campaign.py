@@ -32,7 +32,15 @@ def test_no_draw_fails_and_few_are_unknown(family):
 
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [("sets", 906), ("sets", 2477), ("sets", 3084), ("offsets", 113), ("hybrid", 147), ("hybrid", 1771)],
+    [
+        ("sets", 906),
+        ("sets", 2477),
+        ("sets", 3084),
+        ("offsets", 113),
+        ("hybrid", 147),
+        ("hybrid", 1771),
+        ("cycles", 56),
+    ],
 )
 def test_a_hard_draw(family, seed):
     assert outcome(seed, family)[0] in ("right", "outer bound")

@@ -192,7 +192,7 @@ def test_a_chain_is_a_path_of_the_graph_that_the_trajectory_takes():
                     present = drawn.step(present, random)
                 assert state[0] == 0 or ((other.lower - 1e-6 <= present) & (present <= other.upper + 1e-6)).all()
     assert fates == {"attractor-0", "basin-0", "escapes", "undecided", "home"}
-    for at, problem in ("3,0", "outside the domain"), ("1", "must have 2 numbers"), ("nan,0", "finite"):
+    for at, problem in ("3,0", "outside the domain"), ("1", "must have 2 numbers"), ("nan,0", "NaN"), ("inf,0", ""):
         assert problem in polymarch("explain", "relay.toml", "--at", at, "--store", "store", status=2).stderr
 
 
@@ -205,7 +205,7 @@ def test_the_report_draws_attractors_actions_and_a_chain():
         assert {"attractor-0", "basin-0"} < set(page.inner_text("#layers").split())
         assert page.locator("#explanation tr").count() - 1 == page.evaluate("plot.view.curves.length") > 2
         page.click("text=Actions: x × v")
-        assert "action 1: (1)" in page.inner_text("#layers")
+        assert "action 1: 1" in page.inner_text("#layers")
 
 
 @pytest.mark.parametrize(
