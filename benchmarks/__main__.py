@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks import cases, commands, enumerators, product
 from benchmarks.measure import ROUNDS, Measure, measure, table
-from benchmarks.plants import checks, plants, policies
+from benchmarks.plants import cells, checks, plants, policies
 from benchmarks.release import by_turns, middle, ratio, released
 from benchmarks.scale import estimates, scale, traversals, unmarched
 from benchmarks.stores import empty_store, store_kinds
@@ -175,7 +175,7 @@ def startup() -> None:
 
 _ALL = (
     marching, engines, threads, embedded, neo4j, lookups, analyses, traversals, scale, estimates, unmarched, plants,
-    checks, policies, verify, startup,
+    checks, policies, cells, verify, startup,
 )  # fmt: skip
 SECTIONS = {section.__name__: section for section in _ALL}
 

@@ -1,9 +1,11 @@
 """The studies of plants and checks, as whole commands, beside what is known of them."""
 
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from benchmarks import commands
@@ -48,6 +50,20 @@ POLICIES = (
     *(f"zoo/{name}-Pendulum-v1" for name in ("ppo", "sac", "trpo")),
     "servo/servo",
 )
+_GOAL = """[domain]
+lower = [-1.2, -0.07]
+upper = [0.6, 0.07]
+[[backward]]
+name = "goal"
+to = { lower = [0.5, 0.0], upper = [inf, inf] }
+steps = "converge"
+tolerance = 0.005
+"""
+# Each is a study, with a pattern in its text and what replaces that.
+CELLS = {name: (f"cycles/{name}", "", "") for name in ("relay", "oscillator")}
+CELLS |= {f"{name}-MountainCar, goal": (f"zoo/{name}-MountainCar-v0", r"\[\[check.*", _GOAL) for name in ("dqn", "ppo")}
+CELLS |= {f"{name}-CartPole, forever": (f"zoo/{name}-CartPole-v1", "500", '"forever"') for name in ("ppo", "ars")}
+CELLS |= {f"{name}-CartPole, episode": (f"zoo/{name}-CartPole-v1", "", "") for name in ("ppo", "ars", "dqn")}
 
 
 def _run(name: str) -> dict[str, Measure]:
@@ -111,3 +127,22 @@ def policies() -> None:
         rest = summary["sets"].get("undecided")
         basins = (f"{proved:.4g}", f"{rest['share']:.2%}") if rest else ("", "")
         row(name.split("/")[1], ", ".join(verdicts), *basins, seconds, megabytes)
+
+
+def cells() -> None:
+    row = table("Graphs of cells", "Study", "Proved", "Undecided", "Cells", "Seconds", "Peak MB")
+    for place, (title, (name, old, new)) in enumerate(CELLS.items() if FOLDER.is_dir() else ()):
+        with tempfile.TemporaryDirectory() as folder:
+            study, source = Path(folder) / "study.toml", FOLDER / f"{name}.toml"
+            text = re.sub(old, new, source.read_text(), count=1, flags=re.DOTALL)
+            study.write_text(text.replace('path = "', f'path = "{source.parent.as_posix()}/'))
+            for attempt in range(1 + (place == 0)):  # the first may compile
+                seconds, megabytes, summary = commands.run(study, f"{folder}/{attempt}", "--max-seconds", MOST_SECONDS)
+        sets, checks = summary["sets"], summary.get("checks", {}).values()
+        proved = [f"{key} {facts['volume']:.4g}" for key, facts in sets.items() if re.match("attr|basin|goal", key)]
+        proved += [
+            check["verdict"] + (f", {check['share']:.0%} proved" if "share" in check else "") for check in checks
+        ]
+        shares = "".join(f"{facts['share']:.2%}" for facts in sets.values() if "share" in facts)
+        counts = "".join(f"{facts['graph']['cells']:,}" for facts in sets.values() if "graph" in facts)
+        row(title, ", ".join(proved), shares, counts, seconds, megabytes)

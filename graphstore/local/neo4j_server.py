@@ -18,6 +18,7 @@ from pipeline.errors import InputError, PolymarchError
 VERSION = "5.26.30"
 _BROWSER_VERSION = "5.24.0"
 FIRST_QUERY = "MATCH (r:Region) WITH r LIMIT 1 MATCH p = (r)-[:ADJACENT]-() RETURN p"
+CELLS_QUERY = "MATCH (c:Cell) WITH c ORDER BY c.component, c.steps LIMIT 20 MATCH p = (c)-[*0..1]->() RETURN p"
 _LEAST_JAVA = 17
 _POM = """<project>
   <modelVersion>4.0.0</modelVersion>

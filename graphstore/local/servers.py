@@ -44,6 +44,7 @@ def status(home: Home) -> dict[str, dict[str, Any]]:
             report[name] = {"running": True, "address": server.address, "pid": server.pid}
             if name == "neo4j" and (browser := neo4j_server.browser_address(home, server)):
                 report[name] |= {"browser": browser, "first_query": neo4j_server.FIRST_QUERY}
+                report[name]["cells_query"] = neo4j_server.CELLS_QUERY
     report["neo4j"] |= {"username": "neo4j", "password_file": str(home.password_file)}
     return report
 

@@ -40,6 +40,7 @@ def status(as_json: JsonOption = False) -> None:
         if "browser" in server:
             say(f"{'browser':<8} {server['browser']}")
             say(f"{'':<8} a first query: {server['first_query']}")
+            say(f"{'':<8} and for cells: {server['cells_query']}")
 
 
 def down() -> None:

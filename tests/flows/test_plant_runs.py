@@ -2,6 +2,7 @@
 
 import json
 import signal
+import tomllib
 from pathlib import Path
 
 import distributed
@@ -9,7 +10,9 @@ import numpy as np
 import pytest
 
 import polymarch as pm
+from flows import stages
 from flows.progress import listening
+from tests.support import relay
 from tests.support.commands import (
     COMMAND,
     ask,
@@ -157,6 +160,26 @@ def test_a_check_is_refined_on_a_dask_cluster(prefect_api):
             "run", write_checks(), "--json", "--no-report", "--store", "store", "--dask", cluster.scheduler_address
         )
         assert summary["checks"]["<calm>"]["verdict"] == "holds" and cluster.scheduler.n_tasks > 0
+
+
+@pytest.mark.parametrize("table", [relay.BASINS.replace("0.03", "0.01"), relay.FOREVER], ids=["basins", "forever"])
+def test_cells_on_a_dask_cluster_are_those_of_one_process(table, monkeypatch):
+    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    monkeypatch.setattr("pipeline.enclosure.cell_images._CELLS_EACH_TASK", 16)
+    monkeypatch.setattr("pipeline.methods.enclosing.labelling._TASKS", 2)
+    alone = pm.run(relay.relay_study(table), "store", prefect=False)
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, silence_logs=50, **options) as cluster:
+        plain = pm.run(relay.relay_study(), "other", prefect=False)["system"]["id"]
+        given = {"store": "other", "dask": cluster.scheduler_address}
+        if table == relay.FOREVER:
+            check = tomllib.loads(table)["check"][0]
+            sets = stages.check_specification(plain, initial=check.pop("from"), **check, **given)["sets"]
+        else:
+            sets = stages.grow_regions_of_attraction(plain, **tomllib.loads(table)["roa"], **given)
+        assert cluster.scheduler.n_tasks > 0
+    assert {name: (facts["volume"], facts.get("graph")) for name, facts in sets.items()} == {
+        name: (facts["volume"], facts.get("graph")) for name, facts in alone["sets"].items()
+    }
 
 
 def test_a_bad_controller_fails_the_next_scheduled_run(prefect_api):

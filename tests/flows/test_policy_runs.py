@@ -10,6 +10,7 @@ import pytest
 import polymarch as pm
 from flows.study.study import Study, examples
 from tests.support.browser import chromium_page
+from tests.support.cells import assert_takes_edges
 from tests.support.commands import polymarch, polymarch_json, save_network
 from tests.support.hybrid import Hybrid, network_of
 from tests.support.networks import linear, random_layers
@@ -210,3 +211,10 @@ def test_a_task_must_be_known_and_fit_the_policy():
     assert "did you mean 'CartPole-v1'" in polymarch("init", "policy.npz", "--env", "Cartpole", status=2).stderr
     assert "has 4 inputs and 2 outputs" in polymarch("init", "policy.npz", "--env", "CartPole-v1", status=2).stderr
     assert not Path("study.toml").exists()
+
+
+def test_the_bundled_cart_pole_stays_up_for_ever():
+    assert pm.run("cart-pole", "store", out="out")["checks"]["stays-up"]["verdict"] == "holds"
+    with pm.open_atlas("cart-pole", "store") as atlas:
+        drawn, random = Hybrid.of_study(examples()["cart-pole"])[0], np.random.default_rng(0)
+        assert_takes_edges(pm.cell_graph(atlas), drawn, random, 1000, lambda points: np.zeros(len(points), bool))

@@ -15,7 +15,8 @@ from tests.support.published import ROOT
 
 NETWORK = contraction(6, 2, width=14, bend=1.2)
 EXTRA = "[roa]\nsteps = 4\n[transitions]"
-ABOUT_CELLS = "attractors attractor-regions can-reach-cell cell-successors slowest-way-home undecided-frontier".split()
+ABOUT_CELLS = {"attractors", "attractor-regions", "undecided-frontier"}
+ABOUT_CELLS |= {"can-reach-cell", "cell-successors", "slowest-way-home"}
 
 
 def expected_rows(atlas):

@@ -12,6 +12,7 @@ import polymarch as pm
 from graphstore.local import neo4j_server
 from tests.support.commands import cypher_session, polymarch, polymarch_json, write_study
 from tests.support.networks import contraction
+from tests.support.relay import BASINS, relay_study
 
 
 def test_up_status_and_down(tmp_path, monkeypatch):
@@ -86,6 +87,12 @@ def test_neo4j_browser_shows_a_region_and_its_neighbours_and_stays_on_loopback(t
             page.keyboard.press("Control+Enter")
             page.wait_for_selector("g.relationship", state="attached")
             assert page.locator("g.node").count() == page.locator("g.relationship").count() + 1 > 1
+            pm.run(relay_study(BASINS, "[transitions]"), report=False)
+            drawn = page.locator("g.node").count()
+            page.locator("#monaco-main-editor").click()
+            page.keyboard.insert_text(server["cells_query"])
+            page.keyboard.press("Control+Enter")
+            page.locator("g.node").nth(drawn + 19).wait_for(state="attached")
         assert set(asked) == {"127.0.0.1"}
     finally:
         polymarch("down")

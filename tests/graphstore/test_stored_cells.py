@@ -1,6 +1,7 @@
 """Graphs of cells in both stores: writing and resuming, queries, exports, the audit and explanations."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import networkx
@@ -67,7 +68,7 @@ def test_the_library_the_manual_and_the_exports_agree_with_networkx(store):
         )
         way = rows(atlas, "slowest-way-home", set="basin-0")
         assert way[0][3] == max(cell["steps"] for cell in nodes.values() if cell["fate"] == "basin-0")
-        assert all(graph.has_edge(a[1], b[1], b[0] - a[0]) for a, b in zip(way, way[1:], strict=False))
+        assert all(graph.has_edge(a[1], b[1], b[0] - a[0]) for a, b in pairwise(way))
         assert way[-1][1] in core and way[-1][0] <= way[0][3]
         frontier = rows(atlas, "undecided-frontier", limit=10**6)
         assert (
@@ -185,7 +186,7 @@ def test_a_chain_is_a_path_of_the_graph_that_the_trajectory_takes():
             assert not name or (found.fate == "home") == sets["home"].contains(state)
             assert (found.fate == "undecided") == ("where the proof breaks" in str(found))
             assert found.fate != "basin-0" or found.chain[-1].fate == "attractor-0"
-            for one, other in zip(found.chain, found.chain[1:], strict=False):
+            for one, other in pairwise(found.chain):
                 assert found.fate == "undecided" or graph.has_edge(one.cell, other.cell, other.step - one.step)
                 present = one.state[None]
                 for _ in range((other.step - one.step) * (state[0] != 0)):  # at 0 the scores tie

@@ -60,6 +60,16 @@ def test_the_published_cycles(shared, name, largest, true_share):
     judged(sets, drawn, lower, upper)
 
 
+@pytest.mark.parametrize("name", ["pendulum", "pendulum-pushed", "path-off-centre", "cartpole"])
+def test_the_cells_of_an_equilibrium_have_edges_too(shared, name):
+    path = shared / "plants/lyapunov" / f"{name}.toml"
+    (drawn, table), loop = Hybrid.of_study(path), Study(path).loop
+    lower, upper = np.array([table["domain"]["lower"], table["domain"]["upper"]])
+    graph = pm.basins(pm.enumerate_regions(loop.step, box(lower, upper)), tolerance=0.1)["undecided"].graph
+    assert len(graph.edges_from(np.arange(len(graph))).steps) > len(graph) / 2
+    assert_takes_edges(graph, drawn, np.random.default_rng(0), STATES, outside(lower, upper))
+
+
 def test_cycles_and_an_equilibrium_side_by_side():
     """Left of -1 it converges to -2. Right of that it chatters around 0 or around 2."""
     loop = formula("where(x < -1, (x - 2) / 2, x - 0.125 * sign(sin(π * x) + 0.01))")
@@ -99,7 +109,7 @@ def test_nearly_all_mountain_cars_that_arrive_are_proved_to(shared, agent):
     starts, is_away = random.uniform(lower, upper, (STATES, 2)), outside(np.array([0.5, 0]), np.full(2, np.inf))
     steps = first_steps(drawn, starts, random, 1000, lambda x: ~is_away(x), outside(lower, upper))
     is_proved = found.contains(starts)
-    assert 0 <= steps[is_proved].min() and steps[is_proved].max() <= found.steps
+    assert steps[is_proved].min() >= 0 and steps[is_proved].max() <= found.steps
     assert is_proved.sum() > 0.99 * np.isfinite(steps).sum()
     assert_takes_edges(found.graph, drawn, random, STATES, lambda x: ~is_away(x))
 

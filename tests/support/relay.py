@@ -20,7 +20,12 @@ from = { lower = [-0.5, -0.5], upper = [0.5, 0.5] }
 steps = "forever"
 always = { lower = [-1.0, -1.5], upper = [1.0, 1.5] }
 """
-HOME = '[[backward]]\nname = "home"\nsteps = "converge"\ntolerance = 0.05\nto = { lower = [-0.25, -1], upper = [0.25, 1] }\n'
+HOME = """[[backward]]
+name = "home"
+steps = "converge"
+tolerance = 0.05
+to = { lower = [-0.25, -1], upper = [0.25, 1] }
+"""
 
 
 def relay(**changes):
