@@ -164,7 +164,8 @@ class Basins(SetAnalysis):
         return [*self.set_names[: -len(_FATES)], *found, *_FATES]
 
     def fingerprint(self, *omitted: str) -> str:
-        return f"{super().fingerprint(*omitted)} {list(self.points)}"
+        """An attractor is as tight as the tolerance asked, so another tolerance starts afresh."""
+        return f"{super().fingerprint(*omitted * (not self.attractors))} {list(self.points)}"
 
     def why_missing(self, result: dict[str, StateSet]) -> str:
         return "no seed was found around its fixed point"

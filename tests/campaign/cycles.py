@@ -49,6 +49,9 @@ def drawn_loop(random):
         plant["next"][-1] += f" + {name}"
     if size == 2 and random.random() < 0.2:
         plant["next"][-1] = f"clip({plant['next'][-1]}, -2, 2)"
+    elif size == 2 and random.random() < 0.1:
+        rates = [f"8 * ({text} - {name})" for name, text in zip(plant["states"], plant.pop("next"), strict=True)]
+        plant |= {"rate": rates, "period": 0.125}
     activation, half = str(random.choice(["tanh", "tanh", "relu"])), np.full(size, np.pi if "angles" in plant else 2.0)
     loop = pm.closed_loop(network_of(layers, activation), pm.Plant(**plant))
     return loop, Hybrid(partial(forward, layers, activation), plant), -half, half

@@ -39,7 +39,7 @@ def test_no_draw_fails_and_few_are_unknown(family):
         ("offsets", 113),
         ("hybrid", 147),
         ("hybrid", 1771),
-        ("cycles", 56),
+        ("cycles", 60),
     ],
 )
 def test_a_hard_draw(family, seed):

@@ -3,6 +3,7 @@
 import re
 from itertools import pairwise
 from pathlib import Path
+from unittest.mock import patch
 
 import networkx
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 
 import polymarch as pm
 from flows import stages
+from flows.progress import listening
 from graphstore.embedded import EmbeddedStore
 from graphstore.server import ServerStore
 from tests.support.browser import chromium_page
@@ -223,3 +225,19 @@ def test_the_report_draws_attractors_actions_and_a_chain():
 def test_a_mistake_is_named(tables, problem):
     with pytest.raises(pm.InputError, match=re.escape(problem)):
         pm.run(relay_study(*tables), "store")
+
+
+def test_a_run_that_stops_among_the_attractors_goes_on_from_there():
+    notes = []
+
+    def stop_once(stage, note):
+        notes.append(note)
+        if note.startswith("an attractor of") and "stopped" not in notes:
+            notes.append("stopped")
+            raise KeyboardInterrupt
+
+    with listening(stop_once):
+        assert pm.run(relay_study(BASINS), "store")["stopped"]
+        with patch("pipeline.methods.enclosing.attractors._orbits", side_effect=AssertionError("simulated again")):
+            resumed = pm.run("relay.toml", "store")["sets"]
+    assert resumed == pm.run("relay.toml", "other")["sets"]

@@ -4,6 +4,7 @@ The grid is refined as in the subdivision algorithm (Dellnitz and Hohmann, Numer
 says where to look, so an attractor that it misses leaves its basin undecided.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from pipeline.enclosure.instructions import HIGH, LOW
 from pipeline.numerics.arrays import Flags, Floats, Integers
 from pipeline.numerics.cores import Spreader
 from pipeline.numerics.deadline import checkpoint
-from pipeline.numerics.journal import Journal
+from pipeline.numerics.journal import Journal, Snapshot
 from pipeline.system.closed_loop import ClosedLoop
 
 MAX_ATTRACTORS = 32
@@ -25,6 +26,8 @@ _LEAST_STEPS, _MOST_STEPS, _ORBIT_STEPS, _MOST_ORBITS = 512, 16_384, 256, 512
 _COARSEST, _APART, _THINNING = 5, 6, 8
 """Halvings of the domain along each axis: for the first grid, to tell orbits apart, and to drop like states."""
 _MOST_CELLS, _ENOUGH_CELLS, _MOST_FAILURES = 2**18, 2**13, 7
+_MOST_FAILED_ORBITS = 3
+"""So many in a row suggest a continuum of them, as under a rotation."""
 
 
 class Attractor(NamedTuple):
@@ -52,11 +55,34 @@ def attractors(
     loop: ClosedLoop, seeds: Floats, tolerance: float, journal: Journal, spread: Spreader | None
 ) -> list[Attractor]:
     """Apart from each other and from the seeds, whose LOW and HIGH corners are given. Sorted by their bounds."""
-    found, taken = list[Attractor](), seeds
-    for orbit in _orbits(loop, seeds, tolerance)[:MAX_ATTRACTORS]:
-        if (attractor := _tightest(loop, orbit, taken, tolerance, journal, spread)) is not None:
-            found, taken = [*found, attractor], np.hstack([taken, [attractor.lower, attractor.upper]])
+    saved = journal.recall() or {}
+    if "orbits" in saved:
+        orbits, failures = [saved[f"orbit_{number}"] for number in range(saved["orbits"])], int(saved["failures"])
+        found = attractors_in(saved)
+    else:
+        orbits, failures, found = _orbits(loop, seeds, tolerance)[:MAX_ATTRACTORS], 0, []
+    while orbits and failures < _MOST_FAILED_ORBITS:
+        left = {f"orbit_{number}": orbit for number, orbit in enumerate(orbits)} | as_snapshot(found)
+        journal.record(
+            f"{len(orbits)} orbits to enclose", left | {"orbits": np.array(len(orbits)), "failures": np.array(failures)}
+        )
+        taken = np.hstack([seeds, *([one.lower, one.upper] for one in found)])
+        attractor = _tightest(loop, orbits.pop(0), taken, tolerance, journal, spread)
+        found, failures = (found, failures + 1) if attractor is None else ([*found, attractor], 0)
     return sorted(found, key=lambda attractor: tuple(attractor.lower.min(axis=0)))
+
+
+def as_snapshot(found: Sequence[Attractor]) -> Snapshot:
+    return {"attractors": np.array(len(found))} | {
+        f"attractor_{number}_{name}": np.asarray(value)
+        for number, attractor in enumerate(found)
+        for name, value in attractor._asdict().items()
+    }
+
+
+def attractors_in(saved: Snapshot) -> list[Attractor]:
+    parts = ([saved[f"attractor_{k}_{name}"] for name in Attractor._fields] for k in range(saved["attractors"]))
+    return [Attractor(lower, upper, Edges(*edges), bounds) for lower, upper, edges, bounds in parts]
 
 
 def _orbits(loop: ClosedLoop, seeds: Floats, tolerance: float) -> list[Floats]:

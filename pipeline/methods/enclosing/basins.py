@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from pipeline.enclosure.cell_images import Edges
 from pipeline.enclosure.cell_reachability import Destinations
 from pipeline.enclosure.constraints import Constraints
 from pipeline.enclosure.instructions import HIGH, LOW
@@ -13,7 +12,7 @@ from pipeline.enclosure.paving import MEMBER, OPEN, OUT, Paving
 from pipeline.geometry.polyhedra import Polyhedra
 from pipeline.marching.atlas import Atlas
 from pipeline.methods.division import seeds_of
-from pipeline.methods.enclosing.attractors import Attractor, attractors
+from pipeline.methods.enclosing.attractors import Attractor, as_snapshot, attractors, attractors_in
 from pipeline.methods.enclosing.labelling import Labelling
 from pipeline.methods.enclosing.paved_graph import paved_graph
 from pipeline.methods.enclosing.paved_sets import paved_set
@@ -37,7 +36,7 @@ def basins(
     seeds, saved = seeds_of(points, partial(round_seed, loop, atlas)), Labelling.saved_in(journal)
     destinations = destinations_of(loop, list(seeds.values()))
     if saved is not None:
-        found = [_restored(saved, number) for number in range(int(saved["attractors"]))]
+        found = attractors_in(saved)
     else:
         hulls = np.array([destinations.seed_lower, destinations.seed_upper])
         found = attractors(loop, hulls, tolerance, journal, spread) if with_attractors else []
@@ -58,11 +57,6 @@ def destinations_of(loop: ClosedLoop, seeds: list[RoundSeed]) -> Destinations:
     )
 
 
-def _restored(saved: Snapshot, number: int) -> Attractor:
-    lower, upper, edges, bounds = (saved[f"attractor_{number}_{name}"] for name in Attractor._fields)
-    return Attractor(lower, upper, Edges(*edges), bounds)
-
-
 class _Basins(Labelling):
     """The seeds have the first labels from MEMBER on, and the attractors the next."""
 
@@ -75,12 +69,7 @@ class _Basins(Labelling):
         super().__init__(loop, atlas, destinations, tolerance, saved, spread, cells)
 
     def snapshot(self) -> Snapshot:
-        arrays = {
-            f"attractor_{number}_{name}": np.asarray(value)
-            for number, attractor in enumerate(self._attractors.values())
-            for name, value in attractor._asdict().items()
-        }
-        return super().snapshot() | arrays | {"attractors": np.array(len(self._attractors))}
+        return super().snapshot() | as_snapshot(list(self._attractors.values()))
 
     def as_sets(self, reason: str) -> dict[str, StateSet]:
         sets, steps, share = {}, int(self.paving.tree.steps.max()), self.share
