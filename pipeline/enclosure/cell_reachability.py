@@ -258,6 +258,15 @@ def _note_landing(workspace: Workspace, scratch: Scratch, item: int) -> bool:
     return True
 
 
+@inlined
+def _is_vanishing(tape: Tape, workspace: Workspace, states: int) -> bool:
+    """Whether a simulated state is about to underflow, and so to arrive at a border that it would only approach."""
+    largest = 0.0
+    for axis in range(states * (workspace.status[SYMBOLS] == 0)):
+        largest = max(largest, abs(workspace.forms[axis, CENTRE]) / tape.units[axis])
+    return 0.0 < largest < 2.0**-200
+
+
 @step
 def _follow(
     tape: Tape, workspace: Workspace, scratch: Scratch, tree: Tree, destinations: Destinations, count: int,
@@ -297,7 +306,11 @@ def _follow(
         if label != OPEN:
             is_mixed = label == OUT and status[MAY_HAVE_ENDED]
             return label if not is_mixed and _note_landing(workspace, scratch, item) else OPEN, steps, count
-        if status[STEPS] >= out.taken[item] or not advance(tape, workspace):
+        if (
+            status[STEPS] >= out.taken[item]
+            or _is_vanishing(tape, workspace, tree.lower.shape[1])
+            or not advance(tape, workspace)
+        ):
             break
     return OPEN, 0, count
 

@@ -95,6 +95,11 @@ def test_a_goal_comes_with_a_bound_on_the_steps():
     assert found.side == "inner" and 3.49 < found.volume <= 3.5 and 24 <= found.steps < 40
 
 
+def test_a_state_that_only_approaches_the_target_does_not_arrive():
+    found = pm.backward_reach(pm.enumerate_regions(formula("x / 2"), box([-1], [1])), box([0], [0.1]), "converge")
+    assert 0.99 < found.volume <= 1 and not found.converged and not found.contains([-0.5])
+
+
 def test_a_state_that_jumps_over_the_target_does_not_arrive():
     found = pm.backward_reach(pm.enumerate_regions(formula("x + 1"), box([0], [4])), box([3], [3.25]), "converge")
     assert 0.99 < found.volume <= 1 and found.contains([1.1]) and not found.contains([1.3])
