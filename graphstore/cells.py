@@ -117,7 +117,7 @@ class _Writer:
         for end, table in _gathered(batches(done), size // 2):
             for first in range(max(stored - rows, 0), len(table), size):
                 store.insert({name: table.slice(first, size)})
-                self._journal.record(f"stored {min(first + size, len(table)) + rows:,} {key}")
+                self._journal.record(f"stored {min(first + size, len(table)) + rows:,} {'edges' if kind else 'nodes'}")
             rows += len(table)
             if end != _DONE:
                 store.put_payload(nodes.atlas, nodes.payloads[1], json.dumps(progress | {key: [end, rows]}).encode())
