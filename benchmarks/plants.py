@@ -135,7 +135,7 @@ def cells() -> None:
         with tempfile.TemporaryDirectory() as folder:
             study, source = Path(folder) / "study.toml", FOLDER / f"{name}.toml"
             text = re.sub(old, new, source.read_text(), count=1, flags=re.DOTALL)
-            study.write_text(text.replace('path = "', f'path = "{source.parent.as_posix()}/'))
+            study.write_text(re.sub(r'(?m)^(path|normalization) = "', rf"\g<0>{source.parent.as_posix()}/", text))
             for attempt in range(1 + (place == 0)):  # the first may compile
                 seconds, megabytes, summary = commands.run(study, f"{folder}/{attempt}", "--max-seconds", MOST_SECONDS)
         sets, checks = summary["sets"], summary.get("checks", {}).values()
