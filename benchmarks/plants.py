@@ -12,6 +12,7 @@ from benchmarks import commands
 from benchmarks.cases import PUBLISHED
 from benchmarks.measure import Measure, table
 from benchmarks.release import by_turns
+from pipeline.numerics.plain import rounded_down
 
 FOLDER = PUBLISHED.parent / "plants"
 MOST_SECONDS = 240
@@ -120,7 +121,7 @@ def policies() -> None:
             _run(name)
         seconds, megabytes, summary = _run(name)[name]
         verdicts = [
-            check["verdict"] + (f", {check['share']:.4%} proved" if "share" in check else "")
+            check["verdict"] + (f", {rounded_down(100 * check['share'], 4)}% proved" if "share" in check else "")
             for check in summary.get("checks", {}).values()
         ]
         proved = sum(facts["volume"] for facts in summary["sets"].values() if facts["kind"] == "roa")

@@ -77,6 +77,19 @@ def test_the_zoos_mountain_cars(shared, agent):
         assert drawn.failures(study["check"][0], np.array([witness["state"]]), np.random.default_rng(0))[0] == "reach"
 
 
+@pytest.mark.slow
+def test_no_basin_claims_the_island_where_a_pendulum_swings_for_good(shared):
+    drawn, random = Hybrid.of_study(path := shared / "plants/zoo/trpo-Pendulum-v1.toml")[0], np.random.default_rng(0)
+    atlas = pm.enumerate_regions(Study(path).loop.step, pm.Polyhedron.box([-np.inf, -8], [np.inf, 8]))
+    sets = pm.basins(atlas, tolerance=0.01)
+    states = starts = random.uniform([2.5, -1], [3, 1], (20_000, 2))
+    for _ in range(600):
+        states = drawn.step(states, random)
+    island = starts[np.abs(states[:, 0]) > 1]
+    assert len(island) > 100 and sets["undecided"].converged and sets["undecided"].contains(island).all()
+    assert not any(found.contains(island).any() for name, found in sets.items() if name != "undecided")
+
+
 @pytest.mark.parametrize(
     ("model", "statistics"),
     [
