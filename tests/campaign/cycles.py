@@ -124,7 +124,7 @@ def forever(random):
         return None
     start = np.array([witness.state + witness.parameters] * 4)
     assert (np.abs(witness.state - centre) <= half).all(), "the witness is no starting state"
-    steps = 1000 if witness.time == np.inf else int(witness.time)
+    steps = 1000 if witness.time == np.inf else int(np.ceil(witness.time / (loop.period or 1)))
     broken = drawn.failures(check | {"steps": steps}, start, random, witness.disturbances)
     assert witness.is_latest or all(broken == witness.broken["key"]), "the witness violates nothing"
     return None
