@@ -33,6 +33,7 @@ from pipeline.enclosure.workspace import (
     FLAGS,
     HAS_JUMPED,
     IS_CANCELLED,
+    IS_RESCALED,
     LEAST_LEVEL,
     MAY_HAVE_ENDED,
     STEPS,
@@ -42,7 +43,7 @@ from pipeline.enclosure.workspace import (
     WAITING,
     Workspace,
 )
-from pipeline.numerics.arrays import Array, Floats, Integers, kernel_array
+from pipeline.numerics.arrays import Array, Flags, Floats, Integers, kernel_array
 from pipeline.numerics.compiled import inlined, kernel, step
 from pipeline.numerics.cores import cores
 from pipeline.numerics.deadline import SLICE_SECONDS, checkpoint, paced
@@ -72,8 +73,10 @@ class Flowpipes(NamedTuple):
     end_verdicts: Integers
     end_forms: Floats
     end_generators: Floats
-    """If asked for, for each branch: its verdict or UNUSED, and each state's form and generators at its end. The first
-    generators are those of the box's own axes."""
+    """If asked for, for each branch: its verdict or UNUSED, and each state's form and generators at its end."""
+    end_has_axes: Flags
+    """Whether the branch's first generators are still those of the box's own axes. Narrowing it to one side of a jump
+    rescales them."""
     tubes: Floats
     """If asked for, the states' LOW and HIGH bounds: in row 2k at instant k, in row 2k + 1 for the period after. They
     are NaN once all trajectories have ended."""
@@ -109,6 +112,7 @@ def flowpipes(
         end_verdicts=np.full(ends[:2], UNUSED),
         end_forms=np.full((*ends, len(COLUMNS)), np.nan),
         end_generators=np.zeros((*ends, workspaces[0].generators.shape[1])),
+        end_has_axes=np.ones(ends[:2], bool),
         tubes=np.full((count, (2 * steps + 1) * with_tubes, 2, size), np.nan),
     )  # fmt: skip
     if size < len(tape.units):
@@ -267,7 +271,7 @@ def _flowpipes(
             if found == CAUGHT and closest[TIME] >= latest:
                 latest, broken = closest[TIME], closest[BROKEN]
             for axis in range(out.end_forms.shape[2] * (branch < out.end_forms.shape[1])):
-                out.end_verdicts[box, branch] = found
+                out.end_verdicts[box, branch], out.end_has_axes[box, branch] = found, not status[IS_RESCALED]
                 for column in range(out.end_forms.shape[3]):
                     out.end_forms[box, branch, axis, column] = workspace.forms[axis, column]
                 for symbol in range(status[SYMBOLS]):

@@ -38,6 +38,8 @@ def test_no_draw_fails_and_few_are_unknown(family):
         ("sets", 3084),
         ("offsets", 113),
         ("hybrid", 147),
+        ("hybrid", 672),
+        ("hybrid", 1188),
         ("hybrid", 1771),
         ("cycles", 60),
     ],

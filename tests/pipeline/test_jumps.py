@@ -38,6 +38,25 @@ def test_equilibria_beside_a_jump_keep_their_basins():
     assert atlas.loop.regularity.value == "with jumps"
 
 
+@pytest.mark.parametrize("seed", range(24))
+def test_no_equilibrium_is_lost_where_a_branch_is_narrowed(seed):
+    random = np.random.default_rng(seed)
+    slopes, offsets = random.uniform(-0.9, 0.9, (2, 2, 2)).round(2), random.uniform(-0.5, 0.5, (2, 2)).round(2)
+    normal, level = random.uniform(-1, 1, 2).round(2), round(random.uniform(-0.5, 0.5), 2)
+
+    def affine(side, axis):
+        return "{} * x + {} * y + {}".format(*slopes[side, axis], offsets[side, axis])
+
+    condition = "{} * x + {} * y > {}".format(*normal, level)
+    formulas = [f"where({condition}, {affine(0, axis)}, {affine(1, axis)}) + 0 * u" for axis in range(2)]
+    loop = pm.closed_loop(linear([[1.0, 0.0]]), pm.Plant(states=["x", "y"], controls=["u"], next=formulas))
+    found = np.reshape([fixed[:2] for fixed in stabilities(loop, [-1, -1], [1, 1])], (-1, 2))
+    for side, sign in enumerate((1, -1)):
+        point = np.linalg.solve(np.eye(2) - slopes[side], offsets[side])
+        if sign * (normal @ point - level) > 1e-6 and np.abs(point).max() < 1:
+            assert np.abs(found - point).max(axis=1).min(initial=1) < 1e-5
+
+
 def test_a_relay_has_no_equilibrium():
     assert stabilities(chooser(linear([[1.0], [-1.0]]), [-0.25, 0.25], "0.9 * x + u"), [-1], [1]) == []
 

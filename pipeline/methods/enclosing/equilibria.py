@@ -100,7 +100,9 @@ def _narrowed(loop: Loop, lower: Floats, upper: Floats, units: Floats) -> tuple[
         np.where(is_known[boxes, None, None], part[boxes, branches], np.nan)
         for part in (found.end_forms, found.end_generators)
     )
-    low, high = _krawczyk(ends, generators, lower[boxes], upper[boxes], units)
+    slopes = generators[..., : len(units)] * found.end_has_axes[boxes, branches, None, None]
+    errors = np.concatenate([generators[..., : len(units)] - slopes, generators[..., len(units) :]], axis=2)
+    low, high = _krawczyk(ends, slopes, errors, lower[boxes], upper[boxes], units)
     is_left = (low <= high).all(axis=1) & ~((found.flags & NOWHERE_DEFINED > 0) & (found.has_jumped == 0))[boxes]
     least, most = np.full_like(lower, 1e300), np.full_like(upper, -1e300)
     np.minimum.at(least, boxes[is_left], low[is_left])
@@ -108,13 +110,15 @@ def _narrowed(loop: Loop, lower: Floats, upper: Floats, units: Floats) -> tuple[
     return least, most
 
 
-def _krawczyk(ends: Floats, generators: Floats, lower: Floats, upper: Floats, units: Floats) -> tuple[Floats, Floats]:
+def _krawczyk(
+    ends: Floats, slopes: Floats, errors: Floats, lower: Floats, upper: Floats, units: Floats
+) -> tuple[Floats, Floats]:
     size, centre, half = len(units), lower / 2 + upper / 2, (upper - lower) / 2
     with np.errstate(all="ignore"):
         gaps = (ends[..., CENTRE] - centre) / units
-        slopes = (generators[..., :size] - half[..., None] * np.eye(size)) / units[:, None]
+        slopes = (slopes - half[..., None] * np.eye(size)) / units[:, None]
         remainders = ends[..., REMAINDER] + tolerance.ROUNDING * (np.abs(centre) + half + np.abs(ends[..., CENTRE]))
-        errors = np.concatenate([generators[..., size:], remainders[..., None] * np.eye(size)], axis=2) / units[:, None]
+        errors = np.concatenate([errors, remainders[..., None] * np.eye(size)], axis=2) / units[:, None]
         reach = (np.abs(slopes).sum(axis=2) + np.abs(errors).sum(axis=2)) * (1 + tolerance.SET)
         is_empty = ((np.abs(gaps) > reach) | (ends[..., LOW] > upper) | (ends[..., HIGH] < lower)).any(axis=1)
         inverse = np.linalg.pinv(np.where(np.isfinite(reach).all(axis=1)[:, None, None], slopes, 0.0))
