@@ -45,6 +45,7 @@ def test_no_draw_fails_and_few_are_unknown(family):
     ],
 )
 def test_a_hard_draw(family, seed):
+    outcome(seed, family)  # may spend its time limit on compiling
     assert outcome(seed, family)[0] in ("right", "outer bound")
 
 
