@@ -93,15 +93,18 @@ def _is_within_known(rules: Rules, workspace: Workspace, cover: Cover) -> bool:
 
 
 @step
-def _land(rules: Rules, workspace: Workspace, scratch: Scratch, box: int) -> bool:
-    """Add an edge for each cell that the present set may meet. False if they would be too many."""
+def _land(rules: Rules, workspace: Workspace, scratch: Scratch, box: int, is_within_known: bool) -> bool:
+    """Add an edge for each cell that the present set may meet. False if they would be too many.
+
+    Once the set is shown to be within the known cells, no other is tried: `may_meet` need not find its plane twice.
+    """
     edges, used, steps = scratch.edges, scratch.used, workspace.status[STEPS]
     is_going = does_fit = begin_cover(rules.grid, workspace, scratch.cover) <= min(_MOST_CELLS, len(edges) - used[0])
     while is_going:
         key = present_key(rules.grid, scratch.cover)
         row = scratch.recent[key % _REMEMBERED]
         is_listed = row < used[0] and edges[row, BOX] == box and edges[row, KEY] == key and edges[row, TAKEN] == steps
-        is_wanted = not is_listed and (rules.lists_known or not _is_known(rules, key))
+        is_wanted = not is_listed and (rules.lists_known if _is_known(rules, key) else not is_within_known)
         if is_wanted and may_meet(rules.grid, workspace, scratch.cover):
             row = scratch.recent[key % _REMEMBERED] = used[0]
             edges[row, BOX], edges[row, KEY], edges[row, TAKEN], used[0] = box, key, steps, row + 1
@@ -135,9 +138,9 @@ def _follow(tape: Tape, workspace: Workspace, scratch: Scratch, rules: Rules, ou
         if status[TICKS] == 0:
             add_split_scores(tape, workspace, out.split_scores[box], len(rules.grid.counts))
             if status[STEPS] and len(rules.known) and _is_within_known(rules, workspace, scratch.cover):
-                return not rules.lists_known or _land(rules, workspace, scratch, box)
+                return not rules.lists_known or _land(rules, workspace, scratch, box, True)
             if status[STEPS] == rules.steps:
-                return not rules.is_closed and _land(rules, workspace, scratch, box)
+                return not rules.is_closed and _land(rules, workspace, scratch, box, False)
         out.work[box] += 1
         if not advance(tape, workspace) or (tape.may_jump and status[SPARE_BRANCHES] == 0):
             return False

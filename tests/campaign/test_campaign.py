@@ -49,6 +49,11 @@ def test_a_hard_draw(family, seed):
     assert outcome(seed, family)[0] in ("right", "outer bound")
 
 
+def test_a_branch_within_the_known_cells_has_no_edge_to_another(monkeypatch):
+    monkeypatch.setattr("tests.campaign.cycles._SECONDS", 300)
+    assert outcome(289, "cycles")[0] == "right"
+
+
 @pytest.mark.parametrize("cause", CAUSES)
 def test_a_cause_of_false_proofs_is_noticed(cause):
     with put_back(cause):
